@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: demo test lint wheel
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python benchmarks/demo.py
+
+# Two workers with one BLAS thread each beat one worker with two.
+test: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet -n 2 --dist worksteal
+
+# mypy does not follow the package-dir mapping, so it checks a copy in the installed layout.
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed
+	cp -r ednm_dsl build/typed/ && cp -r spaces compilers build/typed/ednm_dsl/
+	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache ednm_dsl
+
+wheel: $(READY)
+	bash .ci/check-install $(abspath $(BIN))/python

@@ -1,0 +1,1 @@
+"""Solvers that exploit a derived form. Each is a generator of ever better candidates."""

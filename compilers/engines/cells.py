@@ -1,0 +1,133 @@
+"""Theorem 4's programs in closed form: the error is Σ |treated share − control weight| over cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ednm_dsl.compilers import expressions as ex
+from ednm_dsl.compilers.engines.simplex import lowest
+from ednm_dsl.compilers.instance import Instance
+from ednm_dsl.compilers.search import Candidate, Effort
+from ednm_dsl.spaces.arrays import Array, ranks
+from ednm_dsl.spaces.partition import Partition
+
+_NAME = "closed form"
+
+
+def cell_codes(instance: Instance) -> Array | None:
+    """Each unit's cell, if the error is the 1-norm of an indicator matrix, however that was stated."""
+    if not isinstance(instance.error, ex.Norm):
+        return None
+    symbol, _, q = ex.norm_parts(instance.error)
+    matrix = instance.view.values[symbol]
+    if q != 1 or isinstance(matrix, Partition):
+        return matrix.codes if q == 1 else None
+    rows, columns = matrix.nonzero()
+    one_each = np.array_equal(rows, np.arange(matrix.shape[0]))
+    return columns if one_each and (matrix[rows, columns] == 1).all() else None
+
+
+class _Cells:
+    """The cells that hold treated units, then one that stands for all others: those behave alike."""
+
+    def __init__(self, instance: Instance) -> None:
+        codes = cell_codes(instance)
+        assert codes is not None
+        share = np.bincount(codes, instance.target)
+        held = np.flatnonzero(share)
+        renumbered = np.full(len(share), len(held))
+        renumbered[held] = np.arange(len(held))
+        self.cell = renumbered[codes[instance.pool]]
+        self.share = np.append(share[held], 0.0)
+        self.count = np.bincount(self.cell, minlength=len(self.share))
+
+    def error(self, totals: Array) -> float:
+        return float(abs(totals - self.share).sum())
+
+    def best_counts(self, size: int, copies: int, order: Array) -> Array:
+        """The error is convex in each cell's count, so taking the best next control each time is exact."""
+        room, wanted = self.count * copies, self.share * size
+        counts = np.minimum(np.floor(wanted + 1e-9), room).astype(np.int64)
+        gain = np.where(counts < room, wanted - counts, 0)[order].round(9)
+        best = np.argsort(-gain, kind="stable")[: size - counts.sum()]
+        counts[order[best[gain[best] > 0]]] += 1
+        # Every further control adds the same error. Cells with treated units go first.
+        spare = (room - counts)[order]
+        counts[order] += np.clip(size - counts.sum() - (np.cumsum(spare) - spare), 0, spare)
+        return np.asarray(counts)
+
+
+def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    """The CEM weights, clipped from above and lifted from below as far as the bound and the penalty ask."""
+    cells, lam, cap = _Cells(instance), instance.lam, instance.allowed.cap
+    natural = cells.share / np.maximum(cells.count, 1) * (cells.count > 0)
+    order = np.argsort(natural)
+    below = np.cumsum(cells.count[order])
+
+    def levels(high: float) -> tuple[float, Array]:
+        clipped = np.minimum(natural, high)
+        mass = np.cumsum((clipped * cells.count)[order])
+        if mass[-1] >= 1 - 1e-13:
+            return float(clipped[cells.count > 0].min()), clipped
+        # Lifting the k lowest cells to one level; the true level is the least over k.
+        low = float(np.min(((1 - mass[-1] + mass) / np.maximum(below, 1))[below > 0]))
+        return low, np.maximum(clipped, low)
+
+    def excess(high: float) -> float:
+        low, each = levels(high)
+        return lam * (high - low) - 2 * cells.error(each * cells.count)
+
+    even = 1 / len(instance.pool)
+    high = max(min(cap, natural.max()), even)
+    if lam and excess(high) > 0:
+        from scipy.optimize import brentq
+
+        high = even if excess(even) >= 0 else brentq(excess, even, high, xtol=1e-18, rtol=1e-15)
+    low, each = levels(high)
+    weights, error = each[cells.cell], cells.error(each * cells.count)
+
+    # The bound comes from a function f with |f| ≤ 1, scaled by the error.
+    if lam:
+        pull = np.clip(lam * (each - low) - error, -error, error)
+        pull[(natural > high) | (cells.count == 0)] = error
+        squared = 2 * float(pull @ cells.share) - error**2 + lowest(-2 * pull[cells.cell], cap, lam)
+        bound = math.sqrt(max(squared, 0))
+    else:
+        bound = 2 * float(np.maximum(cells.share - cap * cells.count, 0).sum())
+    yield Candidate(weights, instance.penalised(error, weights), bound, _NAME)
+
+
+def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    cells, allowed, random = _Cells(instance), instance.allowed, np.random.default_rng(effort.seed)
+    order = np.append(random.permutation(len(cells.share) - 1), len(cells.share) - 1)
+    shuffle = random.permutation(len(cells.cell))
+    rank = np.empty_like(shuffle)
+    rank[shuffle] = ranks(cells.cell[shuffle])
+
+    def candidate(size: int, counts: Array, bound: float) -> Candidate:
+        each, extra = np.divmod(counts, np.maximum(cells.count, 1))
+        weights = (each[cells.cell] + (rank < extra[cells.cell])) / size
+        return Candidate(weights, instance.penalised(cells.error(counts / size), weights), bound, _NAME)
+
+    if not allowed.at_least:
+        assert allowed.size
+        counts = cells.best_counts(allowed.size, allowed.most_copies, order)
+        yield candidate(allowed.size, counts, cells.error(counts / allowed.size))
+        return
+    best, best_size = math.inf, 0
+    for tried, size in enumerate(sizes := allowed.subset_sizes(len(instance.pool)).tolist()):
+        # No larger subset can do better than its shortage of controls allows.
+        shortage = 2 * float(np.maximum(cells.share - cells.count / size, 0).sum())
+        if (floor := math.sqrt(shortage**2 + instance.lam / sizes[-1])) > best + 1e-12:
+            break
+        objective = math.sqrt(
+            cells.error(cells.best_counts(size, 1, order) / size) ** 2 + instance.lam / size
+        )
+        if objective <= best + 1e-12:  # Of equal errors, the largest subset has the least variance.
+            best, best_size = objective, size
+        if tried % 2000 == 1999:
+            yield candidate(best_size, cells.best_counts(best_size, 1, order), min(best, floor))
+    yield candidate(best_size, cells.best_counts(best_size, 1, order), best)

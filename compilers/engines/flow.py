@@ -1,0 +1,101 @@
+"""Theorem 2's programs: nearest neighbours, and matching under a bound."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from ednm_dsl.compilers.engines.assignment import Routing, cheapest_flow
+from ednm_dsl.compilers.engines.neighbours import tied_nearest
+from ednm_dsl.compilers.evaluate import flow_distances
+from ednm_dsl.compilers.instance import Instance
+from ednm_dsl.compilers.plans import Plan, Twins, plan_between
+from ednm_dsl.compilers.search import Candidate, Effort
+from ednm_dsl.spaces.arrays import Array, ranks
+from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.errors import InfeasibleError
+
+
+def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    """With no bound, each treated unit is split evenly among its nearest controls."""
+    distances = flow_distances(instance.error, instance.view)
+    senders, takers = Twins.among(distances, instance.sources), Twins.among(distances, instance.pool)
+    supply, count = senders.total(instance.target[senders.units]), takers.count
+    row, column, least = tied_nearest(distances, senders.first, takers.first)
+    mass = supply[row] * count[column] / np.bincount(row, count[column])[row]
+    weights, plan = spread_evenly(distances, (row, column, mass), senders, takers)
+    yield Candidate(weights, plan.cost, float(supply @ least), "nearest neighbours", plan)
+
+
+def spread_evenly(
+    distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins
+) -> tuple[Array, Plan]:
+    """The weights and the plan when identical units share each arc between their classes."""
+    row, column, mass = arcs
+    weights = (np.bincount(column, mass, len(takers.first)) / takers.count)[takers.group]
+    stand_in = np.arange(len(distances))
+    for twins in (senders, takers):
+        stand_in[twins.units] = twins.first[twins.group]
+    source, sink = senders.first[row], takers.first[column]
+    return weights, Plan(source, sink, mass, distances.paired(source, sink), stand_in)
+
+
+class Matching:
+    """Sources with one unit of supply each, and takers with `capacity`, with identical units merged."""
+
+    def __init__(
+        self, distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float, seed: int
+    ):
+        random = np.random.default_rng(seed)
+        self.distances = distances
+        self.senders, self.takers = (
+            Twins.among(distances, units).shuffled(random) for units in (sources, pool)
+        )
+        # Whole-number data keep the arithmetic exact and the flow whole.
+        ratio = Fraction(capacity).limit_denominator(len(pool) + len(sources))
+        self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity
+        self.scale = ratio.denominator if self.is_whole else 1
+        self.capacity = float(ratio.numerator) if self.is_whole else capacity
+        self.sent = self.scale * supply[np.searchsorted(sources, self.senders.units)]
+
+    def routings(self) -> Iterator[Routing]:
+        supply, capacity = self.senders.total(self.sent), self.capacity * self.takers.count
+        return cheapest_flow(self.distances, self.senders.first, supply, self.takers.first, capacity)
+
+    def plan(self, routing: Routing) -> Plan:
+        """The pairs of units, with the masses summing to 1."""
+        row, column, mass = routing.arcs
+        load, count = np.bincount(column, mass, len(self.takers.first)), self.takers.count
+        if self.is_whole:
+            each, extra = np.divmod(np.round(load), count)
+            taken = each[self.takers.group] + (ranks(self.takers.group) < extra[self.takers.group])
+        else:
+            taken = (load / count)[self.takers.group]
+        arcs = (row, column, mass / self.sent.sum())
+        return plan_between(self.distances, arcs, self.senders, self.sent, self.takers, taken)
+
+
+def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    supply = instance.target[instance.sources]
+    unit = supply.max()
+    size = instance.allowed.size
+    # In a (multi)subset the flow must come in whole controls, whatever the capacity.
+    copies = round(unit * size) if size else 1
+    matching = Matching(
+        flow_distances(instance.error, instance.view),
+        instance.sources,
+        supply / unit * copies,
+        instance.pool,
+        instance.allowed.most_copies if size else instance.allowed.cap / unit,
+        effort.seed,
+    )
+    total = matching.sent.sum()
+    for routing in matching.routings():
+        if not routing.unsent.any():
+            plan = matching.plan(routing)
+            weights = np.bincount(plan.sink, plan.mass, len(instance.view))[instance.pool]
+            yield Candidate(weights, routing.cost / total, routing.bound / total, "sparse flow", plan)
+    if routing.unsent.any():
+        raise InfeasibleError("The admissible controls cannot take all the treated. Widen the caliper.")

@@ -1,0 +1,165 @@
+"""The derived error on numbers, with a function in the ball that attains it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl.compilers import expressions as ex
+from ednm_dsl.compilers.instance import View, stratum_error
+from ednm_dsl.compilers.plans import Plan
+from ednm_dsl.compilers.wasserstein import LEAK, couple, potential
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    error: float
+    #: A function in the unit ball with |a·f| equal to the error, if one was asked for.
+    witness: Array | None = None
+    #: The pairs, if the error holds exactly one flow.
+    plan: Plan | None = None
+
+
+def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
+    """The error `term` at the signed weights `a`."""
+    if isinstance(term, sympy.Add):
+        return _sum([evaluate(part, view, a, witness) for part in term.args])
+    if isinstance(term, sympy.Mul):
+        factor, rest = ex.split_factor(term)
+        value = evaluate(rest, view, a, witness)
+        return Value(factor * value.error, _times(factor, value.witness), value.plan)
+    if isinstance(term, ex.Larger):
+        up, down = (evaluate(side, view, a, witness) for side in term.args)
+        larger = up if up.error >= down.error else replace(down, witness=_times(-1, down.witness))
+        return replace(larger, error=max(larger.error, 0.0))
+    if isinstance(term, ex.OverStrata):
+        return _over_strata(term, view, a, witness)
+    if isinstance(term, ex.Norm):
+        matrix, _, q = ex.norm_parts(term)
+        return _norm(feature_matrix(view.values[matrix]), a, q, witness)
+    if ex.is_two_norm(term):
+        gram, everyone = view.values[term.base.args[0]], np.arange(len(a))
+        if gram.features is not None:
+            return _norm(gram.features, a, 2, witness)
+        error = math.sqrt(gram.quadratic(a))
+        # At the level of rounding the direction of Ka is noise, and zero attains the error as well.
+        scale = 1 / error if error > 1e-7 * typical_error(term, view) else 0.0
+        return Value(error, gram.times(everyone, everyone, a * scale) if witness else None)
+    if isinstance(term, ex.Flow | ex.Transport):
+        return _flow(term, view, a, witness)
+    from ednm_dsl.compilers.solvers.inner import minimum_at
+
+    return Value(*minimum_at(term, view, a))
+
+
+def feature_matrix(value: Any) -> Any:
+    return value.indicators() if isinstance(value, Partition) else value
+
+
+def flow_distances(term: Any, view: View) -> Any:
+    """The cost of sending mass between two units: over the full flow, that of the shortest path."""
+    distances = view.values[term.args[0]]
+    return distances.shortest_paths if isinstance(term, ex.Flow) else distances
+
+
+def _times(factor: float, witness: Array | None) -> Array | None:
+    return None if witness is None else factor * witness
+
+
+def _sum(values: list[Value]) -> Value:
+    witnesses = [value.witness for value in values if value.witness is not None]
+    plans = [value.plan for value in values if value.plan]
+    witness = np.sum(witnesses, axis=0) if len(witnesses) == len(values) else None
+    return Value(sum(value.error for value in values), witness, plans[0] if len(plans) == 1 else None)
+
+
+def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:
+    imbalance = matrix.T @ a
+    largest = float(abs(imbalance).max())
+    if largest == 0:
+        return Value(0.0, np.zeros(len(a)))
+    size = abs(imbalance) / largest
+    length = float(np.linalg.norm(size, q))
+    if not witness:
+        return Value(largest * length)
+    beta = np.arange(len(size)) == size.argmax() if q == math.inf else (size / length) ** (q - 1)
+    return Value(largest * length, matrix @ (np.sign(imbalance) * beta))
+
+
+def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
+    distances = flow_distances(term, view)
+    has_caliper = distances.caliper < math.inf
+    if has_caliper and (a[view.in_pool] > 0).any():
+        return Value(math.inf)
+    coupling = couple(distances, a)
+    if not witness or math.isinf(coupling.cost):
+        return Value(coupling.cost, None, coupling.plan)
+    if has_caliper and distances.obeys_triangle_inequality():
+        # Where the caliper does not bind, a function that is Lipschitz on all pairs attains the error.
+        free = replace(distances, caliper=math.inf)
+        if (unlimited := couple(free, a)).cost >= coupling.cost * (1 - 1e-10):
+            return Value(coupling.cost, potential(free, unlimited, view.in_pool), coupling.plan)
+    return Value(coupling.cost, potential(distances, coupling, view.in_pool), coupling.plan)
+
+
+def _over_strata(term: Any, view: View, a: Array, witness: bool) -> Value:
+    if abs(np.bincount(view.values[term.args[0]].codes, a)).max() > LEAK:
+        return Value(math.inf)
+    body, total, f, plans = stratum_error(term), 0.0, np.zeros(len(a)), []
+    for rows, part in view.strata(term):
+        # An empty stratum adds nothing, but zero need not lie in a user's ball.
+        if not a[rows].any() and not (witness and body.has(ex.ConicDual)):
+            continue
+        balanced = a[rows] - a[rows].sum() * abs(a[rows]) / (abs(a[rows]).sum() or 1)
+        value = evaluate(body, part, balanced, witness)
+        total += value.error
+        if value.witness is not None:
+            f[rows] = value.witness
+        if value.plan:
+            plans.append((rows, 1.0, value.plan))
+    return Value(total, f if witness else None, Plan.joined(plans, len(a)) if plans else None)
+
+
+def typical_error(term: Any, view: View) -> float:
+    """The order of the error between two single units: the scale against which an error is small."""
+    if isinstance(term, sympy.Add | ex.Larger):
+        return sum(typical_error(part, view) for part in term.args)
+    if isinstance(term, sympy.Mul):
+        factor, rest = ex.split_factor(term)
+        return factor * typical_error(rest, view)
+    if isinstance(term, ex.OverStrata):
+        return typical_error(term.args[2], view)
+    if isinstance(term, ex.Split):
+        parts = sympy.Add.make_args(term.args[1])
+        return min(filter(None, (typical_error(part, view) for part in parts)), default=0.0)
+    if isinstance(term, ex.ZeroSum):
+        return 0.0
+    sample = np.unique(np.linspace(0, len(view) - 1, 32).astype(int))
+    if isinstance(term, ex.Flow | ex.Transport):
+        sizes = view.values[term.args[0]].between(sample, sample)
+    elif isinstance(term, ex.Norm):
+        matrix, _, q = ex.norm_parts(term)
+        value = view.values[matrix]
+        rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+        sizes = (
+            abs(np.diff(rows, axis=0)).max(axis=1) if q > 2 else np.linalg.norm(np.diff(rows, axis=0), q, 1)
+        )
+    elif ex.is_two_norm(term):
+        block = view.values[term.base.args[0]].block(sample, sample)
+        sizes = np.sqrt(abs(np.add.outer(np.diag(block), np.diag(block)) - 2 * block))
+    else:
+        from ednm_dsl.compilers.solvers.inner import minimum_at
+
+        probe = np.zeros(len(view))
+        probe[sample] = (np.arange(len(sample)) - (len(sample) - 1) / 2) * 8 / len(sample) ** 2
+        sizes = np.array([abs(minimum_at(term, view, probe)[0])])
+        sizes[sizes < 1e-10] = 0
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(np.median(sizes)) if sizes.size else 0.0

@@ -1,0 +1,1 @@
+"""The solvers behind CVXPY, with one meaning for limits, gaps and bounds."""

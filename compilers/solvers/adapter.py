@@ -1,0 +1,57 @@
+"""What the package needs to know about one solver."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from ednm_dsl.spaces.errors import warn
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Limits in no solver's terms. Gaps refer to the objective as the solver sees it."""
+
+    seconds: float = math.inf
+    nodes: int | None = None
+    relative_gap: float = 1e-9
+    absolute_gap: float = 1e-9
+    seed: int = 0
+
+
+class Adapter:
+    """Any solver of CVXPY's. Its word is not taken for a bound: one is then found by other means."""
+
+    _ACCURACY: ClassVar[dict[str, dict[str, Any]]] = {
+        "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
+        "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+        "PIQP": {
+            "eps_abs": 1e-10,
+            "eps_rel": 1e-11,
+            "eps_duality_gap_abs": 1e-10,
+            "eps_duality_gap_rel": 1e-11,
+        },
+    }
+    _TIME: ClassVar[dict[str, str]] = {"OSQP": "time_limit", "SCS": "time_limit_secs", "GUROBI": "TimeLimit"}
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def options(self, limits: Limits, integer: bool) -> dict[str, Any]:
+        options = dict(self._ACCURACY.get(self.name, {}))
+        if limits.seconds < math.inf and self.name in self._TIME:
+            options[self._TIME[self.name]] = limits.seconds
+        elif limits.seconds < math.inf:
+            warn(f"time_limit cannot be passed to {self.name}, which runs to its end. Use its own options.")
+        return options
+
+    def prepare(self, data: dict[str, Any]) -> None:
+        """Adjust the solver's data in ways that leave the program as it is."""
+
+    def read_bound(self, raw: Any, integer: bool) -> float:
+        """The proven lower bound in the raw result, less CVXPY's constant; −∞ if there is none.
+
+        Also marks the result, where CVXPY would misjudge whether it holds a solution.
+        """
+        return -math.inf

@@ -1,0 +1,82 @@
+"""The cost of moving one fixed distribution onto another, by network simplex, and its potentials."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ednm_dsl.compilers.engines.assignment import cheapest_flow
+from ednm_dsl.compilers.engines.neighbours import nearest
+from ednm_dsl.compilers.plans import Plan, Twins, plan_between
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.errors import SolverError
+
+#: Mass that may go unmatched before a constraint counts as broken: solvers are no more exact.
+LEAK = 1e-7
+_MOST_DENSE_ARCS = 3e7
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    cost: float
+    plan: Plan | None = None
+    #: The dual value at each of `sinks`.
+    sinks: Array | None = None
+    prices: Array | None = None
+
+
+def couple(distances: Distances, v: Array) -> Coupling:
+    """The cheapest way to move the positive part of `v` onto its negative part."""
+    if abs(v.sum()) > LEAK:
+        return Coupling(math.inf)
+    if not (v > 0).any() or not (v < 0).any():
+        return Coupling(0.0)
+    senders, takers = (Twins.among(distances, np.flatnonzero(side)) for side in (v > 0, v < 0))
+    sent, taken = v[senders.units], -v[takers.units]
+    supply, demand = senders.total(sent), takers.total(taken)
+    demand *= supply.sum() / demand.sum()
+    if len(supply) * len(demand) <= _MOST_DENSE_ARCS:
+        arcs, prices = _network_simplex(distances.between(senders.first, takers.first), supply, demand)
+    else:
+        *_, flow = cheapest_flow(distances, senders.first, supply, takers.first, demand * (1 + 1e-11))
+        arcs, prices = flow.arcs, flow.prices
+    if supply.sum() - arcs[2].sum() > LEAK:
+        return Coupling(math.inf)
+    if not len(arcs[2]):
+        return Coupling(0.0)
+    plan = plan_between(distances, arcs, senders, sent, takers, taken)
+    return Coupling(plan.cost, plan, takers.first, prices - prices.min())
+
+
+def _network_simplex(cost: Array, supply: Array, demand: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    import ot
+
+    barred = np.isinf(cost)
+    # POT's pivoting tolerance is absolute, so costs are brought to the order of one.
+    scale = cost[~barred].max(initial=0) or 1.0
+    cost = np.where(barred, min(cost.shape) + 1, cost / scale)
+    flow, log = ot.emd(supply, demand, cost, numItermax=2**62, log=True, check_marginals=False)
+    if log["warning"]:
+        raise SolverError(f"The network simplex failed: {log['warning']}")
+    rows, columns = np.nonzero((flow > 1e-15 * supply.sum()) & ~barred)
+    return (rows, columns, flow[rows, columns]), -scale * log["v"]
+
+
+def potential(distances: Distances, coupling: Coupling, in_pool: Array) -> Array:
+    """A function at all units that attains the cost: the least of price plus distance over the sinks."""
+    f = np.zeros(len(distances))
+    if coupling.sinks is None or coupling.prices is None:
+        return f
+    f = nearest(distances, np.arange(len(f)), coupling.sinks, 1, coupling.prices)[1][:, 0]
+    if distances.caliper < math.inf:
+        # Only admissible pairs constrain f, and a control that takes nothing may lie as high as it likes.
+        top = f[np.isfinite(f)].max(initial=0)
+        f[in_pool | np.isinf(f)] = max(top, coupling.prices.max())
+        takers = Twins.among(distances, np.flatnonzero(in_pool))
+        by_class = np.full(len(takers.first), f.max())
+        by_class[takers.group[np.searchsorted(takers.units, coupling.sinks)]] = coupling.prices
+        f[takers.units] = by_class[takers.group]
+    return f

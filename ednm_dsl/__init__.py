@@ -1,0 +1,50 @@
+"""A modelling language for matching in causal inference: `Space @ Weights`, solved with a proof."""
+
+from ednm_dsl import datasets
+from ednm_dsl._check import check_space
+from ednm_dsl._estimate import Estimate
+from ednm_dsl._match import Match
+from ednm_dsl._model import Model
+from ednm_dsl._program import Program
+from ednm_dsl._study import Study
+from ednm_dsl._weights import Weights
+from ednm_dsl.compilers.derivation import Derivation
+from ednm_dsl.compilers.expressions import n0, n1
+from ednm_dsl.spaces.balls import Ball
+from ednm_dsl.spaces.coarsenings import Coarsening
+from ednm_dsl.spaces.errors import (
+    DataError,
+    EdnmError,
+    EdnmWarning,
+    InfeasibleError,
+    ModelError,
+    SolverError,
+)
+from ednm_dsl.spaces.kernels import Kernel
+from ednm_dsl.spaces.metrics import Metric
+from ednm_dsl.spaces.space import Space
+
+__all__ = [
+    "Ball",
+    "Coarsening",
+    "DataError",
+    "Derivation",
+    "EdnmError",
+    "EdnmWarning",
+    "Estimate",
+    "InfeasibleError",
+    "Kernel",
+    "Match",
+    "Metric",
+    "Model",
+    "ModelError",
+    "Program",
+    "SolverError",
+    "Space",
+    "Study",
+    "Weights",
+    "check_space",
+    "datasets",
+    "n0",
+    "n1",
+]

@@ -1,0 +1,75 @@
+"""The agreement checks that every built-in space passes, for a user's own space."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._model import bind
+from ednm_dsl._study import Study
+from ednm_dsl._weights import Weights
+from ednm_dsl.compilers.search import Effort
+from ednm_dsl.compilers.solvers.choice import open_solver
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Real, Whole
+from ednm_dsl.spaces.errors import DataError, ModelError
+from ednm_dsl.spaces.space import Space
+
+_MOST_UNITS = 500
+
+
+@typechecked
+def check_space(
+    space: Space,
+    study: Study | None = None,
+    weights: Weights | None = None,
+    *,
+    tolerance: Real = 1e-6,
+    seed: Whole = 0,
+) -> pd.Series:
+    """Solve `space @ weights` on a small study, and compute the error there in four ways.
+
+    They are the derived SymPy error, the CVXPY program's optimum, a direct maximum over the unit ball,
+    and the bias of `worst_case`, which must also lie in the ball. Returns the four figures, or raises
+    `ModelError` if they differ. The default study has 4 treated and 10 controls on `x0` and `x1`.
+    """
+    from ednm_dsl.compilers.primal import distance_to_ball, largest_bias
+    from ednm_dsl.compilers.solvers.program import solve_program
+
+    study = study or _small_study(int(seed))
+    if study.n0 + study.n1 > _MOST_UNITS:
+        raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
+    program = (space @ (weights or Weights.probability())).compile(study)
+    match, instance = program.solve(), program._instance
+    # Bound afresh, so that a ball that changes from call to call is caught.
+    statement, _, view = bind(space, study)
+    optimum = solve_program(instance, program._emitted, open_solver(program.kind), Effort())[0].objective
+    figures = pd.Series(
+        {
+            "derived error": match.error,
+            "CVXPY optimum": optimum,
+            "direct maximum": largest_bias(statement.ball, view, match._signed),
+            "bias of worst_case": abs(float(match._signed @ match._witness)),
+        },
+        name=repr(space),
+    )
+    if instance.gap(figures.max(), figures.min()) > tolerance:
+        raise ModelError(
+            f"The checks on {space!r} disagree: {figures.to_dict()}. Look for randomness or hidden state in "
+            "its functions, or for numbers of very different sizes."
+        )
+    outside = distance_to_ball(statement.ball, view, match._witness)
+    if outside > tolerance * max(1.0, abs(match._witness).max()):
+        raise ModelError(
+            f"The worst case of {space!r} lies {outside:.3g} outside its ball. Rescale the space."
+        )
+    return figures
+
+
+def _small_study(seed: int) -> Study:
+    """Three treated units lie among the controls and one beyond them, so the least error is rarely 0."""
+    random = np.random.default_rng(seed)
+    controls = random.normal(size=(10, 2))
+    treated = random.dirichlet(np.ones(10), 4) @ controls
+    treated[0] = controls.max(axis=0) + 0.5
+    return Study.from_arrays(np.vstack([treated, controls]), np.arange(14) < 4)

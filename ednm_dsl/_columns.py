@@ -1,0 +1,150 @@
+"""One column of a user's frame, turned into numbers or refused with the reason."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from datetime import date
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.errors import DataError, listing, warn
+from ednm_dsl.spaces.units import suggestion
+
+_MOST_LEVELS = 1000
+_NO_DOUBT = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"control": 0, "treated": 1})
+
+
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    hits = [k for k, other in enumerate(frame.columns) if other == name or str(other) == name]
+    if not hits:
+        raise DataError(
+            f"There is no column {name!r}. {suggestion(str(name), list(map(str, frame.columns)))}"
+        )
+    if len(hits) > 1:
+        raise DataError(f"{len(hits)} columns are called {name!r}. Rename or drop all but one.")
+    return frame.iloc[:, hits[0]]
+
+
+def rows_named(values: pd.Series, mask: Array) -> str:
+    return f"row{'s' * int(mask.sum() > 1)} {listing(values.index[mask])}"
+
+
+def is_missing(values: pd.Series) -> Array:
+    absent: Array = values.isna().to_numpy()
+    # Arrow and nullable floats tell NaN from null.
+    return absent | np.isnan(values.to_numpy(float, na_value=np.nan)) if values.dtype.kind == "f" else absent
+
+
+def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
+    codes, found = pd.factorize(values)
+    levels = list(found.tolist())
+    if len(levels) != 2:
+        described = f"the value{'s' * (len(levels) > 1)} {listing(levels)}" if levels else "no values"
+        raise DataError(
+            f"The treatment {values.name!r} has {described} in {len(values)} rows. "
+            "It needs exactly two: both treated units and controls."
+        )
+    if treated is not None:
+        if treated not in levels:
+            raise DataError(
+                f"treated={treated!r} is not a value of {values.name!r}, which has {listing(levels)}."
+            )
+        return np.asarray(codes == levels.index(treated))
+    if set(levels) == {0, 1}:
+        return np.asarray(codes == levels.index(1))
+    words = [str(level).strip().casefold() for level in levels]
+    for meaning in _NO_DOUBT:
+        if set(words) == meaning.keys():
+            return np.asarray(codes == [meaning[word] for word in words].index(1))
+    raise DataError(
+        f"The treatment {values.name!r} has the values {listing(levels)}. Say which marks the treated, "
+        f"as in treated={levels[1]!r} or treated={levels[0]!r}."
+    )
+
+
+def as_numbers(values: pd.Series) -> Array | None:
+    """Floats, with NaN where missing, or None if the column holds labels. Dates and durations count days."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    kind = values.dtype.kind
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return as_numbers(values.dt.to_timestamp())
+    if kind == "c":
+        raise DataError(f"The column {values.name!r} is complex. Use its real and imaginary parts.")
+    if kind in "biuf":
+        return np.array(values.to_numpy(float, na_value=np.nan))
+    objects = values.astype(object) if kind == "O" and not isinstance(values.dtype, pd.StringDtype) else None
+    types = set() if objects is None else set(map(type, objects.dropna()))
+    if objects is not None and all(issubclass(t, Real | Decimal | np.bool_) for t in types):
+        return np.array(objects.where(objects.notna(), np.nan).to_numpy(float))
+    if kind == "M" or (types and all(issubclass(t, date) for t in types)):
+        values, kind = pd.to_datetime(values.astype(object), utc=True) - pd.Timestamp(0, tz="UTC"), "m"
+    if kind == "m":
+        return np.array(values.dt.total_seconds().to_numpy(float, na_value=np.nan)) / 86_400
+    return None
+
+
+def encode(values: pd.Series) -> list[tuple[str, Array]]:
+    """The float columns that stand for a covariate. What is missing gets the median and an indicator."""
+    name, absent = str(values.name), is_missing(values)
+    if absent.all():
+        raise DataError(f"The covariate {name!r} has no values at all. Leave it out.")
+    indicator = [(f"{name}_missing", absent.astype(float))] if absent.any() else []
+    numbers = as_numbers(values)
+    if numbers is None:
+        return _levels(values, name) + indicator
+    if np.isinf(numbers).any():
+        raise DataError(
+            f"The covariate {name!r} is infinite in {rows_named(values, np.isinf(numbers))}. "
+            "Correct those values, or set them to NaN and choose missing=."
+        )
+    if absent.any():
+        numbers[absent] = np.median(numbers[~absent])
+    if (
+        re.search(r"(?i:(^|[\W_])id$|^(index|row|unnamed: 0)$)|[a-z]I[Dd]$", name)
+        and pd.Series(numbers).is_unique
+    ):
+        warn(
+            f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out."
+        )
+    return [(name, numbers), *indicator]
+
+
+def _levels(values: pd.Series, name: str) -> list[tuple[str, Array]]:
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    try:
+        codes, levels = pd.factorize(values)
+    except (TypeError, NotImplementedError) as cause:
+        raise DataError(f"The covariate {name!r} holds lists or the like. Give one value a row.") from cause
+    labels = [str(level) for level in levels]
+    if not declared:
+        _refuse_spoilt_numbers(values, codes, labels)
+    if len(labels) > _MOST_LEVELS or (len(labels) > max(20, len(values) / 2) and not declared):
+        raise DataError(
+            f"The covariate {name!r} has {len(labels):,} different labels in {len(values):,} rows, as an ID "
+            f"or free text has. Leave it out, group its levels, or match exactly with .within({name!r})."
+        )
+    order = np.argsort(values.cat.categories.get_indexer(levels) if declared else labels)
+    return [(f"{name}_{labels[k]}", (codes == k).astype(float)) for k in order]
+
+
+def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -> None:
+    """Numbers that became text, through a stray word or a unit, must not pass as the levels of a factor."""
+    number = re.compile(r"\s*[-+−]?[$€£]?\s*(\d[\d.,' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
+    numeric = np.array([bool(number.fullmatch(label)) for label in labels])
+    stray = (codes >= 0) & ~numeric[codes]
+    way_out = "Convert the column to numbers, or to the category type if these are labels."
+    if stray.any() and numeric.any() and (stray.sum() <= (codes >= 0).sum() / 2 or numeric.sum() > 5):
+        words = listing(np.array(labels)[~numeric])
+        raise DataError(
+            f"The covariate {values.name!r} holds numbers, but also {words} in {rows_named(values, stray)}. {way_out}"
+        )
+    if numeric.all() and len(labels) > 10:
+        raise DataError(
+            f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}"
+        )

@@ -1,0 +1,124 @@
+"""The effect on the treated, with an interval that can allow for the remaining bias."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl._columns import column
+from ednm_dsl._study import Study
+from ednm_dsl._variance import residual_variances
+from ednm_dsl.spaces.arrays import Array, Real, positive
+from ednm_dsl.spaces.errors import DataError, ModelError, listing, warn
+from ednm_dsl.spaces.scaling import total_whitened
+
+_NORMAL = NormalDist()
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """What `Match.estimate` returns. A figure that cannot be estimated is NaN."""
+
+    value: float
+    se: float
+    #: Allows for `max_bias` if a norm was given; otherwise it takes the bias to be nil.
+    interval: tuple[float, float]
+    #: norm · error, or None without a norm.
+    max_bias: float | None
+    #: The least norm at which the interval holds 0.
+    breakdown: float
+    level: float
+    norm: float | None
+
+    def __repr__(self) -> str:
+        if math.isnan(self.se):
+            return f"Estimate {self.value:.6g}; its standard error cannot be estimated from a group of one"
+        bias = (
+            "assumes no bias"
+            if self.norm is None
+            else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
+        )
+        return (
+            f"Estimate {self.value:.6g} (SE {self.se:.4g})\n"
+            f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
+            f"The interval holds 0 once the norm reaches {self.breakdown:.4g}"
+        )
+
+
+def estimate(
+    study: Study, signed: Array, error: float, outcome: Any, level: Real, norm: Real | None
+) -> Estimate:
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    norm = None if norm is None else positive(norm, "norm", or_zero=True)
+    y, used = outcome_values(study, outcome, signed != 0), np.flatnonzero(signed)
+    y = y - y[used[0]]
+    value = float(signed[used] @ y[used])
+
+    points, variance = total_whitened(study._units), 0.0
+    for group in (study._units.treated, ~study._units.treated):
+        seen = np.flatnonzero(group & np.isfinite(y))
+        weighted = np.flatnonzero(signed[seen])
+        variance += signed[seen[weighted]] ** 2 @ residual_variances(points[seen], y[seen], weighted)
+    if math.isnan(se := math.sqrt(variance)):
+        warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
+
+    max_bias = None if norm is None else norm * error
+    reach = half_width(se, max_bias or 0.0, float(level))
+    breakdown = _breakdown(abs(value), se, error, float(level))
+    return Estimate(value, se, (value - reach, value + reach), max_bias, breakdown, float(level), norm)
+
+
+def outcome_values(study: Study, outcome: Any, needed: Array) -> Array:
+    """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
+    name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
+    what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
+    if isinstance(outcome, str | int):
+        if outcome == study._treatment:
+            raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
+        if outcome in study._covariates:
+            warn(
+                f"The outcome {outcome!r} is among the covariates, so the weights were chosen to balance it "
+                "and this is no effect estimate. Leave it out of the covariates."
+            )
+        outcome = column(study._frame, outcome)
+    y = study._aligned(outcome, what)[study._rows]
+    if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
+        raise DataError(
+            f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
+            f"{listing(study._labels(absent))}, which the weights use. Fill it in, or remove those rows and match again."
+        )
+    return y
+
+
+def half_width(se: float, bias: float, level: float) -> float:
+    """The `level` quantile of |N(bias, se²)|: Armstrong and Kolesár's (2021) bias-aware half-width."""
+    from scipy.optimize import brentq
+
+    if not se > 0:
+        return bias if se == 0 else math.nan
+    shift = bias / se
+
+    def shortfall(z: float) -> float:
+        return _NORMAL.cdf(z) - _NORMAL.cdf(-z - 2 * shift) - level
+
+    # The quantile lies between the one-sided and the two-sided critical values, beyond the bias.
+    low, high = _NORMAL.inv_cdf(level) - 1e-6, _NORMAL.inv_cdf((1 + level) / 2) + 1e-6
+    return bias + se * float(brentq(shortfall, low, high, xtol=1e-14))
+
+
+def _breakdown(size: float, se: float, error: float, level: float) -> float:
+    from scipy.optimize import brentq
+
+    if math.isnan(se):
+        return math.nan
+    if half_width(se, 0.0, level) >= size:
+        return 0.0
+    if error == 0:
+        return math.inf
+    bias = brentq(lambda b: half_width(se, b, level) - size, 0, size + 10 * se, xtol=1e-14 * size)
+    return float(bias) / error

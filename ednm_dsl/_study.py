@@ -1,0 +1,204 @@
+"""A study: the user's data, and the arrays that the compiler gets from it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from typeguard import TypeCheckError
+
+from ednm_dsl._columns import as_numbers, column, encode, is_missing, rows_named, treatment_flags
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Array, row_hashes
+from ednm_dsl.spaces.errors import DataError, listing, warn
+from ednm_dsl.spaces.units import Units
+
+
+class Study:
+    """Units with a binary treatment and covariates, from a pandas or Polars frame.
+
+    The treatment is 0/1, boolean, or two labels of which `treated` names one. Text and categorical
+    covariates become one 0/1 column a level. `missing` is "raise", "drop", or "indicator" (the median
+    plus a 0/1 column). The frame is copied, and columns that are not covariates never reach the weights.
+    """
+
+    @typechecked
+    def __init__(
+        self,
+        frame: Any,
+        treatment: str | int,
+        covariates: str | Iterable[Hashable],
+        *,
+        treated: Hashable | None = None,
+        missing: str = "raise",
+    ) -> None:
+        if missing not in ("raise", "drop", "indicator"):
+            raise DataError(f'missing must be "raise", "drop" or "indicator", not {missing!r}.')
+        self._frame, self._missing, self._treatment = _own_copy(frame), missing, treatment
+        self._covariates = list(dict.fromkeys([covariates] if isinstance(covariates, str) else covariates))
+        if not self._covariates:
+            raise DataError("There are no covariates. Name at least one column to match on.")
+        if treatment in self._covariates:
+            raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out of them.")
+        columns = [column(self._frame, name) for name in (treatment, *self._covariates)]
+        self._kept = _complete_rows(columns, missing)
+        if len(self._kept) < len(self._frame):
+            columns = [values.iloc[self._kept] for values in columns]
+        flags = treatment_flags(columns[0], treated)
+        encoded = [(str(values.name), *pair) for values in columns[1:] for pair in encode(values)]
+        X = np.column_stack([numbers for _, _, numbers in encoded])
+        # Identical rows are told apart by their labels, so shuffling a frame changes nothing at all.
+        order = np.lexsort((_label_hashes(columns[0].index), row_hashes(X), ~flags))
+        names = _distinct_names(encoded)
+        self._units = Units(X[order], flags[order], order, names, tuple(source for source, _, _ in encoded))
+        self._units.X.flags.writeable = False
+        #: The row of the input that each unit came from.
+        self._rows = self._kept[order]
+
+    @staticmethod
+    def from_arrays(X: Any, T: Any) -> Study:
+        """A study from covariates of shape (n, d) or (n,), named x0, x1, …, and n treatment indicators."""
+        if np.ndim(X) not in (1, 2) or np.ndim(T) not in (1, 2) or np.size(T) != len(X):
+            raise DataError(
+                f"X has the shape {np.shape(X)} and T {np.shape(T)}. They need (n, d) or (n,), and (n,)."
+            )
+        frame = _own_copy(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
+        if not hasattr(X, "columns"):
+            frame.columns = [f"x{k}" for k in range(frame.shape[1])]
+        if (
+            isinstance(T, pd.Series)
+            and isinstance(X, pd.DataFrame | pd.Series)
+            and not T.index.equals(X.index)
+        ):
+            raise DataError("X and T have different indexes. Align them, or pass T.to_numpy().")
+        covariates, treatment = list(frame.columns), "T"
+        while treatment in covariates:
+            treatment += "_"
+        frame[treatment] = np.ravel(T)
+        return Study(frame, treatment, covariates)
+
+    @property
+    def n1(self) -> int:
+        """The number of treated units."""
+        return int(self._units.treated.sum())
+
+    @property
+    def n0(self) -> int:
+        """The number of controls."""
+        return len(self._units) - self.n1
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The encoded covariates, in the input's order and with its index."""
+        return self._units.frame().set_axis(self._frame.index[self._kept])
+
+    @property
+    def T(self) -> pd.Series:
+        """Whether each unit is treated; `study.X[~study.T]` lines up with the controls' weights."""
+        flags = self._units.to_input_order(self._units.treated)
+        return pd.Series(flags, self._frame.index[self._kept], name=self._treatment)
+
+    def __repr__(self) -> str:
+        return f"<Study of {self.n1:,} treated and {self.n0:,} controls on {listing(self._covariates, 12)}>"
+
+    def _with_exact(self, names: Iterable[str]) -> Units:
+        """The units, with the columns to match exactly on."""
+        exact = {}
+        for name in names:
+            if name in self._units.names and name not in self._units.sources:
+                exact[name] = self._units.X[:, self._units.names.index(name)]
+                continue
+            values = column(self._frame, name).iloc[self._rows]
+            if (absent := is_missing(values)).any() and self._missing != "indicator":
+                raise DataError(
+                    f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
+                    'Fill or remove those rows, or make them a stratum of their own with missing="indicator".'
+                )
+            exact[name] = (
+                values.to_numpy() if not absent.any() else np.where(absent, None, values.astype(object))
+            )
+        return replace(self._units, exact=exact)
+
+    def _labels(self, units: Array) -> pd.Index:
+        return self._frame.index[np.sort(self._rows[units])]
+
+    def _series(self, values: Array, name: str, fill: float = 0.0) -> pd.Series:
+        """One value a unit, on the input's index."""
+        spread = np.full(len(self._frame), fill)
+        spread[self._rows] = values
+        return pd.Series(spread, self._frame.index, name=name)
+
+    def _aligned(self, given: Any, what: str, rows: Array | None = None) -> Array:
+        """A user's numbers for these input rows (default: all), by label if they have any."""
+        index = self._frame.index if rows is None else self._frame.index[rows]
+        if isinstance(given, pd.Series) and not given.index.equals(index):
+            if not (given.index.is_unique and index.is_unique and index.isin(given.index).all()):
+                raise DataError(
+                    f"The index of {what} does not match the study's, so its rows cannot be aligned. "
+                    "Give it the same index, or pass an array in the rows' order."
+                )
+            given = given.reindex(index)
+        if np.shape(given) not in ((len(index),), (len(index), 1)):
+            raise DataError(
+                f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row."
+            )
+        values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
+        if (numbers := as_numbers(values)) is None:
+            text = values.astype(object)
+            stray = (pd.to_numeric(text, errors="coerce").isna() & text.notna()).to_numpy()
+            found = (
+                f"{listing(text[stray].unique())} in {rows_named(values, stray)}" if stray.any() else "text"
+            )
+            raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
+        return numbers
+
+
+def _own_copy(frame: Any) -> pd.DataFrame:
+    if isinstance(frame, pd.DataFrame):
+        return frame.copy()
+    if not (type(frame).__module__.startswith("polars") and hasattr(frame, "get_columns")):
+        raise TypeCheckError(f"The data must be a pandas or Polars DataFrame, not {type(frame).__name__}.")
+    # Column by column, because Polars' own conversion needs pyarrow.
+    columns = {}
+    for series in frame.get_columns():
+        values = series.to_numpy() if series.dtype.is_numeric() else series.to_list()
+        is_factor = type(series.dtype).__name__ in ("Categorical", "Enum")
+        categories = series.dtype.categories.to_list() if type(series.dtype).__name__ == "Enum" else None
+        columns[series.name] = pd.Categorical(values, categories) if is_factor else values
+    return pd.DataFrame(columns)
+
+
+def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
+    """The rows in use. `columns` starts with the treatment, which no indicator can stand in for."""
+    incomplete = np.zeros(len(columns[0]), dtype=bool)
+    for values in columns[:1] if missing == "indicator" else columns:
+        absent = is_missing(values)
+        if absent.any() and missing != "drop":
+            other = "" if values is columns[0] else ' or missing="indicator"'
+            raise DataError(
+                f"The column {values.name!r} is missing (NaN) in {rows_named(values, absent)}. "
+                f'Fill it in, or use missing="drop"{other}.'
+            )
+        incomplete |= absent
+    if incomplete.any():
+        warn(f"Left out for missing values: {rows_named(columns[0], incomplete)}.")
+    return np.flatnonzero(~incomplete)
+
+
+def _label_hashes(index: pd.Index) -> Array:
+    return np.asarray(pd.util.hash_pandas_object(index, categorize=False))
+
+
+def _distinct_names(encoded: list[tuple[str, str, Array]]) -> tuple[str, ...]:
+    """The columns' names, with a level's name lengthened where it would pass for another column."""
+    taken, names = {source for source, _, _ in encoded}, []
+    for source, name, _ in encoded:
+        is_level = name != source
+        while is_level and name in taken:
+            name += "_"
+        taken.add(name)
+        names.append(name)
+    return tuple(names)

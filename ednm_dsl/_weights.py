@@ -1,0 +1,169 @@
+"""Weight sets: which weights on the controls are allowed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl._balance import standardising_spread
+from ednm_dsl._study import Study
+from ednm_dsl.compilers.expressions import n0, n1, number
+from ednm_dsl.compilers.weight_sets import Band, WeightSet, WeightShape, whole_size
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Array, Real, positive
+from ednm_dsl.spaces.conic import checked_constraints
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.printing import AND, ATOM, call, show
+from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.units import call_users
+
+if TYPE_CHECKING:
+    from ednm_dsl._model import Model
+
+Size = Real | Fraction | sympy.Expr
+
+
+@dataclass(frozen=True)
+class _Condition:
+    text: str
+    shape: WeightShape
+    #: For `balanced`: the columns and the tolerance. For `custom`: the rule.
+    balanced: tuple[tuple[str, ...], float] | None = None
+    rule: Callable[..., Any] | None = None
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A set of weights on the controls. All are non-negative and sum to 1; `A & B` intersects.
+
+    A size is a number or an expression in the symbols `n0` and `n1`, such as `2 * n1`.
+    """
+
+    _conditions: tuple[_Condition, ...]
+
+    @staticmethod
+    def probability() -> Weights:
+        """Any weights."""
+        return _one(call("Weights.probability"), WeightShape())
+
+    @staticmethod
+    @typechecked
+    def bounded(b: Size) -> Weights:
+        """No weight exceeds `b`."""
+        bound = _expression(b)
+        if bound.is_number:
+            positive(float(bound), "The bound b")
+        return _one(f"Weights.bounded({_shown(bound)})", WeightShape(bounds=(bound,)))
+
+    @staticmethod
+    @typechecked
+    def subset(m: Size | None = None, *, at_least: Size | None = None) -> Weights:
+        """Equal weights on exactly `m` different controls, or on `at_least` that many."""
+        if m is not None and at_least is None:
+            return _one(f"Weights.subset({_size(m)})", WeightShape(subsets=(_size(m),)))
+        if at_least is not None and m is None:
+            return _one(
+                f"Weights.subset(at_least={_size(at_least)})", WeightShape(at_least=(_size(at_least),))
+            )
+        raise ModelError("Give Weights.subset one size: either subset(m) or subset(at_least=m).")
+
+    @staticmethod
+    @typechecked
+    def multisubset(m: Size) -> Weights:
+        """`m` controls drawn with replacement: weights are multiples of 1/m."""
+        return _one(f"Weights.multisubset({_size(m)})", WeightShape(multisubsets=(_size(m),)))
+
+    @staticmethod
+    @typechecked
+    def balanced(columns: str | Iterable[str], tolerance: Real = 0) -> Weights:
+        """These covariates' standardised mean differences, as in `Match.balance`, are at most `tolerance`."""
+        names = (columns,) if isinstance(columns, str) else tuple(columns)
+        if not names:
+            raise ModelError("Weights.balanced needs at least one covariate.")
+        width = positive(tolerance, "tolerance", or_zero=True)
+        text = call("Weights.balanced", names, tolerance=width or None)
+        return Weights((_Condition(text, WeightShape(sides=(text,)), balanced=(names, width)),))
+
+    @staticmethod
+    @typechecked
+    def custom(rule: Callable[..., Any]) -> Weights:
+        """`rule(w, study)` returns CVXPY constraints on `w`, the controls' weights in the input's order."""
+        text = call("Weights.custom", rule)
+        return Weights((_Condition(text, WeightShape(sides=(text,)), rule=rule),))
+
+    def __and__(self, other: object) -> Weights:
+        return Weights(self._conditions + other._conditions) if isinstance(other, Weights) else NotImplemented
+
+    @typechecked
+    def __rmatmul__(self, space: Space) -> Model:
+        from ednm_dsl._model import Model
+
+        return Model(space, self)
+
+    def __matmul__(self, other: object) -> Model:
+        raise ModelError("A model is written space @ weights, with the space first.")
+
+    def __repr__(self) -> str:
+        return " & ".join(condition.text for condition in self._conditions)
+
+    @property
+    def _binding(self) -> int:
+        return AND if len(self._conditions) > 1 else ATOM
+
+    @property
+    def _shape(self) -> WeightShape:
+        return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
+
+    def _resolve(self, study: Study, target: Array) -> WeightSet:
+        """The set in numbers, for the treated units that `target` keeps."""
+        units = study._units
+        bands, rules = [], []
+        for condition in self._conditions:
+            if condition.balanced:
+                names, width = condition.balanced
+                X = units.X[:, units.columns(names)]
+                spread, X = standardising_spread(X, units.treated), X - X[0]
+                bands.append(Band((X[~units.treated] - target @ X) / spread, width))
+            if condition.rule:
+                rules.append(partial(_apply_rule, condition.rule, study))
+        allowed = self._shape.resolve(study.n0, int(np.count_nonzero(target)))
+        return replace(allowed, bands=tuple(bands), rules=tuple(rules))
+
+
+def in_input_order(weights: Any, study: Study) -> Any:
+    """The pool's weights, reordered as the controls stand in the input."""
+    return weights[np.argsort(study._rows[~study._units.treated])]
+
+
+def _apply_rule(rule: Callable[..., Any], study: Study, weights: Any) -> list[Any]:
+    what = "The custom weight rule"
+    return checked_constraints(call_users(rule, what, in_input_order(weights, study), study), what)
+
+
+def _one(text: str, shape: WeightShape) -> Weights:
+    return Weights((_Condition(text, shape),))
+
+
+def _expression(size: Size) -> Any:
+    if not isinstance(size, sympy.Expr | Fraction):
+        return number(positive(size, "A size or bound"))
+    expression = sympy.sympify(size)
+    known = {"n0": n0, "n1": n1}
+    if unknown := sorted({str(symbol) for symbol in expression.free_symbols} - known.keys()):
+        raise ModelError(f"The size {size} uses {', '.join(unknown)}. Only n0 and n1 have a value.")
+    return expression.xreplace({symbol: known[str(symbol)] for symbol in expression.free_symbols})
+
+
+def _size(size: Size) -> Any:
+    expression = _expression(size)
+    return sympy.Integer(whole_size(expression, 1, 1)) if expression.is_number else expression
+
+
+def _shown(size: Any) -> str:
+    return show(float(size)) if size.is_Float else str(size)

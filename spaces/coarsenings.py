@@ -1,0 +1,111 @@
+"""Ways to cut the covariates into cells, for piecewise constant spaces."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Array, Real, Whole, finite_floats, positive
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.printing import call, show
+from ednm_dsl.spaces.units import Units, call_users
+
+_Cuts = int | tuple[float, ...]
+
+
+class Coarsening(ABC):
+    """A coarsening function C(x). Bins are closed on the left: a value on a cut point goes up."""
+
+    @staticmethod
+    def sturges() -> Coarsening:
+        """⌈log₂ n + 1⌉ equal bins over each column's range, as in MatchIt."""
+        return _Bins()
+
+    @staticmethod
+    @typechecked
+    def bins(k: Whole | Mapping[str, Whole | Sequence[Real] | Array]) -> Coarsening:
+        """`k` equal bins a column, or by name a count or cut points, with Sturges' rule for the rest."""
+        if isinstance(k, Mapping):
+            return _Bins(by_name=tuple((name, _cuts(cuts)) for name, cuts in k.items()))
+        return _Bins(default=_cuts(k))
+
+    @staticmethod
+    def exact() -> Coarsening:
+        """One cell for each distinct row."""
+        return _Exact()
+
+    @abstractmethod
+    def _bind(self, units: Units) -> Partition: ...
+
+
+def as_coarsening(coarsening: Coarsening | Callable[..., Any] | None) -> Coarsening:
+    if coarsening is None:
+        return Coarsening.sturges()
+    return coarsening if isinstance(coarsening, Coarsening) else _Function(coarsening)
+
+
+def _cuts(cuts: Whole | Sequence[Real] | Array) -> _Cuts:
+    if isinstance(cuts, int | np.integer):
+        return int(positive(cuts, "A number of bins"))
+    return tuple(np.unique(finite_floats(cuts, "The list of cut points")).tolist())
+
+
+@dataclass(frozen=True)
+class _Bins(Coarsening):
+    default: _Cuts | None = None
+    by_name: tuple[tuple[str, _Cuts], ...] = ()
+
+    def _bind(self, units: Units) -> Partition:
+        rules = [self.default or math.ceil(math.log2(len(units)) + 1)] * len(units.names)
+        for name, cuts in self.by_name:
+            for column in units.columns([name]):
+                rules[column] = cuts
+        return Partition.crossing(map(_bin, units.X.T, rules))
+
+    def __repr__(self) -> str:
+        rule = dict(self.by_name) or self.default
+        return call("Coarsening.bins", rule) if rule else "Coarsening.sturges()"
+
+
+def _bin(values: Array, cuts: _Cuts) -> Array:
+    edges = np.linspace(values.min(), values.max(), cuts + 1)[1:-1] if isinstance(cuts, int) else cuts
+    return np.searchsorted(edges, values, side="right")
+
+
+@dataclass(frozen=True)
+class _Exact(Coarsening):
+    def _bind(self, units: Units) -> Partition:
+        return Partition.crossing(units.X.T + 0.0)
+
+    def __repr__(self) -> str:
+        return "Coarsening.exact()"
+
+
+@dataclass(frozen=True)
+class _Function(Coarsening):
+    function: Callable[..., Any]
+
+    def _bind(self, units: Units) -> Partition:
+        result = call_users(self.function, "The coarsening function", units.frame())
+        if isinstance(result, str) or not hasattr(result, "__len__") or len(result) != len(units):
+            raise ModelError(
+                f"The coarsening function must return one label for each of the {len(units)} units."
+            )
+        labels = pd.DataFrame(result)
+        if (absent := labels.isna().any(axis=1).to_numpy()).any():
+            raise ModelError(
+                f"The coarsening function gave no label to {absent.sum()} units, first at row "
+                f"{absent.argmax()}. Make its bins cover every value."
+            )
+        return Partition.crossing(column.to_numpy()[units.position] for _, column in labels.items())
+
+    def __repr__(self) -> str:
+        return show(self.function)

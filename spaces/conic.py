@@ -1,0 +1,109 @@
+"""A user's CVXPY constraints, reduced to plain conic data that can be dualised, pickled and written."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.units import Units, call_users
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+@dataclass(frozen=True, eq=False)
+class ConicSet:
+    """{x[columns] : b − Ax ∈ K}, where K is a product of cones in Clarabel's order and layout."""
+
+    A: Any
+    b: Array
+    cones: Any
+    columns: Array
+    #: The user's own constraints on a variable for all units, kept for checks.
+    constraints: Any = None
+
+    def take(self, rows: Array) -> ConicSet:
+        """The projection onto these units."""
+        return replace(self, columns=self.columns[rows])
+
+    @property
+    def cone_kinds(self) -> set[str]:
+        used = {"soc": self.cones.soc, "psd": self.cones.psd, "exp": self.cones.exp}
+        used["power"] = self.cones.p3d or self.cones.pnd
+        return {kind for kind, present in used.items() if present}
+
+
+def checked_constraints(result: object, what: str) -> list[cp.Constraint]:
+    """What a user's function returned, as a list of affine and cone constraints."""
+    import cvxpy as cp
+    from cvxpy.reductions import Dcp2Cone
+
+    single = isinstance(result, cp.Expression | cp.Constraint) or not isinstance(result, Iterable)
+    constraints: list[Any] = [result] if single else list(result)  # type: ignore[call-overload]
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(f"{what} must return CVXPY constraints, not {type(constraint).__name__}.")
+        if not constraint.is_dcp():
+            raise ModelError(
+                f"{what} is not convex by CVXPY's rules, because of {str(constraint)[:200]}. "
+                "Write it as convex <= concave, or affine == affine."
+            )
+    # Lowered here, away from any solver. For HiGHS and SCIP, CVXPY 1.9 infers bounds on atoms such as
+    # abs(2 * (A @ x)), and those can be wrong: it would then solve another problem without a word.
+    return list(Dcp2Cone().apply(cp.Problem(cp.Minimize(0), constraints))[0].constraints)
+
+
+def conic_form(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> ConicSet:
+    """The set of x that satisfy the constraints, with any integer variables in them relaxed."""
+    import cvxpy as cp
+
+    relaxed = {
+        id(variable): cp.Variable(variable.shape)
+        for constraint in constraints
+        for variable in constraint.variables()
+        if variable.attributes["boolean"] or variable.attributes["integer"]
+    }
+    if relaxed:
+        constraints = [constraint.tree_copy(relaxed) for constraint in constraints]
+    # The last constraint is always true. It keeps the data non-empty, and x in it.
+    problem = cp.Problem(cp.Minimize(0), [*constraints, 0 * cp.sum(x) <= 1])
+    try:
+        data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+    except (ValueError, cp.error.ParameterError, cp.SolverError) as cause:
+        raise ModelError(f"{what} cannot be put in conic form: {cause}") from cause
+    if not (np.isfinite(data["b"]).all() and np.isfinite(data["A"].data).all()):
+        raise ModelError(f"{what} holds NaN or infinity. Leave out the constraints that do not apply.")
+    start = data["param_prob"].var_id_to_col[x.id]
+    return ConicSet(data["A"].tocsc(), data["b"], data["dims"], start + np.arange(x.size))
+
+
+def bind_ball(ball: Callable[..., Any], units: Units) -> ConicSet:
+    import cvxpy as cp
+
+    what = "The custom ball"
+    f = cp.Variable(len(units), name="f")
+    constraints = checked_constraints(call_users(ball, what, f, units.frame()), what)
+    problem = cp.Problem(cp.Minimize(0), constraints)
+    if problem.is_mixed_integer():
+        raise ModelError(f"{what} is not convex: it has integer variables. State its convex hull instead.")
+    body = replace(conic_form(f, constraints, what), constraints=partial(_stated, ball, units))
+    try:
+        problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
+    except cp.SolverError:
+        return body.take(units.position)  # Undecided here; an empty ball makes the program unbounded.
+    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise ModelError(f"{what} is empty: no function satisfies all its constraints. Loosen them.")
+    return body.take(units.position)
+
+
+def _stated(ball: Callable[..., Any], units: Units, values: cp.Expression) -> list[cp.Constraint]:
+    import cvxpy as cp
+
+    f = cp.Variable(len(units))
+    return [*checked_constraints(ball(f, units.frame()), "The custom ball"), f[units.position] == values]

@@ -1,0 +1,172 @@
+"""The distance matrix of a study, computed a block at a time and never stored unless it was given."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.spaces.arrays import Array, finite_floats, members
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.resources import require_memory
+from ednm_dsl.spaces.units import call_users
+
+#: Distances that differ by less than this share are equal but for rounding.
+TIE = 1e-10
+#: The triangle inequality costs n³ to check, so beyond this many units it is checked on a sample.
+TRIANGLE_SAMPLE = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Distances(ABC):
+    floor: float = 0.0
+    #: Pairs further apart than this are at infinite distance.
+    caliper: float = np.inf
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def _raw(self, rows: Array, columns: Array) -> Array: ...
+
+    @abstractmethod
+    def take(self, rows: Array) -> Distances: ...
+
+    @property
+    def identity(self) -> Array | None:
+        """One row a unit, equal for units that the distance cannot tell apart; None if unknown."""
+        return None
+
+    def adjusted(self, raw: Array) -> Array:
+        if self.floor:
+            raw = np.where(raw > 0, np.maximum(raw, self.floor), 0.0)
+        if self.caliper < np.inf:
+            raw = np.where(raw <= self.caliper * (1 + TIE), raw, np.inf)
+        return raw
+
+    def between(self, rows: Array, columns: Array) -> Array:
+        return self.adjusted(self._raw(rows, columns))
+
+    def paired(self, rows: Array, columns: Array) -> Array:
+        """The distance from `rows[k]` to `columns[k]`, for each k."""
+        found = np.empty(len(rows))
+        for same in members(rows):
+            found[same] = self.between(rows[same[:1]], columns[same])[0]
+        return found
+
+    def obeys_triangle_inequality(self) -> bool:
+        from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
+
+        sample = np.unique(np.linspace(0, len(self) - 1, TRIANGLE_SAMPLE).astype(int))
+        direct = replace(self, caliper=np.inf).between(sample, sample)
+        shortest = floyd_warshall(csgraph_from_dense(direct, null_value=np.inf))
+        return bool((direct <= shortest + TIE * direct.max()).all())
+
+    @cached_property
+    def shortest_paths(self) -> Distances:
+        from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
+
+        n = len(self)
+        require_memory(48.0 * n * n, f"The full flow among {n:,} units", "Use a distance that is a metric.")
+        direct = self.between(np.arange(n), np.arange(n))
+        table = floyd_warshall(csgraph_from_dense(direct, null_value=np.inf))
+        return TableDistances(table, np.arange(n), np.arange(n))
+
+
+@dataclass(frozen=True, eq=False)
+class PointDistances(Distances):
+    """The 1-norm or 2-norm between points: a metric by construction, and one that trees can search."""
+
+    points: Array
+    p: int
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def identity(self) -> Array:
+        return self.points
+
+    def _raw(self, rows: Array, columns: Array) -> Array:
+        from scipy.spatial.distance import cdist
+
+        name = "euclidean" if self.p == 2 else "cityblock"
+        return np.asarray(cdist(self.points[rows], self.points[columns], name))
+
+    def paired(self, rows: Array, columns: Array) -> Array:
+        gaps = self.points[rows] - self.points[columns]
+        return self.adjusted(np.sqrt(np.einsum("ij,ij->i", gaps, gaps)) if self.p == 2 else abs(gaps).sum(1))
+
+    def take(self, rows: Array) -> Distances:
+        return replace(self, points=self.points[rows])
+
+    def obeys_triangle_inequality(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class TableDistances(Distances):
+    table: Array
+    #: Each unit's row and column in the table.
+    row_of: Array
+    column_of: Array
+
+    def __len__(self) -> int:
+        return len(self.row_of)
+
+    def _raw(self, rows: Array, columns: Array) -> Array:
+        return self.table[np.ix_(self.row_of[rows], self.column_of[columns])]
+
+    def take(self, rows: Array) -> Distances:
+        return replace(self, row_of=self.row_of[rows], column_of=self.column_of[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionDistances(Distances):
+    function: Callable[..., Any]
+    X: Array
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def identity(self) -> Array:
+        return self.X
+
+    def _raw(self, rows: Array, columns: Array) -> Array:
+        table = pairwise(self.function, "The distance function", self.X[rows], self.X[columns])
+        refuse_negative(table)
+        return table
+
+    def take(self, rows: Array) -> Distances:
+        return replace(self, X=self.X[rows])
+
+
+def pairwise(function: Callable[..., Any], what: str, left: Array, right: Array) -> Array:
+    """A user's function of two 2-D arrays, with its result checked."""
+    if not len(left) or not len(right):
+        return np.zeros((len(left), len(right)))
+    table = finite_floats(call_users(function, what, left.copy(), right.copy()), f"{what}'s result")
+    if table.shape != (len(left), len(right)):
+        raise ModelError(
+            f"{what} returned the shape {table.shape} for {len(left)} and {len(right)} rows. "
+            "It must return one entry for each pair of rows."
+        )
+    return table
+
+
+def refuse_negative(table: Array) -> None:
+    if table.size and table.min() < 0:
+        raise ModelError(f"A distance is negative ({table.min():.6g}). Distances must be 0 or more.")
+
+
+def refuse_asymmetric(table: Array, what: str) -> None:
+    if (skew := abs(table - table.T).max()) > 1e-7 * abs(table).max():
+        raise ModelError(
+            f"{what} is not symmetric: entries (i, j) and (j, i) differ by up to {skew:.3g}. "
+            "Average it with its transpose if that is only rounding."
+        )

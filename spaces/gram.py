@@ -1,0 +1,152 @@
+"""The Gram matrix of a study, computed a block at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ednm_dsl.spaces.arrays import Array, distinct_rows
+from ednm_dsl.spaces.distances import refuse_asymmetric
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.kernels import Kernel
+from ednm_dsl.spaces.resources import map_blocks, require_memory
+
+MOST_FEATURES = 2000
+_MOST_FEATURE_ENTRIES = 2e8
+_CHECKED_UNITS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    kernel: Kernel
+    points: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: Array) -> Gram:
+        return replace(self, points=self.points[rows])
+
+    @property
+    def rank(self) -> float:
+        return self.kernel._rank(self.points.shape[1])
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        left, right = self.points[rows], self.points[columns]
+        block = np.empty((len(left), len(right)))
+
+        def fill(part: slice) -> None:
+            block[part] = self.kernel._matrix(left[part], right)
+
+        if block.size:
+            map_blocks(fill, len(left), len(right), 1 << 19)
+        return block
+
+    def times(self, rows: Array, columns: Array, weights: Array) -> Array:
+        """`K[rows, columns] @ weights`, without the matrix."""
+        used = np.flatnonzero(weights)
+        left, right, weights = self.points[rows], self.points[columns[used]], weights[used]
+        spread: Array | slice = slice(None)
+        if len(left) * len(right) > 1e6:  # Identical rows need only one evaluation.
+            (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
+            left, right, weights = left[first], right[kept], np.bincount(merged, weights)
+
+        def product(part: slice) -> Array:
+            total = np.zeros(len(left[part]))
+            for start in range(0, len(right), 512):
+                tile = slice(start, start + 512)
+                total += self.kernel._matrix(left[part], right[tile]) @ weights[tile]
+            return total
+
+        if not len(left):
+            return np.zeros(0)
+        return np.concatenate(map_blocks(product, len(left), min(len(right), 512)))[spread]
+
+    def quadratic(self, vector: Array) -> float:
+        """vᵀKv."""
+        if self.features is not None:
+            return float(np.sum((vector @ self.features) ** 2))
+        used = np.flatnonzero(vector)
+        terms = vector[used] * self.times(used, used, vector[used])
+        # Each row's sum already cancels, so the size of the rounding is read off the diagonal.
+        if terms.sum() < -1e-9 * (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2:
+            raise self.not_semidefinite(f"it gives a squared error of {terms.sum():.3g}")
+        return max(float(terms.sum()), 0.0)
+
+    def diagonal(self, rows: Array) -> Array:
+        parts = (self.points[rows[start : start + 64]] for start in range(0, len(rows), 64))
+        return np.concatenate([np.zeros(0), *(np.diag(self.kernel._matrix(part, part)) for part in parts)])
+
+    @cached_property
+    def features(self) -> Array | None:
+        """Φ with ΦΦᵀ = K where few columns do, which is both faster and more precise than K."""
+        most = min(MOST_FEATURES, max(len(self), 100), _MOST_FEATURE_ENTRIES // len(self))
+        if self.rank <= most:
+            return self.kernel._features(self.points)
+        if not math.isnan(self.rank):
+            return None
+        # A user's kernel may have low rank too. A sample tells whether to look for it.
+        sample = self.take(self._sample())
+        if sample.factor().shape[1] >= min(most, len(distinct_rows(sample.points)[0]), _CHECKED_UNITS / 2):
+            return None
+        factor, residual = self.low_rank(np.arange(len(self)), int(most))
+        return factor if not residual.any() else None
+
+    def low_rank(self, rows: Array, rank: int) -> tuple[Array, Array]:
+        """A pivoted Cholesky factor of `K[rows, rows]` with at most `rank` columns, and the diagonal left."""
+        left = self.diagonal(rows)
+        noise = 1e-14 * left.max()
+        factor = np.zeros((rank, len(rows)))
+        found = 0
+        while found < rank and left.max() > noise:
+            pivot = int(np.argmax(left))
+            column = self.block(rows[[pivot]], rows)[0] - factor[:found, pivot] @ factor[:found]
+            factor[found] = column / np.sqrt(left[pivot])
+            left -= factor[found] ** 2
+            left[pivot] = 0
+            found += 1
+        return np.ascontiguousarray(factor[: max(found, 1)].T), np.where(left > noise, left, 0.0)
+
+    def factor(self) -> Array:
+        """Φ with ΦΦᵀ = K, from the whole matrix."""
+        from scipy.linalg.lapack import dpstrf
+
+        n = len(self)
+        if self.rank <= n:
+            return self.kernel._features(self.points)
+        require_memory(32.0 * n * n, f"The Gram matrix of {n:,} units", 'Use solver="auto" on a lone kernel.')
+        matrix = self.block(np.arange(n), np.arange(n))
+        scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+        packed, pivots, rank, _ = dpstrf(matrix / np.outer(scale, scale), lower=1, tol=1e-14)
+        factor = np.zeros((n, max(rank, 1)))
+        factor[pivots - 1, :rank] = np.tril(packed[:, :rank])
+        return np.asarray(factor * scale[:, None])
+
+    def validate(self) -> None:
+        """Refuse a kernel that overflows here, and a user's kernel that is not one."""
+        furthest = np.argmax(np.einsum("ij,ij->i", self.points, self.points), keepdims=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            largest = self.diagonal(furthest)[0]
+        if not largest < 1e150:
+            raise ModelError(
+                f"{self.kernel!r} overflows on a unit that lies {np.linalg.norm(self.points[furthest]):.3g} "
+                "from the origin after scaling. Raise sigma, transform the outlier, or use Kernel.gaussian()."
+            )
+        if math.isnan(self.rank):
+            matrix = self.block(self._sample(), self._sample())
+            refuse_asymmetric(matrix, "The kernel's Gram matrix")
+            spectrum = np.linalg.eigvalsh(matrix)
+            if spectrum[0] < -1e-9 * abs(spectrum).max():
+                raise self.not_semidefinite(f"its Gram matrix has the eigenvalue {spectrum[0]:.3g}")
+
+    def not_semidefinite(self, evidence: str) -> ModelError:
+        return ModelError(
+            f"The kernel {self.kernel!r} is not positive semidefinite: {evidence}. "
+            "Use a valid kernel, or pass a distance to Space.lipschitz."
+        )
+
+    def _sample(self) -> Array:
+        return np.unique(np.linspace(0, len(self) - 1, _CHECKED_UNITS).astype(int))

@@ -1,0 +1,289 @@
+"""Positive semidefinite kernels, closed under sums and products."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Array, Real, Whole, positive
+from ednm_dsl.spaces.distances import pairwise
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.printing import PLUS, TIMES, call, operand, show
+
+
+class Kernel(ABC):
+    """A kernel k(x, x′). Below, r = ‖x − x′‖₂; σ² defaults to twice the scaled controls' total variance."""
+
+    @staticmethod
+    @typechecked
+    def gaussian(sigma: Real | None = None) -> Kernel:
+        """exp(−r²/σ²), with no factor 2."""
+        return _Gaussian(_bandwidth(sigma))
+
+    @staticmethod
+    @typechecked
+    def exponential(sigma: Real | None = None) -> Kernel:
+        """exp(xᵀx′/σ²)."""
+        return _Exponential(_bandwidth(sigma))
+
+    @staticmethod
+    @typechecked
+    def polynomial(degree: Whole, sigma: Real | None = None) -> Kernel:
+        """(1 + xᵀx′/(σ²·degree))^degree."""
+        return _Polynomial(_bandwidth(sigma), int(positive(degree, "degree")))
+
+    @staticmethod
+    def linear() -> Kernel:
+        """xᵀx′."""
+        return _Linear()
+
+    @staticmethod
+    @typechecked
+    def laplacian(sigma: Real | None = None) -> Kernel:
+        """exp(−r/σ)."""
+        return _Laplacian(_bandwidth(sigma))
+
+    @staticmethod
+    @typechecked
+    def matern(nu: Real, sigma: Real | None = None) -> Kernel:
+        """The Matérn kernel of smoothness `nu`, in the argument √(2ν)·r/σ."""
+        return _Matern(_bandwidth(sigma), positive(nu, "nu"))
+
+    @staticmethod
+    def energy() -> Kernel:
+        """‖x‖ + ‖x′‖ − r, under which the squared error is the energy distance."""
+        return _Energy()
+
+    @typechecked
+    def __add__(self, other: Kernel | Callable[..., Any]) -> Kernel:
+        return _Sum(self, as_kernel(other))
+
+    @typechecked
+    def __radd__(self, other: Callable[..., Any]) -> Kernel:
+        return _Sum(as_kernel(other), self)
+
+    @typechecked
+    def __mul__(self, other: Kernel | Callable[..., Any] | Real) -> Kernel:
+        return _Product(self, _factor(other))
+
+    @typechecked
+    def __rmul__(self, other: Callable[..., Any] | Real) -> Kernel:
+        return _Product(_factor(other), self)
+
+    @abstractmethod
+    def _matrix(self, left: Array, right: Array) -> Array:
+        """A new array of the kernel between each row of `left` and each row of `right`."""
+
+    def _with_sigma(self, choose: Callable[[float | None], float]) -> Kernel:
+        """This kernel with each bandwidth σ, set or not, replaced by `choose(σ)`."""
+        return self
+
+    def _rank(self, d: int) -> float:
+        """The number of features in d dimensions: infinite if there is no end to them, NaN if unknown."""
+        return math.inf
+
+    def _features(self, X: Array) -> Array:
+        """Φ with ΦΦᵀ = K, for kernels of finite rank."""
+        raise TypeError(f"{self!r} has no finite features")
+
+
+def as_kernel(kernel: Kernel | Callable[..., Any]) -> Kernel:
+    if isinstance(kernel, Kernel):
+        return kernel
+    if any(kernel is getattr(Kernel, name) for name in vars(Kernel)):
+        raise ModelError(f"Kernel.{kernel.__name__} must be called: write Kernel.{kernel.__name__}().")
+    return _Function(kernel)
+
+
+def _factor(value: Kernel | Callable[..., Any] | Real) -> Kernel:
+    if isinstance(value, Kernel) or callable(value):
+        return as_kernel(value)
+    return _Constant(positive(value, "A kernel's multiplier"))
+
+
+def _bandwidth(sigma: Real | None) -> float | None:
+    return None if sigma is None else positive(sigma, "sigma")
+
+
+def _distance(left: Array, right: Array) -> Array:
+    from scipy.spatial.distance import cdist
+
+    return np.asarray(cdist(left, right))
+
+
+@dataclass(frozen=True)
+class _WithBandwidth(Kernel):
+    sigma: Any
+
+    def _with_sigma(self, choose: Callable[[float | None], float]) -> Kernel:
+        return replace(self, sigma=choose(self.sigma))
+
+    def __repr__(self) -> str:
+        others = [value for name, value in vars(self).items() if name != "sigma"]
+        return call(f"Kernel.{type(self).__name__[1:].lower()}", *others, sigma=self.sigma)
+
+
+class _Gaussian(_WithBandwidth):
+    def _matrix(self, left: Array, right: Array) -> Array:
+        u, v = (left - right[0]) / self.sigma, (right - right[0]) / self.sigma
+        uu, vv = np.einsum("ij,ij->i", u, u), np.einsum("ij,ij->i", v, v)
+        if vv.max() > 300:  # Expanding the square would cancel too many digits.
+            exponent = -(_distance(u, v) ** 2)
+        else:
+            exponent = np.column_stack([2 * u, -uu, -np.ones(len(u))]) @ np.vstack([v.T, np.ones(len(v)), vv])
+        return np.asarray(np.exp(exponent, out=exponent))
+
+
+class _Exponential(_WithBandwidth):
+    def _matrix(self, left: Array, right: Array) -> Array:
+        exponent = (left / self.sigma**2) @ right.T
+        return np.asarray(np.exp(exponent, out=exponent))
+
+
+class _Laplacian(_WithBandwidth):
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.asarray(np.exp(_distance(left, right) / -self.sigma))
+
+
+@dataclass(frozen=True, repr=False)
+class _Matern(_WithBandwidth):
+    nu: float
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        from scipy.special import gammaln, kve
+
+        z = _distance(left, right) * (math.sqrt(2 * self.nu) / self.sigma)
+        closed = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+        if self.nu in closed:
+            return np.asarray(np.polyval(closed[self.nu], z) * np.exp(-z))
+        with np.errstate(all="ignore"):
+            log = (1 - self.nu) * math.log(2) - gammaln(self.nu) + self.nu * np.log(z) - z
+            value = np.exp(log + np.log(kve(self.nu, z)))
+        # The Bessel function overflows only near z = 0, where the kernel's series is exact enough.
+        near_zero = np.exp(-(z**2) / (4 * (self.nu - 1))) if self.nu > 1 else 1.0
+        return np.where(np.isfinite(value), value, near_zero)
+
+
+@dataclass(frozen=True, repr=False)
+class _Polynomial(_WithBandwidth):
+    degree: int
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.asarray((1 + left @ right.T / (self.sigma**2 * self.degree)) ** self.degree)
+
+    def _rank(self, d: int) -> float:
+        return math.comb(d + self.degree, d)
+
+    def _features(self, X: Array) -> Array:
+        base = np.column_stack([np.ones(len(X)), X / (self.sigma * math.sqrt(self.degree))])
+        monomials = []
+        for picks in combinations_with_replacement(range(base.shape[1]), self.degree):
+            ways = math.factorial(self.degree) / math.prod(map(math.factorial, Counter(picks).values()))
+            monomials.append(math.sqrt(ways) * base[:, picks].prod(axis=1))
+        return np.column_stack(monomials)
+
+
+@dataclass(frozen=True)
+class _Linear(Kernel):
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.asarray(left @ right.T)
+
+    def _rank(self, d: int) -> float:
+        return d
+
+    def _features(self, X: Array) -> Array:
+        return X
+
+    def __repr__(self) -> str:
+        return "Kernel.linear()"
+
+
+@dataclass(frozen=True)
+class _Energy(Kernel):
+    def _matrix(self, left: Array, right: Array) -> Array:
+        lengths = np.add.outer(np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=1))
+        return np.asarray(lengths - _distance(left, right))
+
+    def __repr__(self) -> str:
+        return "Kernel.energy()"
+
+
+@dataclass(frozen=True)
+class _Constant(Kernel):
+    value: float
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.full((len(left), len(right)), self.value)
+
+    def _rank(self, d: int) -> float:
+        return 1
+
+    def _features(self, X: Array) -> Array:
+        return np.full((len(X), 1), math.sqrt(self.value))
+
+    def __repr__(self) -> str:
+        return show(self.value)
+
+
+@dataclass(frozen=True)
+class _Function(Kernel):
+    function: Callable[..., Any]
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return pairwise(self.function, "The kernel function", left, right)
+
+    def _rank(self, d: int) -> float:
+        return math.nan
+
+    def __repr__(self) -> str:
+        return show(self.function)
+
+
+@dataclass(frozen=True)
+class _Pair(Kernel):
+    first: Kernel
+    second: Kernel
+
+    def _with_sigma(self, choose: Callable[[float | None], float]) -> Kernel:
+        return replace(self, first=self.first._with_sigma(choose), second=self.second._with_sigma(choose))
+
+
+class _Sum(_Pair):
+    _binding = PLUS
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.asarray(self.first._matrix(left, right) + self.second._matrix(left, right))
+
+    def _rank(self, d: int) -> float:
+        return self.first._rank(d) + self.second._rank(d)
+
+    def _features(self, X: Array) -> Array:
+        return np.hstack([self.first._features(X), self.second._features(X)])
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} + {operand(self.second, TIMES)}"
+
+
+class _Product(_Pair):
+    _binding = TIMES
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        return np.asarray(self.first._matrix(left, right) * self.second._matrix(left, right))
+
+    def _rank(self, d: int) -> float:
+        return self.first._rank(d) * self.second._rank(d)
+
+    def _features(self, X: Array) -> Array:
+        outer: Array = self.first._features(X)[:, :, None] * self.second._features(X)[:, None, :]
+        return outer.reshape(len(X), -1)
+
+    def __repr__(self) -> str:
+        return f"{operand(self.first, TIMES)} * {operand(self.second, TIMES + 1)}"

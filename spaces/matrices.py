@@ -1,0 +1,79 @@
+"""The feature matrices and operators that users state, checked and put in the units' order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl.spaces.arrays import Array, finite_floats
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.units import Units, call_users, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A sparse matrix over the whole study, and the column of each unit in view."""
+
+    matrix: Any
+    columns: Array
+
+    def take(self, rows: Array) -> Operator:
+        return replace(self, columns=self.columns[rows])
+
+
+def _checked(result: object, what: str) -> Any:
+    from scipy import sparse
+
+    if not sparse.issparse(result):
+        return finite_floats(result, what)
+    matrix = sparse.csr_array(result, dtype=float, copy=True)
+    finite_floats(matrix.data, what)
+    return matrix
+
+
+def bind_features(phi: Callable[..., Any] | Sequence[Any], units: Units) -> Any:
+    what = "The feature matrix"
+    if callable(phi):
+        matrix = _checked(call_users(phi, "The feature function", units.frame()), what)
+    else:
+        matrix = np.column_stack([_evaluate(expression, units) for expression in phi])
+    if matrix.ndim == 1:
+        matrix = matrix.reshape(-1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != len(units) or not matrix.shape[1]:
+        raise ModelError(
+            f"{what} has the shape {matrix.shape}. It needs one row for each of the {len(units)} units "
+            "and one column a feature."
+        )
+    return matrix[units.position] if isinstance(matrix, np.ndarray) else matrix.tocsr()[units.position]
+
+
+def _evaluate(expression: Any, units: Units) -> Array:
+    symbols, frame = sorted(expression.free_symbols, key=str), units.frame()
+    for name in map(str, symbols):
+        if name not in units.names:
+            raise ModelError(f"The feature {expression} uses {name!r}. {suggestion(name, units.names)}")
+    function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
+    with np.errstate(all="ignore"):
+        values = call_users(
+            function, f"The feature {expression}", *(frame[str(s)].to_numpy() for s in symbols)
+        )
+    return np.broadcast_to(finite_floats(values, f"The feature {expression}"), len(units))
+
+
+def bind_operator(A: Callable[..., Any], units: Units) -> Operator:
+    from scipy import sparse
+
+    matrix = _checked(call_users(A, "The operator function", units.frame()), "The operator")
+    if matrix.ndim == 1:
+        matrix = matrix.reshape(1, -1)
+    if matrix.ndim != 2 or matrix.shape[1] != len(units):
+        raise ModelError(
+            f"The operator has the shape {matrix.shape}. It needs one column for each of the {len(units)} units."
+        )
+    if not matrix.shape[0]:
+        matrix = np.zeros((1, len(units)))
+    return Operator(sparse.csc_array(matrix)[:, units.position], np.arange(len(units)))

@@ -1,0 +1,144 @@
+"""The base of every space, and the calls that build the built-in ones."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ednm_dsl.spaces.arguments import typechecked
+from ednm_dsl.spaces.arrays import Real, positive
+from ednm_dsl.spaces.balls import Ball, exponent, feature_list
+from ednm_dsl.spaces.coarsenings import Coarsening, as_coarsening
+from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.kernels import Kernel, as_kernel
+from ednm_dsl.spaces.metrics import Metric, as_metric
+
+
+# The built-in spaces subclass Space, so each is imported inside the call that builds it.
+class Space(ABC):
+    """A normed space of functions that is assumed to hold E[Y(0) | X].
+
+    Build one with a static method and the operators, or subclass and define `unit_ball`.
+    `space @ weights` is a model.
+    """
+
+    # Makes NumPy scalars defer to __rmul__.
+    __array_ufunc__ = None
+
+    @abstractmethod
+    def unit_ball(self) -> Ball:
+        """The functions of norm at most 1. The compiler derives everything else from it."""
+
+    @staticmethod
+    @typechecked
+    def lipschitz(
+        metric: Metric | str | Callable[..., Any] = "mahalanobis", *, caliper: Real | None = None
+    ) -> Space:
+        """Lipschitz functions: nearest-neighbour matching (Theorem 2). No pair exceeds `caliper`."""
+        from ednm_dsl.spaces.lipschitz import Lipschitz
+
+        limit = None if caliper is None else positive(caliper, "caliper", or_zero=True)
+        return Lipschitz(as_metric(metric), limit)
+
+    @staticmethod
+    @typechecked
+    def piecewise_constant(coarsening: Coarsening | Callable[..., Any] | None = None) -> Space:
+        """Functions constant on cells: coarsened exact matching (Theorem 4). Default: Sturges' bins."""
+        from ednm_dsl.spaces.piecewise_constant import PiecewiseConstant
+
+        return PiecewiseConstant(as_coarsening(coarsening))
+
+    @staticmethod
+    def linear(V: object = None) -> Space:
+        """Linear functions: mean matching (Theorem 5). Default `V`: the controls' inverse covariance."""
+        from ednm_dsl.spaces.linear import Linear, checked_matrix
+
+        return Linear(None if V is None else checked_matrix(V))
+
+    @staticmethod
+    @typechecked
+    def kernel(kernel: Kernel | Callable[..., Any], *, scale: str | None = "whiten") -> Space:
+        """The kernel's Hilbert space (Theorem 6). `scale` is "whiten", "standardize" or None."""
+        from ednm_dsl.spaces.rkhs import Rkhs
+
+        return Rkhs(as_kernel(kernel), scale)
+
+    @staticmethod
+    @typechecked
+    def features(phi: Callable[..., Any] | Sequence[Any], p: Real = 2) -> Space:
+        """f = phi(X) @ β with norm ‖β‖_p. `phi` is a function, or SymPy expressions in the columns' names."""
+        from ednm_dsl.spaces.stated import Stated
+
+        return Stated("features", (phi if callable(phi) else feature_list(phi), exponent(p)))
+
+    @staticmethod
+    @typechecked
+    def operator(A: Callable[..., Any], p: Real) -> Space:
+        """Functions with norm ‖A(X) @ f‖_p, where `A(X)` is dense or sparse with one column a unit."""
+        from ednm_dsl.spaces.stated import Stated
+
+        return Stated("operator", (A, exponent(p)))
+
+    @staticmethod
+    @typechecked
+    def custom(ball: Callable[..., Any]) -> Space:
+        """The unit ball is the set of `f` that satisfy the CVXPY constraints `ball(f, X)`."""
+        from ednm_dsl.spaces.stated import Stated
+
+        return Stated("custom", (ball,))
+
+    @typechecked
+    def on(self, *columns: str) -> Space:
+        """The same space, over these covariates only."""
+        from ednm_dsl.spaces.algebra import On
+
+        return On(self, _some(columns, "on"))
+
+    @typechecked
+    def within(self, *columns: str) -> Space:
+        """A separate function in each stratum of these columns: exact matching on them."""
+        from ednm_dsl.spaces.algebra import Within
+
+        return Within(self, _some(columns, "within"))
+
+    @typechecked
+    def __mul__(self, factor: Real) -> Space:
+        from ednm_dsl.spaces.algebra import Multiple
+
+        return Multiple(positive(factor, "A space's multiplier"), self)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: object) -> Space:
+        from ednm_dsl.spaces.algebra import Sum
+
+        return Sum(self, other) if isinstance(other, Space) else NotImplemented
+
+    def __radd__(self, other: object) -> Space:
+        """Lets `sum(spaces)` work."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __and__(self, other: object) -> Space:
+        from ednm_dsl.spaces.algebra import Intersection
+
+        return Intersection(self, other) if isinstance(other, Space) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def ball_of(space: Space) -> Ball:
+    ball: object = space.unit_ball()
+    if not isinstance(ball, Ball) or type(ball) is Ball:
+        raise ModelError(
+            f"{type(space).__name__}.unit_ball returned {type(ball).__name__}. Return Ball.features(...), "
+            "Ball.operator(...), Ball.custom(...) or another space's unit_ball()."
+        )
+    return ball
+
+
+def _some(columns: tuple[str, ...], method: str) -> tuple[str, ...]:
+    if not columns:
+        raise ModelError(f'{method}() needs at least one column, as in .{method}("age").')
+    return columns

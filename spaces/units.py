@@ -1,0 +1,77 @@
+"""The covariates and the treatment, as spaces and the compiler see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.errors import EdnmError, ModelError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Rows stand in an order set by their content, so that no result depends on the input's order."""
+
+    X: Array
+    treated: Array
+    #: The input row of each unit.
+    position: Array
+    #: The name of each encoded column, and the covariate that it came from.
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    #: Each unit's value in the columns that the model matches exactly on.
+    exact: Mapping[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def columns(self, wanted: Iterable[str]) -> list[int]:
+        """The encoded columns that these names stand for; a factor's name stands for all its levels."""
+        found: list[int] = []
+        for name in wanted:
+            hits = [k for k, pair in enumerate(zip(self.names, self.sources, strict=True)) if name in pair]
+            if not hits:
+                known = list(dict.fromkeys(self.sources + self.names))
+                raise ModelError(f"{name!r} is not among the covariates here. {suggestion(name, known)}")
+            found += hits
+        return sorted(set(found))
+
+    def on(self, wanted: Iterable[str]) -> Units:
+        kept = self.columns(wanted)
+        names, sources = (tuple(labels[k] for k in kept) for labels in (self.names, self.sources))
+        return replace(self, X=self.X[:, kept], names=names, sources=sources)
+
+    def to_input_order(self, values: Array) -> Array:
+        reordered = np.empty_like(values)
+        reordered[self.position] = values
+        return reordered
+
+    def frame(self) -> pd.DataFrame:
+        """The `X` that a user's function receives: a fresh copy, in the input's row order."""
+        return pd.DataFrame(self.to_input_order(self.X), columns=list(self.names), copy=False)
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    folded = {other.strip().casefold(): other for other in known}
+    close = get_close_matches(name.strip().casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(known, 20)}."
+
+
+def call_users(function: Callable[..., Any], what: str, *arguments: object) -> Any:
+    """Run a user's function, so that a fault in it reads as a fault of the model."""
+    try:
+        return function(*arguments)
+    except (EdnmError, MemoryError):
+        raise
+    except Exception as cause:
+        shapes = ", ".join(str(value.shape) for value in arguments if hasattr(value, "shape"))
+        raise ModelError(
+            f"{what} raised {type(cause).__name__}: {cause}. Its arguments had the shapes {shapes}; "
+            "check that it fits those shapes and the covariates' names."
+        ) from cause
