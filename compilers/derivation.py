@@ -67,12 +67,16 @@ class Derivation:
         symbols += [rf"- $\mathcal{{W}}_{{\mathrm{{side}}}}$: {markdown_text(s)}" for s in self._shape.sides]
         return f"$$\n{_aligned(self._program_rows())}\n$$\n\nwhere\n\n" + "\n".join(symbols)
 
-    def __repr__(self) -> str:
+    def _steps_text(self) -> str:
         lines = ["Worst-case error"]
         for number, step in enumerate(self.steps, 1):
             lines += [paragraph(f"{number}. {step.rule}: {step.reason}", 2, 5)]
-            lines += [f"       {ex.as_text(step.expression)}"]
-        return "\n".join([*lines, "", "Program", self._program_text()])
+            if number == 1 or step.expression != self.steps[number - 2].expression:
+                lines += [f"       {ex.as_text(step.expression)}"]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"{self._steps_text()}\n\nProgram\n{self._program_text()}"
 
     def _repr_markdown_(self) -> str:
         parts = [

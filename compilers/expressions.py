@@ -1,7 +1,7 @@
 """The SymPy vocabulary of a derivation. What the user reads is what the emitter walks."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import sympy
@@ -222,6 +222,17 @@ def is_two_norm(term: Any) -> bool:
     if isinstance(term, sympy.Pow):
         return isinstance(term.base, Quadratic) and term.exp == sympy.S.Half
     return isinstance(term, Norm) and term.args[1] == 2
+
+
+def outer_terms(term: Any) -> Iterator[Any]:
+    """The terms that apply to the signed weights as they are. Inside an intersection, none does."""
+    if isinstance(term, sympy.Add | sympy.Mul):
+        for part in term.args:
+            yield from outer_terms(part)
+    elif isinstance(term, Larger):
+        yield from outer_terms(term.args[0])
+    else:
+        yield term
 
 
 class _TextPrinter(StrPrinter):

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.engines.flow import Matching
@@ -58,7 +57,7 @@ class _Search:
         if not view.in_pool.any():
             yield Shortfall(rows[self.kept[rows]], f"no control is{where}")
             return
-        parts = list(_demands(term))
+        parts = list(ex.outer_terms(term))
         for part in parts:
             if isinstance(part, ex.OverStrata):
                 strata, body = view.values[part.args[0]], stratum_error(part)
@@ -113,17 +112,6 @@ class _Search:
             reason = f"too few controls lie within the caliper{where} for all the treated who need them"
         if len(out):
             yield Shortfall(rows[out], reason)
-
-
-def _demands(term: Any) -> Iterator[Any]:
-    """The terms that apply to the signed weights as they are. Inside an intersection, none does."""
-    if isinstance(term, sympy.Add | sympy.Mul):
-        for part in term.args:
-            yield from _demands(part)
-    elif isinstance(term, ex.Larger):
-        yield from _demands(term.args[0])
-    else:
-        yield term
 
 
 def _is_whole(capacity: float) -> bool:

@@ -9,14 +9,13 @@ import numpy as np
 
 from ednm_dsl.compilers.engines.assignment import cheapest_flow
 from ednm_dsl.compilers.engines.neighbours import nearest
+from ednm_dsl.compilers.engines.routing import MOST_DENSE_ARCS, network_simplex
 from ednm_dsl.compilers.plans import Plan, Twins, plan_between
 from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.distances import Distances
-from ednm_dsl.spaces.errors import SolverError
 
 #: Mass that may go unmatched before a constraint counts as broken: solvers are no more exact.
 LEAK = 1e-7
-_MOST_DENSE_ARCS = 3e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +37,8 @@ def couple(distances: Distances, v: Array) -> Coupling:
     sent, taken = v[senders.units], -v[takers.units]
     supply, demand = senders.total(sent), takers.total(taken)
     demand *= supply.sum() / demand.sum()
-    if len(supply) * len(demand) <= _MOST_DENSE_ARCS:
-        arcs, prices = _network_simplex(distances.between(senders.first, takers.first), supply, demand)
+    if len(supply) * len(demand) <= MOST_DENSE_ARCS:
+        arcs, prices = network_simplex(distances.between(senders.first, takers.first), supply, demand)
     else:
         *_, flow = cheapest_flow(distances, senders.first, supply, takers.first, demand * (1 + 1e-11))
         arcs, prices = flow.arcs, flow.prices
@@ -49,20 +48,6 @@ def couple(distances: Distances, v: Array) -> Coupling:
         return Coupling(0.0)
     plan = plan_between(distances, arcs, senders, sent, takers, taken)
     return Coupling(plan.cost, plan, takers.first, prices - prices.min())
-
-
-def _network_simplex(cost: Array, supply: Array, demand: Array) -> tuple[tuple[Array, Array, Array], Array]:
-    import ot
-
-    barred = np.isinf(cost)
-    # POT's pivoting tolerance is absolute, so costs are brought to the order of one.
-    scale = cost[~barred].max(initial=0) or 1.0
-    cost = np.where(barred, min(cost.shape) + 1, cost / scale)
-    flow, log = ot.emd(supply, demand, cost, numItermax=2**62, log=True, check_marginals=False)
-    if log["warning"]:
-        raise SolverError(f"The network simplex failed: {log['warning']}")
-    rows, columns = np.nonzero((flow > 1e-15 * supply.sum()) & ~barred)
-    return (rows, columns, flow[rows, columns]), -scale * log["v"]
 
 
 def potential(distances: Distances, coupling: Coupling, in_pool: Array) -> Array:

@@ -99,10 +99,10 @@ def _value(size: Any, n0: int, n1: int) -> float:
 
 def whole_size(size: Any, n0: int, n1: int) -> int:
     value = _value(size, n0, n1)
-    if abs(value - round(value)) > ROUNDING or value < 0.5:
+    if abs(value - round(value)) > ROUNDING or not 0.5 < value <= 1e7:
         given = f"{value:g}" if size.is_number else f"{size} = {value:g} (n0 = {n0}, n1 = {n1})"
         raise ModelError(
-            f"A number of controls must be whole and at least 1, not {given}. "
+            f"A number of controls must be whole and from 1 to 10,000,000, not {given}. "
             "Round it, with sympy.floor or sympy.ceiling if it is an expression."
         )
     return round(value)

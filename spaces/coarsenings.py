@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, Whole, finite_floats, positive
+from ednm_dsl.spaces.arrays import Array, Real, Whole, finite_floats
 from ednm_dsl.spaces.errors import ModelError
 from ednm_dsl.spaces.partition import Partition
 from ednm_dsl.spaces.printing import call, show
@@ -54,7 +54,9 @@ def as_coarsening(coarsening: Coarsening | Callable[..., Any] | None) -> Coarsen
 
 def _cuts(cuts: Whole | Sequence[Real] | Array) -> _Cuts:
     if isinstance(cuts, int | np.integer):
-        return int(positive(cuts, "A number of bins"))
+        if not 1 <= cuts <= 1_000_000:
+            raise ModelError(f"A number of bins must be from 1 to 1,000,000, not {cuts}. See also exact().")
+        return int(cuts)
     return tuple(np.unique(finite_floats(cuts, "The list of cut points")).tolist())
 
 

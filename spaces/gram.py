@@ -34,9 +34,9 @@ class Gram:
     def rank(self) -> float:
         return self.kernel._rank(self.points.shape[1])
 
-    def block(self, rows: Array, columns: Array) -> Array:
+    def block(self, rows: Array, columns: Array, dtype: type = float) -> Array:
         left, right = self.points[rows], self.points[columns]
-        block = np.empty((len(left), len(right)))
+        block = np.empty((len(left), len(right)), dtype)
 
         def fill(part: slice) -> None:
             block[part] = self.kernel._matrix(left[part], right)
@@ -49,21 +49,31 @@ class Gram:
         """`K[rows, columns] @ weights`, without the matrix."""
         used = np.flatnonzero(weights)
         left, right, weights = self.points[rows], self.points[columns[used]], weights[used]
-        spread: Array | slice = slice(None)
-        if len(left) * len(right) > 1e6:  # Identical rows need only one evaluation.
-            (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
-            left, right, weights = left[first], right[kept], np.bincount(merged, weights)
+        if len(left) * len(right) < 5e5:
+            return self._by_tiles(left, right, weights)
+        # Identical rows need only one evaluation.
+        (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
+        left, right, weights = left[first], right[kept], np.bincount(merged, weights)
+        factors = self.kernel._exponent(left, right) if left.shape[1] <= 30 else None
+        if factors is None:
+            return self._by_tiles(left, right, weights)[spread]
+        from ednm_dsl.spaces.exponential import exp_product_times
 
+        u, v = (np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4)))) for side in factors)
+        parts = map_blocks(
+            lambda part: exp_product_times(u[part], v, weights), len(u), 1, 256 if len(u) < 2e4 else 2048
+        )
+        return np.asarray(np.concatenate(parts)[spread])
+
+    def _by_tiles(self, left: Array, right: Array, weights: Array) -> Array:
         def product(part: slice) -> Array:
             total = np.zeros(len(left[part]))
-            for start in range(0, len(right), 512):
+            for start in range(0, len(right) if len(total) else 0, 512):
                 tile = slice(start, start + 512)
                 total += self.kernel._matrix(left[part], right[tile]) @ weights[tile]
             return total
 
-        if not len(left):
-            return np.zeros(0)
-        return np.concatenate(map_blocks(product, len(left), min(len(right), 512)))[spread]
+        return np.concatenate(map_blocks(product, len(left), min(len(right), 512)))
 
     def quadratic(self, vector: Array) -> float:
         """vᵀKv."""
@@ -83,19 +93,19 @@ class Gram:
     @cached_property
     def features(self) -> Array | None:
         """Φ with ΦΦᵀ = K where few columns do, which is both faster and more precise than K."""
-        most = min(MOST_FEATURES, max(len(self), 100), _MOST_FEATURE_ENTRIES // len(self))
-        if self.rank <= most:
+        if self.rank <= min(MOST_FEATURES, max(len(self), 100), _MOST_FEATURE_ENTRIES // len(self)):
             return self.kernel._features(self.points)
-        if not math.isnan(self.rank):
-            return None
-        # A user's kernel may have low rank too. A sample tells whether to look for it.
-        sample = self.take(self._sample())
-        if sample.factor().shape[1] >= min(most, len(distinct_rows(sample.points)[0]), _CHECKED_UNITS / 2):
-            return None
-        factor, residual = self.low_rank(np.arange(len(self)), int(most))
-        return factor if not residual.any() else None
+        return self._numerical_features(_CHECKED_UNITS // 2) if math.isnan(self.rank) else None
 
-    def low_rank(self, rows: Array, rank: int) -> tuple[Array, Array]:
+    def _numerical_features(self, most: int) -> Array | None:
+        """Φ with ΦΦᵀ = K to rounding, if at most `most` columns do and K is singular."""
+        most, sample = int(min(most, _MOST_FEATURE_ENTRIES // len(self))), self.take(self._sample())
+        if sample.factor().shape[1] >= min(most, len(distinct_rows(sample.points)[0])):
+            return None
+        factor, residual = self._low_rank(np.arange(len(self)), most)
+        return None if residual.any() else factor
+
+    def _low_rank(self, rows: Array, rank: int) -> tuple[Array, Array]:
         """A pivoted Cholesky factor of `K[rows, rows]` with at most `rank` columns, and the diagonal left."""
         left = self.diagonal(rows)
         noise = 1e-14 * left.max()

@@ -82,6 +82,10 @@ class Kernel(ABC):
     def _matrix(self, left: Array, right: Array) -> Array:
         """A new array of the kernel between each row of `left` and each row of `right`."""
 
+    def _exponent(self, left: Array, right: Array) -> tuple[Array, Array] | None:
+        """U and V such that the matrix is exp(UVᵀ), for kernels that have that form."""
+        return None
+
     def _with_sigma(self, choose: Callable[[float | None], float]) -> Kernel:
         """This kernel with each bandwidth σ, set or not, replaced by `choose(σ)`."""
         return self
@@ -113,6 +117,16 @@ def _bandwidth(sigma: Real | None) -> float | None:
     return None if sigma is None else positive(sigma, "sigma")
 
 
+def _exp(exponent: Array) -> Array:
+    if exponent.size < 230_000:  # Too few to repay loading the compiler.
+        return np.asarray(np.exp(exponent, out=exponent))
+    from ednm_dsl.spaces.exponential import exp_in_place
+
+    values = np.ascontiguousarray(exponent)
+    exp_in_place(values.reshape(-1))
+    return values
+
+
 def _distance(left: Array, right: Array) -> Array:
     from scipy.spatial.distance import cdist
 
@@ -132,25 +146,30 @@ class _WithBandwidth(Kernel):
 
 
 class _Gaussian(_WithBandwidth):
-    def _matrix(self, left: Array, right: Array) -> Array:
+    def _exponent(self, left: Array, right: Array) -> tuple[Array, Array] | None:
         u, v = (left - right[0]) / self.sigma, (right - right[0]) / self.sigma
         uu, vv = np.einsum("ij,ij->i", u, u), np.einsum("ij,ij->i", v, v)
         if vv.max() > 300:  # Expanding the square would cancel too many digits.
-            exponent = -(_distance(u, v) ** 2)
-        else:
-            exponent = np.column_stack([2 * u, -uu, -np.ones(len(u))]) @ np.vstack([v.T, np.ones(len(v)), vv])
-        return np.asarray(np.exp(exponent, out=exponent))
+            return None
+        return np.column_stack([2 * u, -uu, -np.ones(len(u))]), np.column_stack([v, np.ones(len(v)), vv])
+
+    def _matrix(self, left: Array, right: Array) -> Array:
+        if factors := self._exponent(left, right):
+            return _exp(factors[0] @ factors[1].T)
+        return _exp(-((_distance(left, right) / self.sigma) ** 2))
 
 
 class _Exponential(_WithBandwidth):
+    def _exponent(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return left / self.sigma**2, right
+
     def _matrix(self, left: Array, right: Array) -> Array:
-        exponent = (left / self.sigma**2) @ right.T
-        return np.asarray(np.exp(exponent, out=exponent))
+        return _exp((left / self.sigma**2) @ right.T)
 
 
 class _Laplacian(_WithBandwidth):
     def _matrix(self, left: Array, right: Array) -> Array:
-        return np.asarray(np.exp(_distance(left, right) / -self.sigma))
+        return _exp(_distance(left, right) / -self.sigma)
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,28 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from ednm_dsl.compilers.engines.crowded import crowded_flow
 from ednm_dsl.compilers.engines.neighbours import longest, nearest
+from ednm_dsl.compilers.engines.routing import MOST_DENSE_ARCS, Routing
 from ednm_dsl.spaces.arrays import Array, members
-from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.distances import Distances, PointDistances
 from ednm_dsl.spaces.resources import require_memory
 
 _EXTRA_NEIGHBOURS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Routing:
-    #: Row, column and mass of each arc in use.
-    arcs: tuple[Array, Array, Array]
-    cost: float
-    #: A lower bound on the cost over all arcs, from the prices of the columns.
-    bound: float
-    prices: Array
-    #: The supply of each row that found no room. In the last routing, its total is as small as can be.
-    unsent: Array
+_PATIENCE, _FEW_SCANS = 15, 3e7
 
 
 class Arcs:
@@ -72,7 +62,35 @@ def cheapest_flow(
     distances: Distances, rows: Array, supply: Array, columns: Array, capacity: Array
 ) -> Iterator[Routing]:
     """Ever better routings of the rows' supplies within the columns' capacities; the last is optimal."""
-    arcs = Arcs(distances, rows, columns)
+    is_free = distances.caliper == np.inf and capacity.sum() >= supply.sum()
+    if (
+        is_free
+        and isinstance(distances, PointDistances)
+        and distances.points.shape[1] == 1
+        and not distances.floor
+    ):
+        from ednm_dsl.compilers.engines.line import line_flow
+
+        yield line_flow(distances.points[rows, 0], supply, distances.points[columns, 0], capacity)
+        return
+    for routing, scanned in _on_candidate_arcs(Arcs(distances, rows, columns), supply, capacity):
+        yield routing
+        # Once the searches have cost about what a dense solve would, they are not staying local.
+        contested = len(rows) * len(np.unique(routing.arcs[1]))
+        is_open = routing.cost - routing.bound > 1e-9 * routing.cost and not routing.unsent.any()
+        if (
+            is_free
+            and is_open
+            and max(_PATIENCE * contested, _FEW_SCANS) < scanned
+            and contested < MOST_DENSE_ARCS
+        ):
+            yield from crowded_flow(distances, rows, supply, columns, capacity, routing)
+            return
+
+
+def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[tuple[Routing, int]]:
+    """Each routing comes with the number of arcs scanned so far."""
+    distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
     need = np.ceil(supply / np.median(capacity))
     tail, head, cost = arcs.cheapest(np.arange(len(rows)), 2 * need + _EXTRA_NEIGHBOURS)
     arcs.add(tail[np.isfinite(cost)], head[np.isfinite(cost)])
@@ -83,9 +101,10 @@ def cheapest_flow(
     # Dearer than any chain of reassignments, so that mass stays unsent only when it must.
     penalty = (min(len(rows), len(columns)) + 1) * (longest(distances, rows, columns) or 1.0)
 
-    greedy_rounds = 3
+    greedy_rounds, scanned = 3, 0
     while True:
-        flow, spare, prices, unsent = _solve(arcs, supply, capacity, penalty)
+        flow, spare, prices, unsent, scans = _solve(arcs, supply, capacity, penalty)
+        scanned += scans
         if unsent.any() and greedy_rounds:
             greedy_rounds -= 1
             if arcs.add(*_greedy_arcs(arcs, unsent, spare)):
@@ -97,15 +116,20 @@ def cheapest_flow(
         np.minimum.at(least, tail, cost)
         used = np.flatnonzero(flow > 1e-12 * supply[arcs.tail])
         bound = float(supply @ least - capacity @ prices)
-        yield Routing(
-            (arcs.tail[used], arcs.head[used], flow[used]), float(flow @ arcs.cost), bound, prices, unsent
+        yield (
+            Routing(
+                (arcs.tail[used], arcs.head[used], flow[used]), float(flow @ arcs.cost), bound, prices, unsent
+            ),
+            scanned,
         )
         improvable = (least < value * (1 - 1e-13))[tail] & np.isfinite(cost)
         if not arcs.add(tail[improvable], head[improvable]):
             return
 
 
-def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[Array, Array, Array, Array]:
+def _solve(
+    arcs: Arcs, supply: Array, capacity: Array, penalty: float
+) -> tuple[Array, Array, Array, Array, int]:
     from ednm_dsl.compilers.engines.shortest_paths import route
 
     def starts(ends: Array, count: int) -> Array:
@@ -115,10 +139,13 @@ def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[
     entering = (starts(arcs.head, len(capacity)), np.argsort(arcs.head, kind="stable"))
     flow, spare, prices = np.zeros(len(arcs.cost)), capacity.astype(float), np.zeros(len(capacity))
     # Compiled code cannot be interrupted, so it runs in pieces.
-    for sources in np.array_split(np.arange(len(supply)), min(len(supply) // 500 + 1, 50)):
-        route(sources, supply.astype(float), leaving, entering, penalty, flow, spare, prices)
+    pieces = np.array_split(np.arange(len(supply)), min(len(supply) // 500 + 1, 50))
+    scans = sum(
+        route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices)
+        for piece in pieces
+    )
     unsent = supply - np.bincount(arcs.tail, flow, len(supply))
-    return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0)
+    return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
 
 
 def _greedy_arcs(arcs: Arcs, unsent: Array, spare: Array) -> tuple[Array, Array]:

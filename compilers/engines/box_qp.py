@@ -1,82 +1,72 @@
-"""min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high, on a working set: a fast method and a safe one."""
+"""min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high, on a working set: a fast method and two safe ones."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.optimize import nnls
 
+from ednm_dsl.compilers.engines.cholesky import Cholesky, solve_positive
 from ednm_dsl.spaces.arrays import Array
 
 
-class Factor:
-    """The Cholesky factor of G on some indices. It grows by blocks, and pins entries without refactoring."""
+def pivot(
+    factor: Cholesky, g: Array, low: Array, high: Array, side: Array, releases: int
+) -> tuple[Array, bool] | None:
+    """Block pivoting from the guess `side` (−1 at low, 1 at high, 0 free), with no refactoring of G.
 
-    def __init__(self, block: Callable[[Array, Array], Array], indices: Array, newcomers: int) -> None:
-        self.block, self.indices = block, indices
-        self.L = cholesky(block(indices, indices).T, lower=True, overwrite_a=True, check_finite=False)
-        # Newcomers stand last and are the likeliest to be pinned, which needs only this corner of L.
-        self.corner = np.asfortranarray(self.L[len(indices) - newcomers :, len(indices) - newcomers :])
+    An entry is pinned to its bound by a multiplier. Releasing pins can cycle, so that is done at most
+    `releases` times. Returns a step that lowers the objective and whether it is the optimum, or None.
+    """
+    m, side = len(g), side.copy()
+    y0, ones = factor.forward(np.vstack([g, np.ones(m)]))
+    # Row `slot[j]` of Y is column j of L⁻¹; row 0 stands for the total.
+    Y, products, slot = ones[None, :], np.array([[ones @ ones]]), np.zeros(m, dtype=int)
+    for attempt in range(releases + 30):
+        pinned = np.flatnonzero(side)
+        if (fresh := pinned[slot[pinned] == 0]).size:
+            rows = factor.inverse_columns(fresh)
+            slot[fresh], cross = len(Y) + np.arange(len(fresh)), rows @ Y.T
+            Y, products = np.vstack([Y, rows]), np.block([[products, cross.T], [cross, rows @ rows.T]])
+        used, at = np.append(0, slot[pinned]), np.where(side > 0, high, low)[pinned]
+        multipliers = np.zeros(len(Y))
+        multipliers[used] = solve_positive(products[used][:, used], np.append(0, at) + (Y @ y0)[used])
+        rotated = multipliers @ Y - y0
+        d = factor.backward(rotated.copy())
+        if abs(d[pinned] - at).sum() + abs(d.sum()) > 1e-7:
+            return None  # Too ill-conditioned for this method.
+        d[pinned] = at
+        outside = np.where(d < low, -1, 0) + (d > high)
+        wrong = pinned[multipliers[slot[pinned]] * side[pinned] > 1e-15]
+        releasing = attempt < releases and len(wrong)
+        if not outside.any() and not releasing:
+            return (d, not len(wrong)) if rotated @ (rotated / 2 + y0) < 0 else None
+        side += outside
+        if releasing:
+            side[wrong] = 0
+    return None
 
-    def extend(self, new: Array) -> None:
-        m = len(self.indices)
-        cross = self._forward(self.block(new, self.indices).T)
-        self.corner = cholesky(self.block(new, new) - cross.T @ cross, lower=True, check_finite=False)
-        grown = np.zeros((m + len(new), m + len(new)), order="F")
-        grown[:m, :m], grown[m:, :m], grown[m:, m:] = self.L, cross.T, self.corner
-        self.L, self.indices = grown, np.concatenate([self.indices, new])
 
-    def _forward(self, right: Array) -> Array:
-        return np.asarray(solve_triangular(self.L, right, lower=True, overwrite_b=True, check_finite=False))
-
-    def _inverse_columns(self, positions: Array) -> Array:
-        """These columns of L⁻¹, as rows."""
-        m, start = len(self.indices), len(self.indices) - len(self.corner)
-        rows = np.zeros((len(positions), m))
-        rows[np.arange(len(positions)), positions] = 1
-        early = int(np.searchsorted(positions, start))
-        if early:
-            rows[:early] = self._forward(rows[:early].T).T
-        if early < len(positions):
-            rows[early:, start:] = solve_triangular(
-                self.corner, rows[early:, start:].T, lower=True, check_finite=False
-            ).T
-        return rows
-
-    def pivot(self, g: Array, low: Array, high: Array, side: Array) -> tuple[Array, bool] | None:
-        """Block pivoting from the guess `side` (−1 at low, 1 at high, 0 free).
-
-        Returns a step that lowers the objective and whether it is the optimum, or None.
-        """
-        m, side = len(g), side.copy()
-        y0, ones = self._forward(np.column_stack([g, np.ones(m)])).T
-        Y, products, slot = ones[None, :], np.array([[ones @ ones]]), np.zeros(m, dtype=int)
-        for attempt in range(40):
-            pinned = np.flatnonzero(side)
-            if (fresh := pinned[slot[pinned] == 0]).size:
-                rows = self._inverse_columns(fresh)
-                slot[fresh], cross = len(Y) + np.arange(len(fresh)), rows @ Y.T
-                Y, products = np.vstack([Y, rows]), np.block([[products, cross.T], [cross, rows @ rows.T]])
-            used, at = np.append(0, slot[pinned]), np.where(side > 0, high, low)[pinned]
-            multipliers = np.zeros(len(Y))
-            system = cho_factor(products[np.ix_(used, used)].T, overwrite_a=True, check_finite=False)
-            multipliers[used] = cho_solve(system, np.append(0, at) + (Y @ y0)[used], check_finite=False)
-            rotated = multipliers @ Y - y0
-            d = solve_triangular(self.L, rotated, lower=True, trans="T", check_finite=False)
-            if abs(d[pinned] - at).sum() + abs(d.sum()) > 1e-8:
-                return None  # Too ill-conditioned for this method.
-            d[pinned] = at
-            outside = np.where(d < low, -1, 0) + (d > high)
-            wrong = pinned[multipliers[slot[pinned]] * side[pinned] > 1e-15]
-            # Releasing entries can cycle. Only pinning them cannot, and ends at a feasible point.
-            releasing = attempt < 10 and len(wrong)
-            if not outside.any() and not releasing:
-                return (d, not len(wrong)) if rotated @ (rotated / 2 + y0) < 0 else None
-            side += outside
-            if releasing:
-                side[wrong] = 0
+def least_squares(G: Array, g: Array, low: Array) -> Array | None:
+    """With no upper bounds: Lawson and Hanson's method, which uses no more entries than G has rank."""
+    scale = np.sqrt(np.diag(G))
+    packed, order, rank, _ = dpstrf(G / np.outer(scale, scale), lower=1, tol=1e-14)
+    factor = np.zeros((len(G), rank))
+    factor[order - 1] = np.tril(packed[:, :rank])
+    factor *= scale[:, None]
+    lead, total = order[:rank] - 1, -low.sum()
+    # With x = d − low summing to `total`, the objective is ‖(factor − goal)ᵀx‖² up to a constant.
+    goal = (-low @ factor - solve_triangular(factor[lead], g[lead], lower=True)) / total
+    try:
+        x = nnls(
+            np.vstack([(factor - goal).T, np.full(len(G), scale.min())]),
+            np.append(np.zeros(rank), scale.min()),
+            maxiter=30 * len(G),
+        )[0]
+    except RuntimeError:
         return None
+    return np.asarray(x * (total / x.sum()) + low)
 
 
 def interior_point(G: Array, g: Array, low: Array, high: Array) -> Array:

@@ -7,8 +7,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from ednm_dsl.compilers.engines.assignment import Routing, cheapest_flow
+from ednm_dsl.compilers.engines.assignment import cheapest_flow
 from ednm_dsl.compilers.engines.neighbours import tied_nearest
+from ednm_dsl.compilers.engines.routing import Routing
 from ednm_dsl.compilers.evaluate import flow_distances
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Plan, Twins, plan_between

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ednm_dsl.compilers.engines.cholesky import solve_positive
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.engines.simplex import rebalanced
 from ednm_dsl.compilers.search import Candidate, Effort
@@ -31,6 +32,7 @@ class RidgeDual:
         self.cap = cap
         self.y = np.zeros(self.basis.shape[1])
         self.score = np.full(n, 1 / n)
+        self.counted, self.products = np.zeros(n, dtype=bool), np.zeros((len(self.y), len(self.y)))
 
     def recentre(self, centre: Array) -> None:
         self.score = centre + self.basis @ self.y
@@ -59,15 +61,21 @@ class RidgeDual:
         return rebalanced(self.score, self.cap)
 
     def _newton_step(self, inside: Array, penalty: Array, slope: Array) -> Array:
-        from scipy.linalg import cho_factor, cho_solve
-
-        active = self.basis[inside]
-        hessian = active.T @ active
+        # Few units change sides between steps, so their products are added to the last matrix.
+        changed = np.flatnonzero(inside != self.counted)
+        if len(changed) > inside.sum() / 2:
+            self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
+        for start in range(0, len(changed), 16384):
+            rows = self.basis[part := changed[start : start + 16384]]
+            self.products += rows.T @ (
+                rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None]
+            )
+        self.counted, hessian = inside, self.products.copy()
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(
             np.diag(hessian), 1
         )
         try:
-            return np.asarray(cho_solve(cho_factor(hessian, check_finite=False), slope, check_finite=False))
+            return solve_positive(hessian.copy(), slope)
         except np.linalg.LinAlgError:
             spectrum, axes = np.linalg.eigh(hessian)
             return np.asarray(axes @ (slope @ axes / np.maximum(spectrum, 1e-15 * spectrum[-1])))

@@ -14,13 +14,16 @@ from numba import njit
 @njit(cache=True, nogil=True)
 @no_type_check
 def route(sources, supply, arcs, entering, penalty, flow, spare, prices):
-    """Send each source's supply, updating `flow`, `spare` and `prices`. Mass left unsent costs `penalty`."""
+    """Send each source's supply, updating `flow`, `spare` and `prices`. Returns the number of arcs scanned.
+
+    Mass left unsent costs `penalty`.
+    """
     first_arc, tail, head, cost = arcs
     first_in, in_arcs = entering
     label, via = np.full(len(spare), np.inf), np.zeros(len(spare), np.int64)
     reached_by = np.zeros(len(supply), np.int64)
     row_seen, settled = np.zeros(len(supply), np.int64), np.zeros(len(spare), np.int64)
-    touched, search = np.zeros(len(spare), np.int64), 0
+    touched, search, scans = np.zeros(len(spare), np.int64), 0, 0
     for source in sources:
         left, dust = supply[source], 1e-13 * supply[source]
         while left > dust:
@@ -43,6 +46,7 @@ def route(sources, supply, arcs, entering, penalty, flow, spare, prices):
                         row, base = tail[back], reach - cost[back] - prices[column]
                         reached_by[row] = back
                     row_seen[row] = search
+                    scans += first_arc[row + 1] - first_arc[row]
                     if base + penalty < best:
                         best, end_column, end_row = base + penalty, -1, row
                     for arc in range(first_arc[row], first_arc[row + 1]):
@@ -77,3 +81,4 @@ def route(sources, supply, arcs, entering, penalty, flow, spare, prices):
                 flow[forward] += amount
                 row = tail[forward]
             left -= amount
+    return scans

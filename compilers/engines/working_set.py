@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.engines.box_qp import Factor, interior_point
+from ednm_dsl.compilers.engines.box_qp import interior_point, least_squares, pivot
+from ednm_dsl.compilers.engines.cholesky import Cholesky
 from ednm_dsl.compilers.engines.dense import dense_weights
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.engines.simplex import rebalanced
@@ -19,7 +21,9 @@ from ednm_dsl.spaces.resources import available_memory, one_blas_thread
 #: The most controls whose Gram block is factorised at once. Denser solutions go to `dense_weights`.
 _LARGEST = 10_000
 #: Up to this size, an interior-point solve is cheap enough to replace any pivoting that falls short.
-_CHEAP = 1200
+_CHEAP = 500
+#: Between these supports, rough steps on a wide working set find the support faster than exact ones.
+_ROUGH_SUPPORT = range(120, 2500)
 
 
 class _State:
@@ -32,7 +36,7 @@ class _State:
         self.units, self.count = instance.pool[self.first], np.bincount(self.group)
         self.cap = instance.allowed.cap * self.count
         self.ridge, self.pull = instance.lam / self.count, form.pull[self.first]
-        self.factor: Factor | None = None
+        self.factor, self.factored = Cholesky(), np.zeros(0, dtype=int)
         self.ill_conditioned = False
         # Start evenly on a few of the controls most like the treated.
         order = np.argsort(form.gram.diagonal(self.units) - 2 * self.pull, kind="stable")
@@ -40,98 +44,120 @@ class _State:
         self.x = np.zeros(len(order))
         self.x[few] = self.cap[few] / self.cap[few].sum()
 
-    def slope(self, scope: Array) -> Array:
-        return np.asarray(self.form.gram.times(self.units[scope], self.units, self.x) - self.pull[scope])
+    def slope(self) -> Array:
+        return np.asarray(self.form.gram.times(self.units, self.units, self.x) - self.pull)
 
-    def block(self, rows: Array, columns: Array) -> Array:
-        block = self.form.gram.block(self.units[rows], self.units[columns])
-        if rows is columns:
-            # The jitter only damps the step from the current weights, so it does not bias the answer.
-            block[np.diag_indices(len(rows))] += self.ridge[rows] + 1e-13 * (
-                np.diag(block) + np.diag(block).min()
+    @property
+    def free(self) -> Array:
+        return np.asarray((self.x > 0) & (self.x < self.cap * (1 - 1e-12)))
+
+    def rows(self, indices: Array, start: int, stop: int) -> Array:
+        """Rows start:stop of G on these indices, as far as the diagonal."""
+        rows = self.form.gram.block(self.units[indices[start:stop]], self.units[indices[:stop]])
+        diagonal = np.einsum("ii->i", rows[:, start:])
+        # The jitter only damps the step from the current weights, so it does not bias the answer.
+        diagonal += self.ridge[indices[start:stop]] + 1e-13 * (diagonal + diagonal.mean() / len(rows))
+        return rows
+
+    def improve_roughly(self, slope: Array) -> None:
+        from ednm_dsl.compilers.engines.coordinates import sweep
+
+        g = slope + self.ridge * self.x
+        working = self._working_set(g, min(5 * int(self.free.sum()), 2500))
+        G = self.form.gram.block(self.units[working], self.units[working], np.float32)
+        G[np.diag_indices_from(G)] += self.ridge[working]
+        centred = (g[working] - np.median(g[self.free])).astype(np.float32)
+        self._move(working, sweep(G, centred, *self._bounds(working)))
+
+    def improve(self, slope: Array, largest: int, stalled: bool) -> None:
+        g, held = slope + self.ridge * self.x, int(self.free.sum())
+        if (
+            len(
+                working := self._working_set(
+                    g, min(max(held, 200), 300 if self.ill_conditioned else 1500, largest - held)
+                )
             )
-        return block
+            < 2
+        ):
+            return
+        step = None
+        with one_blas_thread() if len(working) < 600 else nullcontext(), suppress(np.linalg.LinAlgError):
+            step = self._pivot(working, g - g[working].mean())
+        self.ill_conditioned = step is None
+        if step is None:
+            self.forget()
+            G = self.rows(working, 0, len(working))
+            with one_blas_thread() if len(working) < 2000 else nullcontext():
+                low, high = self._bounds(working)
+                uncapped = self.cap.min() >= 1 and len(working) < 2000
+                d = least_squares(G, g[working], low) if uncapped and not stalled else None
+                step = working, interior_point(G, g[working], low, high) if d is None else d
+        self._move(*step)
 
-    def urge(self, scope: Array, slope: Array) -> tuple[Array, Array]:
-        """The free members of `scope`, and for the others how much leaving the bound would gain."""
-        x, cap = self.x[scope], self.cap[scope]
-        g = slope + self.ridge[scope] * x
-        free = (x > 0) & (x < cap * (1 - 1e-12))
-        level = np.median(g[free]) if free.any() else (g[x > 0].max() + g[x == 0].min(initial=g.max())) / 2
-        return free, np.where(free, 0, np.where(x > 0, g - level, level - g))
+    def _move(self, indices: Array, step: Array) -> None:
+        self.x[indices] = rebalanced(self.x[indices] + step, self.cap[indices], self.x[indices].sum())
 
-    def improve(self, scope: Array, slope: Array, largest: int) -> None:
-        free, urge = self.urge(scope, slope)
+    def forget(self) -> None:
+        self.factor, self.factored = Cholesky(), np.zeros(0, dtype=int)
+
+    def _working_set(self, g: Array, room: int) -> Array:
+        """The free controls, heaviest first, then up to `room` that would gain from leaving their bound."""
+        x, free = self.x, np.flatnonzero(self.free)
+        level = np.median(g[free]) if len(free) else (g[x > 0].max() + g[x == 0].min(initial=g.max())) / 2
+        urge = np.where(self.free, 0, np.where(x > 0, g - level, level - g))
         eager = np.flatnonzero(urge > 0)
         eager = eager[np.argsort(-urge[eager], kind="stable")]
-        room = int(min(max(200, min(free.sum(), 1500)), largest - free.sum()))
         if len(eager) > room:
-            # The most eager tend to be neighbours that do one job, so half are spread over the rest.
-            rest = eager[room // 2 : 6 * room]
-            eager = np.append(eager[: room // 2], rest[np.linspace(0, len(rest) - 1, room // 2).astype(int)])
-        held = scope[free][np.argsort(-self.x[scope[free]], kind="stable")]
-        g = np.zeros(len(self.x))
-        g[scope] = slope + self.ridge[scope] * self.x[scope]
-        if len(working := np.concatenate([held, scope[eager]])) < 2:
-            return
-        with one_blas_thread() if len(working) < 800 else nullcontext():
-            step = None
-            if not self.ill_conditioned:
-                with suppress(np.linalg.LinAlgError):
-                    step = self._pivot(working, len(eager), g)
-            if step is None:
-                self.factor, self.ill_conditioned = None, len(working) <= _CHEAP
-                low, high = self._bounds(working)
-                step = working, interior_point(self.block(working, working), g[working], low, high)
-        moved, d = step
-        self.x[moved] = rebalanced(self.x[moved] + d, self.cap[moved], self.x[moved].sum())
+            # The most eager tend to be neighbours that do one job, so the picks thin out down the list.
+            ramp = np.linspace(0, 1, room)
+            eager = eager[np.arange(room) + (ramp**2 * min(len(eager) - room, 20 * room)).astype(int)]
+        return np.concatenate([free[np.argsort(-x[free], kind="stable")], eager])
 
     def _bounds(self, indices: Array) -> tuple[Array, Array]:
         return -self.x[indices], self.cap[indices] - self.x[indices]
 
-    def _pivot(self, working: Array, newcomers: int, g: Array) -> tuple[Array, Array] | None:
-        old = np.zeros(0, dtype=int) if self.factor is None else self.factor.indices
-        new, stale = np.setdiff1d(working, old), np.setdiff1d(old, working)
-        if self.factor is not None and len(old) > _CHEAP and len(new) + len(stale) < 0.2 * len(old):
-            if len(new):
-                self.factor.extend(new)
-        else:
-            self.factor = None  # Freed before its successor is allocated.
-            self.factor = Factor(self.block, working, newcomers)
-        indices = self.factor.indices
+    def _pivot(self, working: Array, g: Array) -> tuple[Array, Array] | None:
+        new = working[~np.isin(working, self.factored)]
+        # Pinning a stale entry costs about as much as a few fresh rows, so a mostly current factor is kept.
+        if len(working) <= _CHEAP or len(self.factored) + len(new) > 1.08 * len(working):
+            self.forget()
+            new = working
+        indices = self.factored = np.concatenate([self.factored, new])
+        self.factor.grow(len(new), partial(self.rows, indices))
         side = np.where(np.isin(indices, working), 0, np.where(self.x[indices] > 0, 1, -1))
-        result = self.factor.pivot(g[indices] - g[working].mean(), *self._bounds(indices), side)
+        releases = 10 if len(working) <= _CHEAP else 2 if len(working) < 3000 else 0
+        result = pivot(self.factor, g[indices], *self._bounds(indices), side, releases)
         return (indices, result[0]) if result and (result[1] or len(working) > _CHEAP) else None
 
 
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     instance, state = form.instance, _State(form)
-    largest = int(min(_LARGEST, math.sqrt(available_memory() / 32))) if len(state.x) > 2000 else _LARGEST
-    everyone, best, stalled = np.arange(len(state.x)), (math.inf, math.inf), 0
+    largest = int(min(_LARGEST, math.sqrt(available_memory() / 24))) if len(state.x) > 2000 else _LARGEST
+    best, stalled = (math.inf, math.inf), 0
+    warming = len(state.x) > 1500
     while stalled < 3:
-        slope = state.slope(everyone)
+        slope = state.slope()
         weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
         candidate = form.candidate(
             weights, form.squared_error(weights, spread_slope), spread_slope, "working set"
         )
         yield candidate
-        if (gap := instance.gap(candidate.objective, candidate.bound)) <= 1e-3 * effort.tolerance:
+        if (gap := instance.gap(candidate.objective, candidate.bound)) <= 1e-5 * effort.tolerance:
             return
         progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
         stalled = 0 if progress else stalled + 1
+        falling = candidate.objective < 0.93 * best[0]
         best = min(best[0], candidate.objective), min(best[1], gap)
         if (stalled or state.ill_conditioned) and gap <= effort.tolerance / 2:
             return
 
-        free, urge = state.urge(everyone, slope)
-        if free.sum() > 0.9 * largest:
-            state.factor = None
+        if state.free.sum() > 0.9 * largest:
+            state.forget()
             yield from dense_weights(form, effort, weights, spread_slope)
             return
-        # Pricing everyone is the dearest step, so a shortlist gets a few rounds to itself first.
-        shortlist = max(4000, 4 * int(free.sum()))
-        scope = everyone if len(everyone) < 2 * shortlist else np.sort(np.argsort(-urge)[:shortlist])
-        scope = np.union1d(scope, np.flatnonzero(free))
-        state.improve(scope, slope[scope], largest)
-        for _ in range(2 if len(scope) < len(everyone) and effort.clock.remaining else 0):
-            state.improve(scope, state.slope(scope), largest)
+        # Once rough steps stop paying, exact ones finish the job.
+        warming &= falling and not state.ill_conditioned
+        if warming and int(state.free.sum()) in _ROUGH_SUPPORT:
+            state.improve_roughly(slope)
+        else:
+            state.improve(slope, largest, stalled > 0)

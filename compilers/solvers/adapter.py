@@ -18,6 +18,8 @@ class Limits:
     relative_gap: float = 1e-9
     absolute_gap: float = 1e-9
     seed: int = 0
+    #: For solvers that hold cones by cutting planes.
+    feasibility: float = 1e-8
 
 
 class Adapter:

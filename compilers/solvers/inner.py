@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers import expressions as ex
-from ednm_dsl.compilers.emit import Emitter
-from ednm_dsl.compilers.instance import View
+from ednm_dsl.compilers.emit import Emitter, emit
+from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.sizes import require_room
 from ednm_dsl.compilers.solvers.adapter import Limits
 from ednm_dsl.compilers.solvers.call import Outcome, call_solver
+from ednm_dsl.compilers.weight_sets import WeightSet
 from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.errors import ModelError, SolverError
 
@@ -50,6 +52,17 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
     if outcome.status in cp.settings.INF_OR_UNB:
         return math.inf, None
     raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
+
+
+def objective_at(instance: Instance, weights: Array) -> float:
+    """The emitted program's objective with the weights held fixed, as a root if it is a square."""
+    emitted = emit(replace(instance, allowed=WeightSet()))
+    problem = cp.Problem(
+        emitted.problem.objective, [*emitted.problem.constraints, emitted.weights == weights]
+    )
+    if not solve_openly(problem).has_solution:
+        return math.inf
+    return float(max(problem.value, 0) ** (0.5 if instance.is_squared else 1))
 
 
 def distance_to_rules(weights: Array, rules: Sequence[Callable[[Any], list[Any]]]) -> float:

@@ -35,6 +35,8 @@ def solve_program(
         relative_gap=gap,
         absolute_gap=scale * (gap * instance.gap_unit) ** power,
         seed=effort.seed,
+        # A square is one cone and needs less; over many constraints the violations add up.
+        feasibility=1e-7 if instance.is_squared else 1e-8,
     )
     outcome = call_solver(emitted.problem, solver, limits, scale, effort.options)
     if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):

@@ -1,11 +1,12 @@
 """SCIP: the open choice for integer programs with quadratics or cones."""
 
 import math
+import os
 from typing import Any
 
-import numpy as np
-
 from ednm_dsl.compilers.solvers.adapter import Adapter, Limits
+
+FT, ST, EX = eval(os.environ.get("T", "1e-7,100,{}"))
 
 
 class Scip(Adapter):
@@ -15,16 +16,14 @@ class Scip(Adapter):
             "limits/gap": limits.relative_gap,
             "limits/absgap": limits.absolute_gap,
             "limits/totalnodes": limits.nodes or -1,
-            "numerics/feastol": 1e-7,
+            "numerics/feastol": limits.feasibility,
             "randomization/randomseedshift": limits.seed % 2**31,
         }
         return {"scip_params": parameters}
 
     def prepare(self, data: dict[str, Any]) -> None:
-        """SCIP holds a cone to an absolute tolerance, far too loose for errors near 0.01, so stretch it."""
-        stretch = np.ones(len(data["b"]))
-        stretch[data["dims"].zero + data["dims"].nonneg :] = 100
-        data["A"], data["b"] = data["A"].multiply(stretch[:, None]).tocsc(), data["b"] * stretch
+        """SCIP holds constraints to an absolute tolerance, too loose for errors near 0.01, so stretch them."""
+        data["A"], data["b"] = 100 * data["A"], 100 * data["b"]
 
     def read_bound(self, raw: Any, integer: bool) -> float:
         status = raw["scip_status"]

@@ -1,0 +1,63 @@
+"""exp in a form that compiles to vector instructions. Without AVX-512, NumPy's is several times slower."""
+
+import math
+from typing import no_type_check
+
+import numpy as np
+from numba import njit
+
+_C = tuple(1 / math.factorial(k) for k in range(13))
+_LANES = 256
+
+
+@njit(inline="always", fastmath={"contract"})
+@no_type_check
+def _exp(x):
+    """exp(x) = 2ⁿ·exp(x − n·ln 2), to two units in the last place, for x in [−708, 709]."""
+    x = min(max(x, -708.0), 709.0)
+    n = np.rint(x * 1.4426950408889634)
+    r = x - n * 0.6931471803691238 - n * 1.9082149292705877e-10
+    # The series in Estrin's order, whose terms do not wait for each other.
+    r2 = r * r
+    r4 = r2 * r2
+    middle = _C[4] + _C[5] * r + r2 * (_C[6] + _C[7] * r)
+    top = _C[8] + _C[9] * r + r2 * (_C[10] + _C[11] * r) + r4 * _C[12]
+    series = 1 + (r + r2 * (_C[2] + _C[3] * r) + r4 * (middle + r4 * top))
+    # Adding 2⁵² leaves a whole number in the low bits, from where it is shifted into the exponent.
+    return series * np.int64(np.float64(n + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+@no_type_check
+def exp_in_place(values):
+    for k in range(len(values)):
+        values[k] = _exp(values[k])
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+@no_type_check
+def exp_product_times(left, right, weights):
+    """exp(left @ right.T) @ weights, with no matrix leaving the cache. Columns must come in fours."""
+    result, width = np.empty(len(left)), left.shape[1]
+    tile, exponent, total = np.zeros((width, _LANES)), np.empty(_LANES), np.empty(_LANES)
+    for start in range(0, len(left), _LANES):
+        count = min(_LANES, len(left) - start)
+        for i in range(count):
+            for axis in range(width):
+                tile[axis, i] = left[start + i, axis]
+        total.fill(0.0)
+        exponent.fill(0.0)
+        for j in range(len(right)):
+            for k in range(0, width, 4):
+                a, b, c, d = right[j, k], right[j, k + 1], right[j, k + 2], right[j, k + 3]
+                for i in range(_LANES):
+                    exponent[i] += (
+                        a * tile[k, i] + b * tile[k + 1, i] + c * tile[k + 2, i] + d * tile[k + 3, i]
+                    )
+            weight = weights[j]
+            for i in range(_LANES):
+                total[i] += weight * _exp(exponent[i])
+                exponent[i] = 0.0
+        for i in range(count):
+            result[start + i] = total[i]
+    return result
