@@ -8,8 +8,6 @@ import pandas as pd
 from ednm_dsl._model import bind
 from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
-from ednm_dsl.compilers.search import Effort
-from ednm_dsl.compilers.solvers.choice import open_solver
 from ednm_dsl.spaces.arguments import typechecked
 from ednm_dsl.spaces.arrays import Real, Whole
 from ednm_dsl.spaces.errors import DataError, ModelError
@@ -29,12 +27,12 @@ def check_space(
 ) -> pd.Series:
     """Solve `space @ weights` on a small study, and compute the error there in four ways.
 
-    They are the derived SymPy error, the CVXPY program's optimum, a direct maximum over the unit ball,
+    They are the derived SymPy error, the CVXPY objective, a direct maximum over the unit ball,
     and the bias of `worst_case`, which must also lie in the ball. Returns the four figures, or raises
     `ModelError` if they differ. The default study has 4 treated and 10 controls on `x0` and `x1`.
     """
     from ednm_dsl.compilers.primal import distance_to_ball, largest_bias
-    from ednm_dsl.compilers.solvers.program import solve_program
+    from ednm_dsl.compilers.solvers.inner import objective_at
 
     study = study or _small_study(int(seed))
     if study.n0 + study.n1 > _MOST_UNITS:
@@ -43,11 +41,10 @@ def check_space(
     match, instance = program.solve(), program._instance
     # Bound afresh, so that a ball that changes from call to call is caught.
     statement, _, view = bind(space, study)
-    optimum = solve_program(instance, program._emitted, open_solver(program.kind), Effort())[0].objective
     figures = pd.Series(
         {
             "derived error": match.error,
-            "CVXPY optimum": optimum,
+            "CVXPY objective": objective_at(instance, match._solution.weights),
             "direct maximum": largest_bias(statement.ball, view, match._signed),
             "bias of worst_case": abs(float(match._signed @ match._witness)),
         },

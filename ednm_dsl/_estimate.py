@@ -45,7 +45,7 @@ class Estimate:
         return (
             f"Estimate {self.value:.6g} (SE {self.se:.4g})\n"
             f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
-            f"The interval holds 0 once the norm reaches {self.breakdown:.4g}"
+            f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds 0"
         )
 
 

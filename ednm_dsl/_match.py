@@ -10,7 +10,9 @@ import pandas as pd
 
 from ednm_dsl._balance import balance_table
 from ednm_dsl._estimate import Estimate, estimate
+from ednm_dsl._matched_data import added_columns, with_columns
 from ednm_dsl._study import Study
+from ednm_dsl._summary import summary_html, summary_text
 from ednm_dsl.compilers.certify import Solution
 from ednm_dsl.compilers.evaluate import evaluate
 from ednm_dsl.compilers.instance import Instance
@@ -113,6 +115,39 @@ class Match:
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences, variance ratios and KS statistics, before and after."""
         return balance_table(self._study._units, abs(self._signed))
+
+    def data(self) -> pd.DataFrame:
+        """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.
+
+        `pair` numbers each treated unit's matched set, when no control is shared. A name that the input
+        already uses gets the prefix `match_`.
+        """
+        return with_columns(self._study._frame, added_columns(self))
+
+    @typechecked
+    def plot(
+        self,
+        kind: str = "balance",
+        ax: Any = None,
+        *,
+        covariate: str | None = None,
+        outcome: Any = None,
+        level: Real = 0.95,
+    ) -> Any:
+        """Draw on Matplotlib axes, new ones by default, and return them.
+
+        `kind` is "balance", "weights", "distribution" (of `covariate`; by default the least balanced one)
+        or "sensitivity" (the interval for `outcome` against the norm; without an outcome, the bias bound).
+        """
+        from ednm_dsl._plots import draw
+
+        return draw(self, kind, ax, covariate, outcome, float(level))
+
+    def __repr__(self) -> str:
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
 
     @property
     def _signed(self) -> Array:

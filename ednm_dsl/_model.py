@@ -10,6 +10,7 @@ import numpy as np
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
+from ednm_dsl._tune import tuned
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.derivation import Derivation, derive, error_steps
 from ednm_dsl.compilers.duality import Step
@@ -18,7 +19,7 @@ from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.statement import Statement
 from ednm_dsl.compilers.unmatched import shortfalls
 from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, positive
+from ednm_dsl.spaces.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.errors import DataError, InfeasibleError, ModelError, listing, warn
 from ednm_dsl.spaces.printing import ATOM, TIMES, call, operand
 from ednm_dsl.spaces.scaling import unbalanceable
@@ -40,6 +41,17 @@ class Model:
     def regularized(self, lam: Real) -> Model:
         """The model that minimises error² + lam·‖W‖², trading bias for variance."""
         return replace(self, lam=positive(lam, "lam", or_zero=True))
+
+    @typechecked
+    def tune(self, study: Study, outcome: Any, *, seed: Whole = 0) -> Model:
+        """For a kernel space: the model whose bandwidth and `lam` best explain the controls' outcomes.
+
+        They maximise a Gaussian process's marginal likelihood, on at most 1,000 controls drawn with `seed`.
+        This is the only call that lets an outcome affect weights, and `tuned_on` records it.
+        """
+        space, lam = tuned(self.space, study, outcome, int(seed))
+        name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
+        return Model(space, self.weights, lam, "outcome" if name in (None, "") else str(name))
 
     def derive(self) -> Derivation:
         """The worst-case error and the program, step by step. It needs no data."""

@@ -135,7 +135,8 @@ class Study:
         """A user's numbers for these input rows (default: all), by label if they have any."""
         index = self._frame.index if rows is None else self._frame.index[rows]
         if isinstance(given, pd.Series) and not given.index.equals(index):
-            if not (given.index.is_unique and index.is_unique and index.isin(given.index).all()):
+            comparable = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
+            if not (comparable and index.isin(given.index).all()):
                 raise DataError(
                     f"The index of {what} does not match the study's, so its rows cannot be aligned. "
                     "Give it the same index, or pass an array in the rows' order."

@@ -1,0 +1,124 @@
+"""The command's options and its help."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+
+_MODELS = """\
+models:
+  'Space.lipschitz() @ Weights.subset(n1)'                    optimal pairs
+  'Space.lipschitz(caliper=0.5) @ Weights.probability()'      nearest neighbours within a caliper
+  'Space.piecewise_constant() @ Weights.probability()'        coarsened exact matching
+  'Space.linear().within("site") @ Weights.probability()'     equal means in each site
+  'Space.kernel(Kernel.gaussian()) @ Weights.probability()'   kernel matching
+
+exit status: 0 done, 1 the data or the model cannot be used, 2 wrong usage, 130 interrupted
+"""
+
+
+def _text(argument: str) -> str:
+    """In an ASCII locale Python hands over a terminal's UTF-8 as escaped bytes."""
+    return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
+def _names(argument: str) -> list[str]:
+    return [name.strip() for name in _text(argument).split(",") if name.strip()]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ednm", description="Optimal matching for causal inference.")
+    parser.add_argument("--version", action="version", version=f"ednm-dsl {version('ednm-dsl')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    match, explain = (
+        commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog=_MODELS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        for name, text in (
+            ("match", "Weight the controls in a file, and estimate the effect on the treated."),
+            ("explain", "Derive a model's worst-case error; with a file, also describe its program."),
+        )
+    )
+    for command in (match, explain):
+        _add_input(command, required=command is match)
+
+    analysis = match.add_argument_group("analysis")
+    analysis.add_argument(
+        "--outcome", type=_text, metavar="COLUMN", help="estimate the effect on this column"
+    )
+    analysis.add_argument("--level", type=float, default=0.95, help="the interval's level (default 0.95)")
+    analysis.add_argument(
+        "--norm", type=float, help="your bound on the outcome function's norm, for a bias-aware interval"
+    )
+    analysis.add_argument(
+        "--tune", action="store_true", help="fit a kernel's bandwidth and penalty to the controls' outcomes"
+    )
+    analysis.add_argument(
+        "--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK"
+    )
+    analysis.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="search this long, then keep the best weights"
+    )
+    analysis.add_argument(
+        "--seed", type=int, default=0, help="decides between equally good units (default 0)"
+    )
+    output = match.add_argument_group("output")
+    output.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the rows with their weights: .csv .tsv .parquet .xlsx .dta",
+    )
+    output.add_argument("--plot", type=Path, metavar="FILE", help="write the balance plot: .png .pdf .svg")
+    output.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
+    return parser
+
+
+def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
+    command.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        nargs=None if required else "?",
+        help="CSV, TSV, Parquet, Stata or Excel",
+    )
+    command.add_argument(
+        "--model", type=_text, required=True, help="space @ weights, as in Python; see the examples below"
+    )
+    command.add_argument(
+        "--treatment",
+        required=required,
+        type=_text,
+        metavar="COLUMN",
+        help="0/1, true/false, or see --treated",
+    )
+    command.add_argument(
+        "--covariates", required=required, type=_names, metavar="A,B,...", help="the columns to match on"
+    )
+    data = command.add_argument_group("data")
+    data.add_argument(
+        "--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated"
+    )
+    data.add_argument(
+        "--categorical", type=_names, default=[], metavar="A,B,...", help="read these columns as labels"
+    )
+    data.add_argument(
+        "--missing",
+        choices=["raise", "drop", "indicator"],
+        default="raise",
+        help="for missing covariates (default raise)",
+    )
+    data.add_argument(
+        "--unmatched",
+        choices=["raise", "drop"],
+        default="raise",
+        help="for treated units with no admissible control (default raise)",
+    )
+    data.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it in doubt"
+    )
+    data.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1250")
+    data.add_argument("--sheet", help="the sheet of a workbook, where several have the columns")

@@ -1,0 +1,137 @@
+"""Reads `--model`: the language's own expressions and nothing else, by a walk over the syntax tree."""
+
+from __future__ import annotations
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+from typeguard import TypeCheckError
+
+from ednm_dsl import Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
+from ednm_dsl.spaces.units import suggestion
+
+_MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 2000, 24, 1e100
+_BUILDERS: dict[str, tuple[type, list[str]]] = {
+    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "features"]),
+    "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
+    "Metric": (Metric, ["mahalanobis", "euclidean", "manhattan", "propensity", "precomputed"]),
+    "Kernel": (Kernel, ["gaussian", "exponential", "polynomial", "linear", "laplacian", "matern", "energy"]),
+    "Coarsening": (Coarsening, ["sturges", "bins", "exact"]),
+}
+_METHODS: dict[type, list[str]] = {Space: ["on", "within"], Metric: ["floor"], Model: ["regularized"]}
+_NAMES = {"n0": n0, "n1": n1, "inf": math.inf}
+_FUNCTIONS = {"floor": sympy.floor, "ceiling": sympy.ceiling, "sqrt": sympy.sqrt, "log": sympy.log}
+_OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.MatMult: operator.matmul,
+    ast.BitAnd: operator.and_,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Pow: operator.pow,
+}
+_EXAMPLE = "Space.lipschitz() @ Weights.subset(n1)"
+
+
+def parse_model(text: str) -> Model:
+    if len(text) > _MOST_CHARACTERS:
+        raise ModelError(f"The model is too long: {len(text):,} characters, of at most {_MOST_CHARACTERS:,}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(f"({text}\n)", mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as cause:
+        reason = getattr(cause, "msg", "it is nested too deeply")
+        raise ModelError(f"The model cannot be read: {reason}. An example: {_EXAMPLE}") from None
+    try:
+        model = _value(tree.body, 0, False)
+    except (TypeError, TypeCheckError, ArithmeticError, ValueError) as cause:
+        raise ModelError(f"The model is malformed: {' '.join(str(cause).split())}") from None
+    if not isinstance(model, Model):
+        raise ModelError(f"A model is a space @ a weight set, such as {_EXAMPLE}")
+    return model
+
+
+def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
+    """`in_features`: inside Space.features, where a bare name is a column."""
+    if depth > _MOST_DEPTH:
+        raise ModelError(f"The model is nested too deeply: at most {_MOST_DEPTH} levels are read.")
+
+    def value(child: ast.expr, features: bool = in_features) -> Any:
+        return _value(child, depth + 1, features)
+
+    match node:
+        case ast.Constant(constant) if constant is None or type(constant) in (int, float, str):
+            return _modest(constant)
+        case ast.Name(name) if name in _NAMES or (in_features and not name.startswith("_")):
+            return _NAMES.get(name, sympy.Symbol(name))
+        case ast.List(items) | ast.Tuple(items):
+            return [value(item) for item in items]
+        case ast.Dict(keys, values) if None not in keys:
+            return {value(key): value(item) for key, item in zip(keys, values, strict=True) if key}
+        case ast.UnaryOp(ast.USub(), operand):
+            return _apply(ast.Mult, -1, value(operand))
+        case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
+            return _apply(type(symbol), value(left), value(right))
+        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS and _is_formula(
+            x := value(argument)
+        ):
+            result = _FUNCTIONS[name](x)
+            return result if result.free_symbols else int(result) if result.is_Integer else float(result)
+        case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
+            function, features = _member(owner, name, value), name == "features"
+            options = {str(keyword.arg): value(keyword.value, features) for keyword in keywords}
+            return function(*(value(argument, features) for argument in arguments), **options)
+        case ast.Attribute(ast.Name(owner), name) if owner in _BUILDERS and name in _BUILDERS[owner][1]:
+            raise ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
+    shown = type(node).__name__ if sum(1 for _ in ast.walk(node)) > 30 else repr(ast.unparse(node)[:60])
+    raise ModelError(
+        f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1."
+    )
+
+
+def _member(owner: ast.expr, name: str, value: Callable[[ast.expr], Any]) -> Any:
+    holder: Any
+    if isinstance(owner, ast.Name) and owner.id in _BUILDERS:
+        holder, allowed = _BUILDERS[owner.id]
+    else:
+        holder = value(owner)
+        allowed = next((names for kind, names in _METHODS.items() if isinstance(holder, kind)), [])
+    if name not in allowed:
+        advice = suggestion(name, allowed) if allowed else ""
+        raise ModelError(f".{name[:60]} is not part of the language that --model reads. {advice}")
+    return getattr(holder, name)
+
+
+def _is_formula(value: object) -> bool:
+    return isinstance(value, int | float | sympy.Expr)
+
+
+def _apply(symbol: type, left: Any, right: Any) -> Any:
+    if not all(_is_formula(x) or isinstance(x, Space | Weights | Kernel | Model) for x in (left, right)):
+        raise ModelError("Operators in a model join spaces, weight sets, kernels and numbers, nothing else.")
+    if symbol is ast.Pow and not (isinstance(right, int | float) and abs(right) <= 100):
+        raise ModelError("An exponent in a model must be a number of at most 100.")
+    return _modest(_OPERATORS[symbol](left, right))
+
+
+def _modest(value: Any) -> Any:
+    """Refuses numbers and powers so large that merely working with them would hang."""
+    is_expression = isinstance(value, sympy.Expr)
+    numbers = value.atoms(sympy.Number) if is_expression else [value] if _is_formula(value) else []
+    too_large = any(_LARGEST < abs(x) != math.inf or getattr(x, "q", 1) > _LARGEST for x in numbers)
+    if too_large or (is_expression and _degree(value) > 100):
+        raise ModelError("A number or a power in the model is too large.")
+    return value
+
+
+def _degree(expression: Any) -> float:
+    if isinstance(expression, sympy.Pow):
+        return _degree(expression.base) * max(1.0, abs(float(expression.exp)))
+    return max(map(_degree, expression.args), default=1.0)

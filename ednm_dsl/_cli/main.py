@@ -1,0 +1,188 @@
+"""`ednm match` and `ednm explain`."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Study
+from ednm_dsl._cli.arguments import build_parser
+from ednm_dsl._cli.language import parse_model
+from ednm_dsl._cli.reading import plain_name, read_table
+from ednm_dsl._cli.values import Columns, as_number
+from ednm_dsl._cli.writing import SUFFIXES, write_table
+from ednm_dsl._files import replacing
+from ednm_dsl._matched_data import added_columns, with_columns
+from ednm_dsl._summary import cautions
+from ednm_dsl.compilers.statement import Statement
+from ednm_dsl.spaces.space import ball_of
+
+#: The library's advice, in the command's terms.
+_OPTIONS = {
+    'missing="drop"': "--missing drop",
+    'missing="indicator"': "--missing indicator",
+    'unmatched="drop"': "--unmatched drop",
+    'solver="auto"': "--solver auto",
+    "treated=": "--treated ",
+    "time_limit": "--time-limit",
+    " `match.dropped` lists the others.": "",
+    "Index ": "Row ",
+    "at the index": "in row",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    parser = build_parser()
+    options = parser.parse_args(argv)
+    if len({options.file is None, options.treatment is None, options.covariates is None}) > 1:
+        parser.error("FILE, --treatment and --covariates go together")
+    if options.command == "match" and not options.outcome and (options.tune or options.norm is not None):
+        parser.error("--tune and --norm need --outcome")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)  # type: ignore[assignment]
+            print(_match(options) if options.command == "match" else _explain(options), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains on exit.
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (EdnmError, OSError, MemoryError) as error:
+        _complain(
+            "error",
+            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error,
+        )
+        return 1
+    return 0
+
+
+def _in_options(message: object) -> str:
+    text = str(message) or "There is not enough memory."
+    for in_python, option in _OPTIONS.items():
+        text = text.replace(in_python, option)
+    return text
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"ednm: {kind}: {_in_options(message)}", file=sys.stderr)
+
+
+def _load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Columns]:
+    strata = Statement.of(ball_of(model.space)).exact_columns
+    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *strata]))
+    if unknown := [name for name in options.categorical if name not in names]:
+        raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
+    columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
+    labels = [*options.categorical, *(name for name in strata if name not in options.covariates)]
+    by_label = options.treated is not None and as_number(options.treated, ".") is None
+    frame = columns.frame(names, labels, coded=outcome + [options.treatment] * (not by_label))
+    treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
+    return Study(
+        frame, options.treatment, options.covariates, treated=treated, missing=options.missing
+    ), columns
+
+
+def _treated_value(values: pd.Series, label: str) -> Any:
+    """The value of the column that the text `label` stands for."""
+    number = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain_name(label), as_number(label, "."))
+    same = (
+        value
+        for value in values.dropna().unique()
+        if value == number or plain_name(value) == plain_name(label)
+    )
+    return next(same, label)
+
+
+def _explain(options: Namespace) -> str:
+    model = parse_model(options.model)
+    if options.file is None:
+        return f"{model!r}\n\n{model.derive()!r}"
+    program = model.compile(_load(options, model, [])[0], unmatched=options.unmatched)
+    return f"{program.derivation._steps_text()}\n\n{program.explain()}"
+
+
+def _match(options: Namespace) -> str:
+    model = parse_model(options.model)
+    _check_targets(options)
+    # Both drafts are opened first and take their places last, so a failure anywhere leaves no file.
+    with ExitStack() as stack:
+        out, plot = (path and stack.enter_context(replacing(path)) for path in (options.out, options.plot))
+        study, columns = _load(options, model, [options.outcome] if options.outcome else [])
+        if options.tune:
+            model = model.tune(study, options.outcome, seed=options.seed)
+        limits = {"time_limit": options.time_limit, "seed": options.seed}
+        match = model.solve(study, options.solver, unmatched=options.unmatched, **limits)
+        estimate = (
+            match.estimate(options.outcome, level=options.level, norm=options.norm)
+            if options.outcome
+            else None
+        )
+        if out:
+            _write_rows(match, columns, out)
+        if plot:
+            os.environ.setdefault("MPLBACKEND", "agg")
+            match.plot("balance").figure.savefig(plot, dpi=300)
+    if options.json:
+        return json.dumps(_record(match, estimate))
+    table = match.balance()[["smd_before", "smd_after", "ks_before", "ks_after"]].round(3) + 0.0
+    parts = [_in_options(repr(match)), table.rename_axis(None).to_string()]
+    return "\n\n".join(parts + [repr(estimate)] * (estimate is not None))
+
+
+def _check_targets(options: Namespace) -> None:
+    for path, flag, suffixes in (
+        (options.out, "--out", SUFFIXES),
+        (options.plot, "--plot", (".png", ".pdf", ".svg")),
+    ):
+        if path and path.exists() and path.samefile(options.file):
+            raise DataError(f"{flag} would overwrite the input, {options.file}. Choose another name.")
+        if path and path.suffix.lower() not in suffixes:
+            raise DataError(
+                f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}."
+            )
+
+
+def _write_rows(match: Match, columns: Columns, path: Path) -> None:
+    table, is_text = columns.table, path.suffix.lower() in (".csv", ".tsv", ".txt")
+    frame = table.cells.copy() if is_text else columns.stored()
+    for name, labelled in table.labels.items():
+        if all(isinstance(level, str) for level in labelled.cat.categories):
+            frame[name] = labelled.array
+    decimal = "," if table.delimiter and columns.marks_used == {","} else "."
+    write_table(with_columns(frame, added_columns(match)), path, table.delimiter, decimal)
+
+
+def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
+    def figure(name: str) -> float | None:
+        value = getattr(estimate, name, None)
+        return value if value is not None and math.isfinite(value) else None
+
+    return {
+        "estimate": figure("value"),
+        "se": figure("se"),
+        "interval": estimate.interval if estimate and figure("se") is not None else None,
+        **{name: figure(name) for name in ("level", "max_bias", "breakdown")},
+        **{
+            name: getattr(match, name)
+            for name in ("error", "objective", "lower_bound", "gap", "status", "solver", "ess")
+        },
+        "n_treated": len(match._instance.sources),
+        "n_control": match._study.n0,
+        "n_dropped": len(match.dropped),
+        "model": repr(match.model),
+        "warnings": list(map(_in_options, cautions(match))),
+    }

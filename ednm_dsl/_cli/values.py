@@ -1,0 +1,224 @@
+"""From cells as people write them to numbers, dates and labels. What could mean two things is refused."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._cli.reading import Table, plain_name
+from ednm_dsl._columns import rows_named
+from ednm_dsl.spaces.errors import DataError, listing, warn
+from ednm_dsl.spaces.units import suggestion
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n"}
+#: These can be real labels, so they are missing only among numbers.
+_MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[.]?"
+_DAY_FORMS = [
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+    r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)",
+    rf"\d\d?[-/. ]*{_MONTH}[-/, ]*(\d{{4}}|\d\d)",
+    rf"{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",
+]
+_DATE = re.compile(rf"([a-z]+, )?({'|'.join(_DAY_FORMS)})([ t]\d\d?:\d\d.*)?")
+
+
+def _tidy(cell: str) -> str:
+    return " ".join(re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", cell)).split())
+
+
+def as_number(text: str, mark: str) -> float | None:
+    """The number that `text` is if `mark` is the decimal mark, or None."""
+    text = _tidy(text).casefold().replace("−", "-").lstrip("'")
+    if text.lstrip("+-") in ("inf", "infinity") and len(text) - len(text.lstrip("+-")) < 2:
+        return float(text)
+    text = re.sub(r"^\((.*)\)$", r"-\1", re.sub(r" ?[$€£¥] ?", "", text))
+    divisor, text = (100, text[:-1].rstrip()) if text.endswith("%") else (1, text)
+    if not (found := _NUMBERS[mark].fullmatch(text)):
+        return None
+    return float((text.replace(found[1], "") if found[1] else text).replace(mark, ".")) / divisor
+
+
+class Columns:
+    """The table's columns, looked up by name and given types."""
+
+    def __init__(self, table: Table, decimal: str | None) -> None:
+        self.table, self.stated_mark = table, decimal
+        #: The decimal marks that numbers turned out to use.
+        self.marks_used: set[str] = set()
+
+    def frame(self, names: Sequence[str], labels: Collection[str], coded: Collection[str]) -> pd.DataFrame:
+        """These columns under the user's spelling. `labels` stay labels; `coded` ignore Stata's labels."""
+        positions = {name: self._position(name) for name in names}
+        for name, position in positions.items():
+            if same := [other for other in positions if positions[other] == position and other != name]:
+                raise DataError(f"{name!r} and {same[0]!r} are the same column. Spell it one way.")
+        return pd.DataFrame(
+            {name: self._typed(k, name, name in labels, name in coded) for name, k in positions.items()}
+        )
+
+    def stored(self) -> pd.DataFrame:
+        """All columns, for a format with types: as numbers where that loses nothing, else as they were."""
+        frame = self.table.cells.copy()
+        for k in np.flatnonzero(frame.dtypes == np.dtype(object)):
+            cells = frame.iloc[:, k]
+            # Leading zeros and long runs of digits mark identifiers, which numbers would spoil.
+            typed = cells
+            if not cells.astype(str).str.contains(r"^\s*(?:0\d|\d{16})").any():
+                with suppress(DataError):
+                    typed = self._typed(int(k), str(cells.name), False, True)
+            keep = typed.dtype.kind != "O" or not any(isinstance(cell, str) for cell in cells)
+            frame.isetitem(int(k), typed if keep else cells.map(str))
+        return frame
+
+    def _position(self, name: str) -> int:
+        header = list(map(str, self.table.cells.columns))
+        for key in (str.strip, plain_name):
+            hits = [k for k, other in enumerate(header) if key(other) == key(name)]
+            if len(hits) > 1:
+                raise DataError(
+                    f"{name!r} could be any of the columns {listing(header[k] for k in hits)}. Rename them."
+                )
+            if hits:
+                return hits[0]
+        raise DataError(f"The file has no column {name!r}. {suggestion(name, header)}")
+
+    def _typed(self, position: int, name: str, is_label: bool, is_coded: bool) -> pd.Series:
+        cells = self.table.cells.iloc[:, position].rename(name)
+        labelled = self.table.labels.get(str(self.table.cells.columns[position]))
+        if labelled is not None and not is_coded:
+            if is_label or all(isinstance(level, str) for level in labelled.cat.categories):
+                return labelled.set_axis(cells.index)
+            warn(
+                f"Only some values of {name!r} have a Stata label, so it was read as numbers. Check for codes such as 99."
+            )
+        if not pd.api.types.is_string_dtype(cells.dtype) or isinstance(cells.dtype, pd.CategoricalDtype):
+            return cells.astype("category") if is_label else cells
+        codes, distinct = pd.factorize(cells.to_numpy(object))
+        values = [_tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
+        values = [None if isinstance(v, str) and v.casefold() in _MISSING else v for v in values]
+        if is_label:
+            values = [f"{v:.15g}" if isinstance(v, int | float) else v for v in values]
+        else:
+            values = self._interpreted(values, codes, cells)
+        typed = pd.Series(np.array([*values, None], dtype=object)[codes], cells.index, name=name)
+        return typed.astype("category") if is_label else typed.infer_objects()
+
+    def _interpreted(self, values: list[Any], codes: Any, cells: pd.Series) -> list[Any]:
+        texts = [v for v in values if isinstance(v, str)]
+        meant = [text for text in texts if text.casefold() not in _MISSING_NUMBER]
+        readings = {
+            mark: {text: _TRUTH.get(text.casefold(), as_number(text, mark)) for text in meant}
+            for mark in ".,"
+        }
+        numeric = {text for reading in readings.values() for text, x in reading.items() if x is not None}
+        has_numbers = any(isinstance(v, int | float) for v in values) or any(
+            t.casefold() not in _TRUTH for t in numeric
+        )
+        dated = [text for text in meant if _DATE.fullmatch(text.casefold())]
+        if dated or any(isinstance(v, date) for v in values):
+            if others := [v for v in values if isinstance(v, int | float)] + sorted(set(meant) - set(dated)):
+                raise DataError(
+                    f"The column {cells.name!r} holds dates, but also {listing(others)}. Correct those cells."
+                )
+            dates = _dates(dated, str(cells.name))
+            return [dates.get(v) if isinstance(v, str) else v and pd.to_datetime(v) for v in values]
+        if not has_numbers and (len(numeric) < len(texts) or not texts):
+            _refuse_case_variants(texts, str(cells.name))
+            return values
+        words = [
+            text
+            for text in meant
+            if text not in numeric or (has_numbers and text.casefold() in ("yes", "no"))
+        ]
+        if words:
+            stray = np.isin(
+                codes, [k for k, v in enumerate(values) if isinstance(v, str) and v in set(words[:50])]
+            )
+            raise DataError(
+                f"The column {cells.name!r} holds numbers, but also {listing(words)} in {rows_named(cells, stray)}. "
+                f"Correct those cells, or pass --categorical {cells.name} if all are labels."
+            )
+        reading = readings[self._mark(readings, str(cells.name))]
+        return [reading.get(v) if isinstance(v, str) else v if v is None else float(v) for v in values]
+
+    def _mark(self, readings: dict[str, dict[str, float | None]], name: str) -> str:
+        """The decimal mark of one column."""
+        possible = [
+            m
+            for m, reading in readings.items()
+            if None not in reading.values() and self.stated_mark in (None, m)
+        ]
+        differing = [text for text, x in readings["."].items() if x != readings[","][text]]
+        if not possible:
+            examples = {
+                next(t for t, x in r.items() if x is None) for r in readings.values() if None in r.values()
+            }
+            raise DataError(
+                f"The numbers in {name!r} do not share one decimal mark: {listing(sorted(examples))}. Check --decimal."
+            )
+        if len(possible) == 2 and differing:
+            possible = sorted(self._marks_in_file)
+            # Only a locale with decimal commas groups digits with dots, and its files use semicolons or tabs.
+            if not possible and self.table.delimiter == "," and all("," not in text for text in differing):
+                possible = ["."]
+            if len(possible) != 1:
+                text = differing[0]
+                raise DataError(
+                    f"{text!r} in {name!r} could be {readings['.'][text]:g} or {readings[','][text]:g}. "
+                    "Say which mark is the decimal one with --decimal . or --decimal ,"
+                )
+        if differing:
+            self.marks_used.add(possible[0])
+        return possible[0]
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        """The marks that some cell can only be using as a decimal mark."""
+        cells = {cell for cell in self.table.cells.head(5000).to_numpy().ravel() if isinstance(cell, str)}
+        options = ([mark for mark in ".," if as_number(cell, mark) is not None] for cell in cells)
+        return {marks[0] for marks in options if len(marks) == 1}
+
+
+def _refuse_case_variants(labels: list[str], name: str) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        if seen.setdefault(label.casefold(), label) != label:
+            raise DataError(
+                f"The column {name!r} has both {seen[label.casefold()]!r} and {label!r}. Spell them alike, "
+                f"or pass --categorical {name} if they are different labels."
+            )
+
+
+def _dates(texts: list[str], name: str) -> dict[str, Any]:
+    unordered = {text: found for text in texts if (found := re.match(r"(\d\d?)[-/.](\d\d?)[-/.]", text))}
+    parts = np.array([found.groups() for found in unordered.values()], dtype=int).reshape(-1, 2)
+    day_first, month_first = (parts > 12).any(axis=0)
+    if day_first == month_first and (parts[:, 0] != parts[:, 1]).any():
+        raise DataError(
+            f"The dates in {name!r}, such as {texts[0]!r}, could have the day or the month first. Write YYYY-MM-DD."
+        )
+    try:
+        return {
+            text: pd.to_datetime(
+                text, dayfirst=bool(day_first and text in unordered), utc=True, format="mixed"
+            ).tz_localize(None)
+            for text in texts
+        }
+    except ValueError as cause:
+        raise DataError(f"The column {name!r} holds a date that does not exist: {cause}.") from cause

@@ -1,0 +1,68 @@
+"""The columns that a match adds to the input, for the next tool."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl.compilers import expressions as ex
+from ednm_dsl.compilers.instance import View
+from ednm_dsl.compilers.plans import Plan
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.errors import warn
+from ednm_dsl.spaces.partition import Partition
+
+if TYPE_CHECKING:
+    from ednm_dsl._match import Match
+
+
+def added_columns(match: Match) -> dict[str, pd.Series]:
+    study, instance, used = match._study, match._instance, match._signed != 0
+    labels = {}
+    if (plan := match._solution.plan) and (sets := _matched_sets(plan, len(used))) is not None:
+        labels["pair"] = sets
+    if partitions := [partition.codes for partition in _partitions(instance.error, instance.view)]:
+        labels["stratum"] = Partition.crossing(partitions).codes
+    columns = {"weight": match.weights}
+    for name, codes in labels.items():
+        # Numbered from 1, in the order of first appearance in the input.
+        values = study._series(np.where(used, codes, np.nan), name, np.nan)
+        numbers = pd.factorize(values)[0] + 1
+        columns[name] = pd.Series(pd.arrays.IntegerArray(numbers, numbers == 0), values.index)
+    return columns
+
+
+def _matched_sets(plan: Plan, n: int) -> Array | None:
+    """For each unit its treated unit, or None if some control serves more than one."""
+    stand_in = np.arange(n) if plan.stand_in is None else plan.stand_in
+    owner = np.arange(n)
+    owner[plan.sink] = plan.source
+    shared = (owner[plan.sink] != plan.source).any() or (np.bincount(stand_in)[plan.source] > 1).any()
+    return None if shared else owner[stand_in]
+
+
+def _partitions(error: Any, view: View) -> Iterator[Partition]:
+    for term in ex.outer_terms(error):
+        if isinstance(term, ex.OverStrata):
+            yield view.values[term.args[0]]
+            yield from _partitions(term.args[2], view)
+        elif isinstance(term, ex.Norm) and isinstance(
+            cells := view.values[ex.norm_parts(term)[0]], Partition
+        ):
+            yield cells
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """A copy with these columns added by position. No column of the input is overwritten."""
+    result = frame.copy()
+    for wanted, values in columns.items():
+        name = wanted
+        while name in result.columns:
+            name = f"match_{name}"
+        if name != wanted:
+            warn(f"The data already have a column {wanted!r}, so the match's is called {name!r}.")
+        result[name] = values.array
+    return result

@@ -1,0 +1,124 @@
+"""The four plots of a match. Shapes and line styles differ too, so they survive printing in grey."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ednm_dsl._estimate import half_width
+from ednm_dsl.spaces.errors import DataError, EdnmError, ModelError
+from ednm_dsl.spaces.scaling import is_binary
+from ednm_dsl.spaces.units import suggestion
+
+if TYPE_CHECKING:
+    from ednm_dsl._match import Match
+
+_BEFORE, _AFTER, _TREATED, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
+_KINDS = ["balance", "weights", "distribution", "sensitivity"]
+
+
+def new_axes(height: float = 3.6) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as cause:
+        raise EdnmError("Plots need Matplotlib. Run: pip install matplotlib") from cause
+    return pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
+
+
+def draw(match: Match, kind: str, ax: Any, covariate: str | None, outcome: Any, level: float) -> Any:
+    if kind not in _KINDS:
+        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, _KINDS)}")
+    names = match._study._units.names
+    if covariate is not None and covariate not in names:
+        raise DataError(f"{covariate!r} is not an encoded covariate. {suggestion(covariate, names)}")
+    if ax is None:
+        ax = new_axes(max(2.6, 1.3 + 0.27 * len(names)) if kind == "balance" else 3.6)
+    if kind == "balance":
+        _balance(match, ax)
+    elif kind == "weights":
+        _weights(match, ax)
+    elif kind == "distribution":
+        # A 0/1 column has no distribution to speak of, so any other comes first.
+        interest = match.balance()["ks_before"] - is_binary(match._study._units.X)
+        _distribution(match, ax, covariate or interest.idxmax())
+    else:
+        _sensitivity(match, ax, outcome, level)
+    ax.locator_params(axis="x", nbins=6)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
+    return ax
+
+
+def _balance(match: Match, ax: Any) -> None:
+    table = match.balance().sort_values("smd_before", key=abs, kind="stable")
+    rows = np.arange(len(table))
+    ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.hlines(rows, table["smd_before"], table["smd_after"], color=_GUIDE, linewidth=0.6)
+    ax.plot(table["smd_before"], rows, "o", color=_BEFORE, markerfacecolor="white", label="Before")
+    ax.plot(table["smd_after"], rows, "o", color=_AFTER, label="After")
+    ax.set_yticks(rows, table.index, parse_math=False)
+    ax.set(xlabel="Standardised mean difference (treated − controls)", ylim=(-0.6, len(table) - 0.4))
+
+
+def _weights(match: Match, ax: Any) -> None:
+    weights = np.sort(match._solution.weights)[::-1]
+    used = weights[weights > 0]
+    ends = np.unique(np.linspace(0, len(used), 2000).round().astype(int))
+    ax.stairs(used[ends[:-1]], ends, fill=True, color=_AFTER, alpha=0.85, label="Controls")
+    ax.axhline(
+        match._instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit"
+    )
+    ax.axvline(match.ess, color=_BEFORE, linestyle=":", label=f"Effective sample ({match.ess:,.0f})")
+    ax.set(xlabel=f"Controls by weight ({len(used):,} of {len(weights):,} have any)", ylabel="Weight")
+    ax.set_xlim(0, 1.02 * len(used))
+
+
+def _distribution(match: Match, ax: Any, covariate: str) -> None:
+    units, weights = match._study._units, abs(match._signed)
+    values, position = np.unique(units.X[:, units.names.index(covariate)], return_inverse=True)
+    curves = {
+        "Controls before": (~units.treated * 1.0, _BEFORE, ":"),
+        "Controls after": (~units.treated * weights, _AFTER, "-"),
+        "Treated": (units.treated * weights, _TREATED, "--"),
+    }
+    for label, (mass, colour, style) in curves.items():
+        share = np.cumsum(np.bincount(position, mass)) / mass.sum()
+        # Steps too small to see would only bloat a vector file.
+        shown = np.append(np.unique(np.round(share * 2000), return_index=True)[1], len(values) - 1)
+        x, y = np.append(values[0], values[shown]), np.append(0, share[shown])
+        ax.step(x, y, where="post", color=colour, linestyle=style, linewidth=1.5, label=label)
+    ax.set_xlabel(covariate, parse_math=False)
+    ax.set(ylabel="Cumulative share", ylim=(0, 1.02))
+
+
+def _sensitivity(match: Match, ax: Any, outcome: Any, level: float) -> None:
+    ax.set_xlabel(r"Assumed bound on $\|f_0\|$")
+    if outcome is None:
+        ax.fill_between(
+            [0, 1], [0, -match.error], [0, match.error], color=_AFTER, alpha=0.25, label="Possible bias"
+        )
+        ax.axhline(0, color=_GUIDE, linewidth=0.8)
+        ax.set(ylabel="Bias", xlim=(0, 1))
+        return
+    estimate = match.estimate(outcome, level=level)
+    if math.isnan(estimate.se):
+        raise DataError("There is no interval to plot: the standard error cannot be estimated.")
+    crosses = 0 < estimate.breakdown < math.inf
+    reach = max(abs(estimate.value), 2 * estimate.se) / match.error if match.error else 1.0
+    norms = np.linspace(0, max(reach, 1.5 * estimate.breakdown if crosses else 0) or 1, 200)
+    width = np.array([half_width(estimate.se, norm * match.error, level) for norm in norms])
+    band = {"color": _AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
+    ax.fill_between(norms, estimate.value - width, estimate.value + width, **band)
+    ax.axhline(estimate.value, color=_AFTER, label="Estimate")
+    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    if crosses:
+        ax.axvline(
+            estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})"
+        )
+    ax.set_ylabel(
+        "Effect on the treated" + (f" ({outcome})" if isinstance(outcome, str) else ""), parse_math=False
+    )
+    ax.set_xlim(0, norms[-1])

@@ -1,0 +1,97 @@
+"""A kernel's bandwidth and the penalty, from the controls' outcomes by marginal likelihood.
+
+The outcomes are modelled as a constant, plus a Gaussian process with covariance γ²K, plus noise of
+variance γ²·lam. Under that model error² + lam·‖W‖² is the estimate's mean squared error, up to constants.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl._estimate import outcome_values
+from ednm_dsl._study import Study
+from ednm_dsl.spaces.algebra import Multiple, On
+from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.errors import DataError, ModelError, warn
+from ednm_dsl.spaces.kernels import Kernel
+from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
+from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.units import Units
+
+_MOST_CONTROLS = 1000
+_STRETCHES = np.linspace(math.log(1 / 32), math.log(32), 11)
+_PENALTIES = np.linspace(math.log(1e-8), math.log(1e4), 29)
+
+
+def tuned(space: Space, study: Study, outcome: Any, seed: int) -> tuple[Space, float]:
+    units = study._units
+    y = outcome_values(study, outcome, np.zeros(len(units), dtype=bool))
+    rows = np.flatnonzero(~units.treated & np.isfinite(y))
+    if len(rows) < 3 or np.ptp(y[rows]) == 0:
+        raise DataError(
+            "Tuning needs at least 3 controls whose outcomes are known and differ. Set lam yourself."
+        )
+    if len(rows) < study.n0:
+        warn(f"{study.n0 - len(rows)} controls have no outcome, so tuning used the other {len(rows)}.")
+    rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
+    return _tuned(space, units, rows, y[rows] - y[rows].mean())
+
+
+def _tuned(space: Space, units: Units, rows: Array, y: Array) -> tuple[Space, float]:
+    if isinstance(space, On):
+        inner, lam = _tuned(space.space, units.on(space.columns), rows, y)
+        return replace(space, space=inner), lam
+    if isinstance(space, Multiple):
+        inner, lam = _tuned(space.space, units, rows, y)
+        return replace(space, space=inner), lam * space.factor**2
+    if not isinstance(space, Rkhs):
+        raise ModelError(f"tune needs a lone Space.kernel(...), not {space!r}. Use regularized(lam) instead.")
+    points = space._gram(units).points
+    default, stated = default_sigma(points, units.treated), space.reproducing
+    given: list[float] = []
+    stated._with_sigma(lambda sigma: given.append(sigma or default) or default)
+
+    def stretched(log_factor: float) -> Kernel:
+        """All bandwidths move together, around the default: where the user started does not matter."""
+        factor = math.exp(log_factor) * default / min(given, default=default)
+        return stated._with_sigma(lambda sigma: float(f"{(sigma or default) * factor:.4g}"))
+
+    def fit(log_factor: float) -> tuple[float, float]:
+        with np.errstate(over="ignore"):
+            return _best_penalty(stretched(log_factor)._matrix(points[rows], points[rows]), y)
+
+    best = _least(lambda log_factor: fit(log_factor)[0], _STRETCHES, 0.01) if given else 0.0
+    return replace(space, reproducing=stretched(best)), float(f"{fit(best)[1]:.4g}")
+
+
+def _best_penalty(K: Array, y: Array) -> tuple[float, float]:
+    """The least −2·log-likelihood over lam, with the constant and γ at their best, and that lam."""
+    if not abs(K).max() < 1e100 or not (size := float(np.median(np.diag(K))) or float(np.diag(K).mean())) > 0:
+        return 1e300, 1.0
+    spectrum, axes = np.linalg.eigh(K / size)
+    spectrum = np.maximum(spectrum, 1e-15 * spectrum[-1])
+    y, ones = y @ axes, axes.sum(axis=0)
+
+    def deviance(log_lam: float) -> float:
+        variances = spectrum + math.exp(log_lam)
+        residual = y - ones * (ones / variances @ y) / (ones / variances @ ones)
+        return float(len(y) * np.log(residual / variances @ residual) + np.log(variances).sum())
+
+    best = _least(deviance, _PENALTIES, 1e-4)
+    return deviance(best), size * math.exp(best)
+
+
+def _least(function: Callable[[float], float], grid: Array, accuracy: float) -> float:
+    """The best point of the grid, refined between its neighbours: the likelihood can have several modes."""
+    from scipy.optimize import minimize_scalar
+
+    values = [function(point) for point in grid]
+    k = int(np.argmin(values))
+    bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
+    refined = minimize_scalar(function, bounds=bounds, method="bounded", options={"xatol": accuracy})
+    return float(refined.x if refined.fun < values[k] else grid[k])
