@@ -99,7 +99,7 @@ def test_the_error_of_given_weights_is_the_same_without_the_dense_matrix(monkeyp
     data, model = study(1, 40, 300, 3), Space.lipschitz() @ FREE
     w = np.random.default_rng(0).dirichlet(np.ones(300))
     dense = model.error(data, w)
-    monkeypatch.setattr(wasserstein, "_MOST_DENSE_ARCS", 0)
+    monkeypatch.setattr(wasserstein, "MOST_DENSE_ARCS", 0)
     assert model.error(data, w) == approx(dense, rel=1e-8)
 
 
