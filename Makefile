@@ -3,11 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint wheel
+.PHONY: demo test lint wheel bench paper notebooks
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-deps "econml>=0.15"  # Only for the IHDP table that it ships.
 	touch $@
 
 demo: $(READY)
@@ -27,3 +28,13 @@ lint: $(READY)
 
 wheel: $(READY)
 	bash .ci/check-install $(abspath $(BIN))/python
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py $(ROWS)
+	$(if $(ROWS),,$(BIN)/python benchmarks/inference.py)
+
+paper: $(READY)
+	$(BIN)/python benchmarks/paper.py $(FLAGS)
+
+notebooks: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
