@@ -12,9 +12,7 @@ MODELS = {
     "Lipschitz @ subset(n1)": Space.lipschitz() @ Weights.subset(n1),
     "piecewise constant @ probability": Space.piecewise_constant() @ Weights.probability(),
     "linear @ probability": Space.linear() @ Weights.probability(),
-    "Gaussian @ probability, lam 0.1": (Space.kernel(Kernel.gaussian(4)) @ Weights.probability()).regularized(
-        0.1
-    ),
+    "Gaussian @ probability, lam 0.1": (Space.kernel(Kernel.gaussian(4)) @ Weights.probability()).regularized(0.1),
 }
 
 

@@ -52,9 +52,7 @@ def main():
             sep="\n",
         )
         rmse = {
-            noise: (
-                pd.DataFrame(parallel(delayed(tuning_errors)(seed, noise) for seed in range(200))) ** 2
-            ).mean()
+            noise: (pd.DataFrame(parallel(delayed(tuning_errors)(seed, noise) for seed in range(200))) ** 2).mean()
             ** 0.5
             for noise in (0.1, 2.0)
         }

@@ -30,9 +30,7 @@ def simulate(grid, replicates, cache=None, jobs=-1, progress=True):
     for name, sd in NOISE.items():
         errors[name] = (errors["bias"] + sd * errors["noise"]) ** 2
     groups = errors.groupby(["panel", "n", "estimator"], sort=False)
-    return np.sqrt(groups[list(NOISE)].mean()).assign(
-        replicates=groups.size(), proven=groups["optimal"].sum()
-    )
+    return np.sqrt(groups[list(NOISE)].mean()).assign(replicates=groups.size(), proven=groups["optimal"].sum())
 
 
 def at_largest_n(table, noise):
@@ -48,12 +46,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="every n of the paper, in steps of 10")
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument(
-        "--out", type=Path, default=ROOT / "docs" / "paper", help="folder for figures and table"
-    )
-    parser.add_argument(
-        "--cache", type=Path, default=ROOT / "build" / "paper", help="delete it to start afresh"
-    )
+    parser.add_argument("--out", type=Path, default=ROOT / "docs" / "paper", help="folder for figures and table")
+    parser.add_argument("--cache", type=Path, default=ROOT / "build" / "paper", help="delete it to start afresh")
     options = parser.parse_args()
     table = simulate(FULL if options.full else THIN, options.replicates, options.cache)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -62,9 +56,7 @@ def main():
     rmse_figure(table, "no noise").savefig(options.out / "figure1-no-noise.png", dpi=130)
     consistency_figure(table).savefig(options.out / "theorem7.png", dpi=130)
     for noise in NOISE:
-        print(
-            f"\nRMSE at the largest n, {noise}\n{at_largest_n(table, noise).to_string(float_format='%.2g')}"
-        )
+        print(f"\nRMSE at the largest n, {noise}\n{at_largest_n(table, noise).to_string(float_format='%.2g')}")
 
 
 if __name__ == "__main__":

@@ -49,15 +49,15 @@ def models(study, sigma, scale, cem):
 
 def finest_boxes(study):
     """Even bins of width 2^(1−b), for the largest b that leaves no box with treated units only."""
-    best = None
-    for b in count():
-        cuts = np.linspace(-1, 1, 2**b + 1)[1:-1]
+    best, bins = None, 1
+    while True:
+        cuts = np.linspace(-1, 1, bins + 1)[1:-1]
         space = Space.piecewise_constant(Coarsening.bins({"x1": cuts, "x2": cuts}))
         try:
             (space @ Weights.probability()).compile(study)
         except InfeasibleError:
             return best
-        best = space
+        best, bins = space, 2 * bins
 
 
 def three_halved_columns(study, seed):
@@ -74,7 +74,8 @@ def draw(panel, n, index):
         else:
             frames = {effect: datasets.fictitious(n, effect, seed, noise=1) for effect in EFFECTS}
         if 1 <= next(iter(frames.values()))["treat"].sum() <= n - 2:
-            return frames, seed
+            break
+    return frames, seed
 
 
 def replicate(panel, n, index):
@@ -83,13 +84,9 @@ def replicate(panel, n, index):
     first = next(iter(frames.values()))
     study, rows = Study(first, "treat", first.columns.drop(["treat", "y", "f0"])), []
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", EdnmWarning
-        )  # Tiny samples have constant columns, and CEM drops units.
+        warnings.simplefilter("ignore", EdnmWarning)  # Tiny samples have constant columns, and CEM drops units.
         settings = (
-            (2.5, None, three_halved_columns(study, seed))
-            if panel == "ihdp"
-            else (1, "whiten", finest_boxes(study))
+            (2.5, None, three_halved_columns(study, seed)) if panel == "ihdp" else (1, "whiten", finest_boxes(study))
         )
         for name, model in models(study, *settings).items():
             try:

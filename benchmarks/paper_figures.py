@@ -26,9 +26,7 @@ STYLES = {
 def _curves(ax, table, panel, noise, styles):
     # A point needs at least half of the replicates: PSM is undefined under perfect separation.
     rows = table.loc[panel]
-    rmse = (
-        rows.loc[rows["replicates"] >= rows["replicates"].max() / 2, noise].unstack("estimator").sort_index()
-    )
+    rmse = rows.loc[rows["replicates"] >= rows["replicates"].max() / 2, noise].unstack("estimator").sort_index()
     for name, (colour, line, marker) in styles.items():
         if name in rmse:
             ax.plot(
@@ -57,9 +55,7 @@ def rmse_figure(table, noise):
     for ax in axes[::3]:
         ax.set_ylabel("RMSE")
     axes[-1].axis("off")
-    axes[-1].legend(
-        *axes[0].get_legend_handles_labels(), loc="center", frameon=False, title=f"Noise: {noise}"
-    )
+    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False, title=f"Noise: {noise}")
     return figure
 
 

@@ -39,9 +39,7 @@ def kernel_by_piqp(treated, controls):
     import cvxpy as cp
 
     w = cp.Variable(len(controls), nonneg=True)
-    problem = cp.Problem(
-        cp.Minimize(_squared_error(treated, controls, treated.shape[1], w)), [cp.sum(w) == 1]
-    )
+    problem = cp.Problem(cp.Minimize(_squared_error(treated, controls, treated.shape[1], w)), [cp.sum(w) == 1])
     return problem.solve("PIQP", backend="dense", eps_duality_gap_abs=1e-9) ** 0.5
 
 

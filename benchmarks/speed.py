@@ -63,12 +63,8 @@ def _timed(solver, make_study, arguments, options):
         start = time.perf_counter()
         result = solver(*inputs) if callable(solver) else solver.solve(study, **options)
         times.append(time.perf_counter() - start)
-    peak = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
-    figures = (
-        (result, "", math.nan) if callable(solver) else (result.error, result.status, result.lower_bound)
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    figures = (result, "", math.nan) if callable(solver) else (result.error, result.status, result.lower_bound)
     return Result(statistics.median(times), peak, *figures)
 
 
@@ -98,9 +94,7 @@ def kernel_large():
     ours, peer = measure(KERNEL @ FREE, shifted, 2000, 100_000), piqp()
     ratio = ours.seconds / peer.seconds
     met = ratio <= 1 and ours.gigabytes <= 3 and ours.status == "optimal"
-    report(
-        "kernel @ probability, 2,000 x 100,000", ours, peer, f"{ratio:.2f} of the time (target 1, 3 GB)", met
-    )
+    report("kernel @ probability, 2,000 x 100,000", ours, peer, f"{ratio:.2f} of the time (target 1, 3 GB)", met)
 
 
 def kernel_cps():
@@ -137,9 +131,7 @@ def multisubset():
     peer = measure(peers.multisubset_by_scip, paper, 0)
     share = max(result.seconds for result in quick) / peer.seconds
     excess = statistics.median(a.error / b.error - 1 for a, b in zip(quick, patient, strict=True))
-    verdict = (
-        f"at most {share:.3f} of the time (target 0.1); median {excess:.1%} above its own 30 s (target 5%)"
-    )
+    verdict = f"at most {share:.3f} of the time (target 0.1); median {excess:.1%} above its own 30 s (target 5%)"
     met = share < 0.1 and quick[0].error < peer.error and excess <= 0.05
     report("kernel @ multisubset(n1), the paper's study, n = 300", quick[0], peer, verdict, met)
 
@@ -152,9 +144,7 @@ def subset():
 
 
 def pairs():
-    ours, peer = (
-        measure(solver, shifted, 5000, 50_000) for solver in (Space.lipschitz() @ PAIRS, peers.assignment)
-    )
+    ours, peer = (measure(solver, shifted, 5000, 50_000) for solver in (Space.lipschitz() @ PAIRS, peers.assignment))
     ratio, memory = peer.seconds / ours.seconds, ours.gigabytes / peer.gigabytes
     met = ratio >= 4 and memory <= 0.25 and math.isclose(ours.error, peer.error)
     verdict = f"{ratio:.1f}x faster (target 4), {memory:.2f} of the memory (target 0.25)"
@@ -168,9 +158,7 @@ def pairs_large():
 
 
 def neighbours():
-    ours, peer = (
-        measure(s, shifted, 100_000, 1_000_000, 5) for s in (Space.lipschitz() @ FREE, peers.kd_tree)
-    )
+    ours, peer = (measure(s, shifted, 100_000, 1_000_000, 5) for s in (Space.lipschitz() @ FREE, peers.kd_tree))
     ratio = ours.seconds / peer.seconds
     report("Lipschitz @ probability, 100,000 x 1,000,000", ours, peer, f"{ratio:.2f}x (target 2)", ratio <= 2)
 

@@ -53,9 +53,7 @@ def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solut
     if instance.gap(bound, objective) > max(tolerance, 1e-6):
         bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
     gap = instance.gap(objective, bound)
-    return Solution(
-        weights, error, objective, min(bound, objective), gap, gap <= tolerance, candidate.solver, plan
-    )
+    return Solution(weights, error, objective, min(bound, objective), gap, gap <= tolerance, candidate.solver, plan)
 
 
 def _refusal(solver: str, cause: str) -> SolverError:
@@ -115,9 +113,7 @@ def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
         if len(spread) and not np.array_equal(*(distances.identity[side] for side in ends[1])):
             return math.inf
         a = np.bincount(plan.stand_in, a, n)
-    for strata in (
-        term for term in sympy.preorder_traversal(instance.error) if isinstance(term, ex.OverStrata)
-    ):
+    for strata in (term for term in sympy.preorder_traversal(instance.error) if isinstance(term, ex.OverStrata)):
         codes = values[strata.args[0]].codes
         if any((codes[one] != codes[other]).any() for one, other in ends):
             return math.inf

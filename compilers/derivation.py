@@ -102,9 +102,7 @@ def error_steps(statement: Statement, values: Mapping[Any, Any] | None = None) -
     return [*steps, *simplify(steps[-1].expression, statement, values)]
 
 
-def derive(
-    statement: Statement, steps: list[Step], shape: WeightShape, lam: float, whole: bool
-) -> Derivation:
+def derive(statement: Statement, steps: list[Step], shape: WeightShape, lam: float, whole: bool) -> Derivation:
     """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides."""
     steps = list(steps)
     error = objective = steps[-1].expression

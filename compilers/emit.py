@@ -60,9 +60,7 @@ def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Const
         constraints += [n0 * weights >= chosen, cp.sum(chosen) >= m]
     for band in allowed.bands:
         differences = cp.Constant(band.matrix.T, name="standardised") @ weights
-        constraints += (
-            [differences <= band.width, differences >= -band.width] if band.width else [differences == 0]
-        )
+        constraints += [differences <= band.width, differences >= -band.width] if band.width else [differences == 0]
     for rule in allowed.rules:
         constraints += rule(weights)
     return weights, constraints
@@ -141,17 +139,13 @@ class Emitter:
     def _least_norm(self, operator: Any, v: Any, q: float) -> Any:
         rows, width = operator.matrix.shape
         s = cp.Variable(rows, name="s")
-        self.constraints.append(
-            cp.Constant(operator.matrix.T, name="At") @ s == _placed(v, operator.columns, width)
-        )
+        self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == _placed(v, operator.columns, width))
         return _norm(s, q)
 
     def _conic_dual(self, body: Any, v: Any) -> Any:
         y = cp.Variable(len(body.b), name="y")
         self.constraints += dual_cone(y, body.cones)
-        self.constraints.append(
-            cp.Constant(body.A.T, name="GHt") @ y == _placed(v, body.columns, body.A.shape[1])
-        )
+        self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == _placed(v, body.columns, body.A.shape[1]))
         return cp.Constant(body.b, name="h") @ y
 
     def _flow(self, distances: Any, tails: Array, heads: Array, v: Any) -> Any:

@@ -148,9 +148,7 @@ def typical_error(term: Any, view: View) -> float:
         value = view.values[matrix]
         rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
         rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
-        sizes = (
-            abs(np.diff(rows, axis=0)).max(axis=1) if q > 2 else np.linalg.norm(np.diff(rows, axis=0), q, 1)
-        )
+        sizes = abs(np.diff(rows, axis=0)).max(axis=1) if q > 2 else np.linalg.norm(np.diff(rows, axis=0), q, 1)
     elif ex.is_two_norm(term):
         block = view.values[term.base.args[0]].block(sample, sample)
         sizes = np.sqrt(abs(np.add.outer(np.diag(block), np.diag(block)) - 2 * block))

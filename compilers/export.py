@@ -84,9 +84,7 @@ def write_solver_file(problem: cp.Problem, kind: str, path: Path) -> None:
     import highspy
 
     if kind.removeprefix("MI") not in ("LP", "QP", "network flow"):
-        raise ModelError(
-            f"An MPS or LP file cannot hold the cones of this {kind}. Write a .py script instead."
-        )
+        raise ModelError(f"An MPS or LP file cannot hold the cones of this {kind}. Write a .py script instead.")
     solver = highspy.Highs()
     solver.silent()
     solver.passModel(_highs_model(problem))

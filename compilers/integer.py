@@ -22,9 +22,7 @@ from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.errors import InfeasibleError, SolverError
 
 
-def relax_and_search(
-    instance: Instance, effort: Effort, continuous: Method, exact: Method
-) -> Iterator[Candidate]:
+def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
     """`continuous` solves a relaxation; `exact` runs branch and bound through CVXPY."""
     for best in improving(_stages(instance, effort, continuous, exact)):
         yield best
@@ -109,13 +107,9 @@ def _at_size(fixed: Instance, effort: Effort, relaxed: Array) -> Iterator[Candid
 
 def _roundings(instance: Instance, effort: Effort, relaxed: Array, tries: int) -> Iterator[Candidate]:
     random = np.random.default_rng(effort.seed)
-    strata = [
-        instance.view.values[t.args[0]].codes for t in sorted(instance.error.atoms(ex.OverStrata), key=str)
-    ]
+    strata = [instance.view.values[t.args[0]].codes for t in sorted(instance.error.atoms(ex.OverStrata), key=str)]
     for _ in range(tries):
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)
         with suppress(SolverError):  # A rounding may break a side constraint.
-            yield certify(
-                instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0
-            ).as_candidate()
+            yield certify(instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0).as_candidate()

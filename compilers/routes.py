@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,9 +41,7 @@ def route_for(instance: Instance) -> Route:
     if factor != 1:
         return _through(replace(instance, error=term, lam=instance.lam / factor**2), lambda x: factor * x)
     if instance.lam and allowed.size and allowed.most_copies == 1:  # Then ‖W‖² is the same for all W.
-        return _through(
-            replace(instance, lam=0.0), partial(math.hypot, math.sqrt(instance.lam / allowed.size))
-        )
+        return _through(replace(instance, lam=0.0), partial(math.hypot, math.sqrt(instance.lam / allowed.size)))
     if is_separable(instance):
         inner = route_for(replace(instance, error=stratum_error(term)))
         reason = "nothing ties the strata together, so each is solved on its own through joblib, by "
@@ -64,9 +63,7 @@ def route_for(instance: Instance) -> Route:
 def _describe_cvxpy(instance: Instance) -> str:
     solver = default_solver(kind := kind_of(instance))
     licence = (
-        "MOSEK is licensed"
-        if solver == "MOSEK"
-        else f"it is the open solver for a {kind}, and MOSEK is not licensed"
+        "MOSEK is licensed" if solver == "MOSEK" else f"it is the open solver for a {kind}, and MOSEK is not licensed"
     )
     return f"{solver} through CVXPY, because no engine fits this form; {licence}"
 
@@ -125,22 +122,18 @@ def _with_fallback(engine: Method, instance: Instance, effort: Effort) -> Iterat
     for last in engine(instance, effort):
         best, bound = min(best, last.objective), max(bound, last.bound)
         yield last
-    if instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7):
-        if entries(instance.error, instance.view) <= 1e6:
-            try:
-                yield from (
-                    found for found in through_cvxpy(instance, effort, False) if found.objective <= best
-                )
-            except SolverError:
-                return
+    stalled = instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7)
+    if stalled and entries(instance.error, instance.view) <= 1e6:
+        with suppress(SolverError):
+            yield from (found for found in through_cvxpy(instance, effort) if found.objective <= best * (1 + 1e-9))
 
 
-def through_cvxpy(instance: Instance, effort: Effort, settle: bool = True) -> Iterator[Candidate]:
+def through_cvxpy(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     from ednm_dsl.compilers.emit import emit
     from ednm_dsl.compilers.solvers.program import solve_program
 
     candidate, _ = solve_program(instance, emit(instance), default_solver(kind_of(instance)), effort)
     found = certify(instance, candidate, effort.tolerance)
     yield found.as_candidate()
-    if settle and found.is_optimal and (settled := settle_ties(instance, found, effort, auto)):
+    if found.is_optimal and (settled := settle_ties(instance, found, effort, auto)):
         yield settled.as_candidate()

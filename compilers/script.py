@@ -28,9 +28,7 @@ class ScriptPrinter:
         self.variable_lines: list[str] = []
         self._names: dict[int, str] = {}
         self._owners: list[object] = []
-        self._uses = Counter(
-            ["cp", "np", "sparse", "data", "problem", "weights", "constraints", "objective", "sum"]
-        )
+        self._uses = Counter(["cp", "np", "sparse", "data", "problem", "weights", "constraints", "objective", "sum"])
 
     def code(self, node: Any, binding: int = _SUM) -> str:
         text, own = self._print(node)
@@ -68,9 +66,7 @@ class ScriptPrinter:
         text = self.code(node.args[0])
         for part in node.args[1:]:
             negated = type(part).__name__ == "NegExpression"
-            text += (
-                f" - {self.code(part.args[0], _PRODUCT)}" if negated else f" + {self.code(part, _PRODUCT)}"
-            )
+            text += f" - {self.code(part.args[0], _PRODUCT)}" if negated else f" + {self.code(part, _PRODUCT)}"
         return text, _SUM
 
     def _call(self, node: Any) -> str:
@@ -109,9 +105,7 @@ class ScriptPrinter:
         if id(variable) not in self._names:
             name = self._name(variable, variable.name())
             stated = {
-                key: value
-                for key, value in variable.attributes.items()
-                if value is not None and value is not False
+                key: value for key, value in variable.attributes.items() if value is not None and value is not False
             }
             options = "".join(f", {key}={self._literal(value)}" for key, value in stated.items())
             shape = variable.shape[0] if variable.ndim == 1 else variable.shape
@@ -140,9 +134,7 @@ class ScriptPrinter:
             return
         matrix = sparse.coo_array(value)
         self.arrays |= {f"{name}.values": matrix.data, f"{name}.at": np.array(matrix.coords)}
-        self.data_lines.append(
-            f'{name} = sparse.csc_array((data["{name}.values"], data["{name}.at"]), {matrix.shape})'
-        )
+        self.data_lines.append(f'{name} = sparse.csc_array((data["{name}.values"], data["{name}.at"]), {matrix.shape})')
 
     def _name(self, owner: object, hint: str) -> str:
         base = hint if hint.isascii() and hint.isalpha() and not iskeyword(hint) else "x"

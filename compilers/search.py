@@ -57,9 +57,7 @@ class Effort:
         """The same effort, with only this fraction of the remaining time."""
         if not self.is_timed:
             return self
-        return replace(
-            self, clock=Clock(time.time() + fraction * self.clock.remaining, self.clock.interrupted)
-        )
+        return replace(self, clock=Clock(time.time() + fraction * self.clock.remaining, self.clock.interrupted))
 
 
 Method = Callable[[Instance, Effort], Iterator[Candidate]]
@@ -75,9 +73,7 @@ def improving(search: Iterator[Candidate], best: Candidate | None = None) -> Ite
         yield best
 
 
-def run(
-    search: Iterator[Candidate], clock: Clock, watch: Callable[[Candidate], None] | None = None
-) -> Candidate:
+def run(search: Iterator[Candidate], clock: Clock, watch: Callable[[Candidate], None] | None = None) -> Candidate:
     """The search's answer, or the best so far when time runs out or the user interrupts."""
     last = best = None
     try:

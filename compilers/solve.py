@@ -28,18 +28,14 @@ def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, eff
 
     candidate, finished = solve_program(instance, emitted(), _installed(solver), effort)
     # An integral flow is emitted without integrality, and only its vertices need be whole.
-    as_emitted = (
-        instance if instance.needs_integers else replace(instance, allowed=instance.allowed.relaxed())
-    )
+    as_emitted = instance if instance.needs_integers else replace(instance, allowed=instance.allowed.relaxed())
     found = certify(as_emitted, candidate, effort.tolerance)
     if finished and not found.is_optimal and effort.clock.remaining:
         # The solver gave no bound that can be trusted, or too weak a one. Its weights may yet be optimal.
         with suppress(SolverError):
             own = replace(effort, options={}, work=0.01 if candidate.bound else 1.0)
             bound = run(auto(instance, own), effort.clock).bound
-            found = certify(
-                as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance
-            )
+            found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
     if found.is_optimal and (settled := settle_ties(instance, found, effort, auto)):
         return settled
     return certify(instance, found.as_candidate(), effort.tolerance)

@@ -85,13 +85,9 @@ class Statement:
             case balls.PerStratum(inner, columns):
                 self.exact_columns += columns
                 meaning = f"the strata of {listing(columns)}"
-                strata = self._matrix(
-                    balls.Source("𝒮", r"\mathcal{S}", meaning, partial(_strata, columns)), ()
-                )
+                strata = self._matrix(balls.Source("𝒮", r"\mathcal{S}", meaning, partial(_strata, columns)), ())
                 letter = "a" if v == ex.SIGNED else "v"
-                meaning = (
-                    f"the entries of {ex.as_text(v)} in stratum s; each matrix beside it is cut likewise"
-                )
+                meaning = f"the entries of {ex.as_text(v)} in stratum s; each matrix beside it is cut likewise"
                 part = self._symbol(f"{letter}ₛ", f"{letter}^{{(s)}}", meaning, 1)
                 return ex.StratifiedSet(strata, self._restate(inner, on, part), part)
         raise TypeError(f"{ball!r} is no known kind of ball")

@@ -20,9 +20,7 @@ from ednm_dsl.spaces.errors import InfeasibleError
 def is_separable(instance: Instance) -> bool:
     """A penalty, a side constraint or a free subset size couples the strata."""
     allowed = instance.allowed
-    return isinstance(instance.error, ex.OverStrata) and not (
-        instance.lam or allowed.has_sides or allowed.at_least
-    )
+    return isinstance(instance.error, ex.OverStrata) and not (instance.lam or allowed.has_sides or allowed.at_least)
 
 
 def _parts(instance: Instance) -> Iterator[tuple[Array, float, Instance]]:

@@ -51,9 +51,7 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
         if not form or form.features is not None or allowed.rules:
             yield from map(proposal, _least_norm(instance, found, effort))
             if effort.clock.remaining:
-                warn(
-                    "The least-norm minimiser could not be isolated, so another solver may give other weights."
-                )
+                warn("The least-norm minimiser could not be isolated, so another solver may give other weights.")
     twins = _twins(instance)
     yield proposal((np.bincount(twins, found.weights) / np.bincount(twins))[twins])
 

@@ -63,14 +63,10 @@ class _Search:
                 strata, body = view.values[part.args[0]], stratum_error(part)
                 for inner, stratum in view.strata(part):
                     name = f"{where} and" if where else " in the stratum"
-                    yield from self.find(
-                        body, stratum, rows[inner], True, f"{name} {strata.name_at(inner[0])}"
-                    )
+                    yield from self.find(body, stratum, rows[inner], True, f"{name} {strata.name_at(inner[0])}")
             elif isinstance(part, ex.Transport) and view.values[part.args[0]].caliper < math.inf:
                 yield from self._within_caliper(view.values[part.args[0]], view, rows, where)
-            elif isinstance(part, ex.Norm) and isinstance(
-                cells := view.values[ex.norm_parts(part)[0]], Partition
-            ):
+            elif isinstance(part, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(part)[0]], Partition):
                 served = np.bincount(cells.codes, view.in_pool) > 0
                 if (alone := rows[self.kept[rows] & ~served[cells.codes]]).size:
                     yield Shortfall(alone, f"no control shares their cell{where}")
@@ -78,9 +74,7 @@ class _Search:
             flows = [view.values[p.args[0]] for p in parts if isinstance(p, ex.Flow | ex.Transport)]
             yield from self._beyond_room(flows[0] if flows else None, view, rows, where)
 
-    def _beyond_room(
-        self, distances: Distances | None, view: View, rows: Array, where: str
-    ) -> Iterator[Shortfall]:
+    def _beyond_room(self, distances: Distances | None, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
         sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
         room = math.floor(self.capacity * len(pool) + ROUNDING)
         if room >= len(sources):
@@ -95,9 +89,7 @@ class _Search:
         reason = f"the {len(pool)} controls{where} can serve only {room} of the {len(sources)} treated"
         yield Shortfall(rows[out], reason)
 
-    def _within_caliper(
-        self, distances: Distances, view: View, rows: Array, where: str
-    ) -> Iterator[Shortfall]:
+    def _within_caliper(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
         sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
         if not len(sources):
             return
@@ -155,4 +147,4 @@ def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, cap
         bounds=Bounds(0, 1),
         options={"mip_rel_gap": 0.01 / n1},
     )
-    return sources[result.x[:n1] < 0.5]
+    return np.asarray(sources[result.x[:n1] < 0.5])

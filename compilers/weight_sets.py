@@ -35,9 +35,7 @@ class WeightShape:
     @property
     def whole_supplies(self) -> bool:
         sizes = self.subsets + self.multisubsets
-        return (
-            bool(sizes) and not (self.at_least or self.sides) and all((m / ex.n1).is_integer for m in sizes)
-        )
+        return bool(sizes) and not (self.at_least or self.sides) and all((m / ex.n1).is_integer for m in sizes)
 
     def conditions(self) -> Iterator[tuple[str, str]]:
         """Each condition as text and as TeX."""
@@ -66,8 +64,7 @@ class WeightShape:
     def resolve(self, n0: int, n1: int) -> WeightSet:
         """The set for these group sizes, in its simplest form; refused if it is empty."""
         subsets, multisubsets, least = (
-            [whole_size(m, n0, n1) for m in sizes]
-            for sizes in (self.subsets, self.multisubsets, self.at_least)
+            [whole_size(m, n0, n1) for m in sizes] for sizes in (self.subsets, self.multisubsets, self.at_least)
         )
         if (needed := max(subsets + least, default=0)) > n0:
             raise InfeasibleError(

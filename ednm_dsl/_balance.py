@@ -19,7 +19,7 @@ def standardising_spread(X: Array, treated: Array) -> Array:
     if among_treated.all():
         return np.sqrt(among_treated)
     choices = [among_treated, variance(X[~treated]) / 2, variance(X)]
-    return np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0))
+    return np.asarray(np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0)))
 
 
 def balance_table(units: Units, weights: Array) -> pd.DataFrame:
@@ -27,17 +27,13 @@ def balance_table(units: Units, weights: Array) -> pd.DataFrame:
     treated = units.treated
     even = np.where(treated, 1 / treated.sum(), 1 / (~treated).sum())
     rows = []
-    for x, spread, binary in zip(
-        units.X.T, standardising_spread(units.X, treated), is_binary(units.X), strict=True
-    ):
+    for x, spread, binary in zip(units.X.T, standardising_spread(units.X, treated), is_binary(units.X), strict=True):
         origin, x = x[0], x - x[0]
         order = np.argsort(x)
         steps = np.diff(x[order]) > 0
         row = {}
         for when, w in (("before", even), ("after", weights)):
-            (mean1, variance1), (mean0, variance0) = (
-                _moments(x[group], w[group]) for group in (treated, ~treated)
-            )
+            (mean1, variance1), (mean0, variance0) = (_moments(x[group], w[group]) for group in (treated, ~treated))
             row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
             row[f"smd_{when}"] = (mean1 - mean0) / spread
             row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan

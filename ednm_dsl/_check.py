@@ -57,9 +57,7 @@ def check_space(
         )
     outside = distance_to_ball(statement.ball, view, match._witness)
     if outside > tolerance * max(1.0, abs(match._witness).max()):
-        raise ModelError(
-            f"The worst case of {space!r} lies {outside:.3g} outside its ball. Rescale the space."
-        )
+        raise ModelError(f"The worst case of {space!r} lies {outside:.3g} outside its ball. Rescale the space.")
     return figures
 
 

@@ -22,9 +22,7 @@ _NO_DOUBT = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"c
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     hits = [k for k, other in enumerate(frame.columns) if other == name or str(other) == name]
     if not hits:
-        raise DataError(
-            f"There is no column {name!r}. {suggestion(str(name), list(map(str, frame.columns)))}"
-        )
+        raise DataError(f"There is no column {name!r}. {suggestion(str(name), list(map(str, frame.columns)))}")
     if len(hits) > 1:
         raise DataError(f"{len(hits)} columns are called {name!r}. Rename or drop all but one.")
     return frame.iloc[:, hits[0]]
@@ -51,9 +49,7 @@ def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
         )
     if treated is not None:
         if treated not in levels:
-            raise DataError(
-                f"treated={treated!r} is not a value of {values.name!r}, which has {listing(levels)}."
-            )
+            raise DataError(f"treated={treated!r} is not a value of {values.name!r}, which has {listing(levels)}.")
         return np.asarray(codes == levels.index(treated))
     if set(levels) == {0, 1}:
         return np.asarray(codes == levels.index(1))
@@ -85,7 +81,7 @@ def as_numbers(values: pd.Series) -> Array | None:
     if kind == "M" or (types and all(issubclass(t, date) for t in types)):
         values, kind = pd.to_datetime(values.astype(object), utc=True) - pd.Timestamp(0, tz="UTC"), "m"
     if kind == "m":
-        return np.array(values.dt.total_seconds().to_numpy(float, na_value=np.nan)) / 86_400
+        return np.asarray(np.array(values.dt.total_seconds().to_numpy(float, na_value=np.nan)) / 86_400)
     return None
 
 
@@ -105,13 +101,8 @@ def encode(values: pd.Series) -> list[tuple[str, Array]]:
         )
     if absent.any():
         numbers[absent] = np.median(numbers[~absent])
-    if (
-        re.search(r"(?i:(^|[\W_])id$|^(index|row|unnamed: 0)$)|[a-z]I[Dd]$", name)
-        and pd.Series(numbers).is_unique
-    ):
-        warn(
-            f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out."
-        )
+    if re.search(r"(?i:(^|[\W_])id$|^(index|row|unnamed: 0)$)|[a-z]I[Dd]$", name) and pd.Series(numbers).is_unique:
+        warn(f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out.")
     return [(name, numbers), *indicator]
 
 
@@ -145,6 +136,4 @@ def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -
             f"The covariate {values.name!r} holds numbers, but also {words} in {rows_named(values, stray)}. {way_out}"
         )
     if numeric.all() and len(labels) > 10:
-        raise DataError(
-            f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}"
-        )
+        raise DataError(f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}")

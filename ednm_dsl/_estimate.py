@@ -37,11 +37,7 @@ class Estimate:
     def __repr__(self) -> str:
         if math.isnan(self.se):
             return f"Estimate {self.value:.6g}; its standard error cannot be estimated from a group of one"
-        bias = (
-            "assumes no bias"
-            if self.norm is None
-            else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
-        )
+        bias = "assumes no bias" if self.norm is None else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
         return (
             f"Estimate {self.value:.6g} (SE {self.se:.4g})\n"
             f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
@@ -49,9 +45,7 @@ class Estimate:
         )
 
 
-def estimate(
-    study: Study, signed: Array, error: float, outcome: Any, level: Real, norm: Real | None
-) -> Estimate:
+def estimate(study: Study, signed: Array, error: float, outcome: Any, level: Real, norm: Real | None) -> Estimate:
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     norm = None if norm is None else positive(norm, "norm", or_zero=True)
@@ -90,7 +84,7 @@ def outcome_values(study: Study, outcome: Any, needed: Array) -> Array:
     if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
         raise DataError(
             f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
-            f"{listing(study._labels(absent))}, which the weights use. Fill it in, or remove those rows and match again."
+            f"{listing(study._labels(absent))}, which the weights use. Fill it in, or remove those rows."
         )
     return y
 

@@ -73,12 +73,8 @@ class Model:
         statement, steps, view = bind(self.space, study)
         kept = self._matchable(study, steps[-1].expression, view, unmatched == "drop")
         target = kept / kept.sum()
-        instance = Instance(
-            steps[-1].expression, view, target, self.weights._resolve(study, target), self.lam
-        )
-        return Program(
-            self, study, instance, derive(statement, steps, shape, self.lam, instance.whole_supplies)
-        )
+        instance = Instance(steps[-1].expression, view, target, self.weights._resolve(study, target), self.lam)
+        return Program(self, study, instance, derive(statement, steps, shape, self.lam, instance.whole_supplies))
 
     @typechecked
     def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:
@@ -160,7 +156,5 @@ def _signed_weights(study: Study, w: Any) -> Array:
         raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
     target = weights * treated if weights[treated].any() else treated.astype(float)
     if weights[~treated].sum() <= 0 or (target < 0).any():
-        raise DataError(
-            "The controls' weights must have a positive sum, and no treated weight may be negative."
-        )
+        raise DataError("The controls' weights must have a positive sum, and no treated weight may be negative.")
     return np.asarray(target / target.sum() - weights * ~treated / weights[~treated].sum())

@@ -68,9 +68,7 @@ def _weights(match: Match, ax: Any) -> None:
     used = weights[weights > 0]
     ends = np.unique(np.linspace(0, len(used), 2000).round().astype(int))
     ax.stairs(used[ends[:-1]], ends, fill=True, color=_AFTER, alpha=0.85, label="Controls")
-    ax.axhline(
-        match._instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit"
-    )
+    ax.axhline(match._instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit")
     ax.axvline(match.ess, color=_BEFORE, linestyle=":", label=f"Effective sample ({match.ess:,.0f})")
     ax.set(xlabel=f"Controls by weight ({len(used):,} of {len(weights):,} have any)", ylabel="Weight")
     ax.set_xlim(0, 1.02 * len(used))
@@ -97,9 +95,7 @@ def _distribution(match: Match, ax: Any, covariate: str) -> None:
 def _sensitivity(match: Match, ax: Any, outcome: Any, level: float) -> None:
     ax.set_xlabel(r"Assumed bound on $\|f_0\|$")
     if outcome is None:
-        ax.fill_between(
-            [0, 1], [0, -match.error], [0, match.error], color=_AFTER, alpha=0.25, label="Possible bias"
-        )
+        ax.fill_between([0, 1], [0, -match.error], [0, match.error], color=_AFTER, alpha=0.25, label="Possible bias")
         ax.axhline(0, color=_GUIDE, linewidth=0.8)
         ax.set(ylabel="Bias", xlim=(0, 1))
         return
@@ -115,10 +111,6 @@ def _sensitivity(match: Match, ax: Any, outcome: Any, level: float) -> None:
     ax.axhline(estimate.value, color=_AFTER, label="Estimate")
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
     if crosses:
-        ax.axvline(
-            estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})"
-        )
-    ax.set_ylabel(
-        "Effect on the treated" + (f" ({outcome})" if isinstance(outcome, str) else ""), parse_math=False
-    )
+        ax.axvline(estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
+    ax.set_ylabel("Effect on the treated" + (f" ({outcome})" if isinstance(outcome, str) else ""), parse_math=False)
     ax.set_xlim(0, norms[-1])

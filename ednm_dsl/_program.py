@@ -136,16 +136,12 @@ class Program:
                 write_solver_file(self.problem, self.kind, draft)
         elif path.suffix == ".py":
             beside = path.with_name(f"{path.stem}_arrays.npz")
-            text, arrays = script(
-                self._instance, self.problem, self.weights, self.kind, repr(self._model), beside.name
-            )
+            text, arrays = script(self._instance, self.problem, self.weights, self.kind, repr(self._model), beside.name)
             with replacing(path) as draft, replacing(beside) as arrays_draft:
                 np.savez_compressed(arrays_draft, **arrays)  # type: ignore[arg-type]
                 draft.write_text(text, encoding="utf-8")
         else:
-            raise ModelError(
-                f"A program cannot be written as {path.name!r}. End the name in .py, .mps or .lp."
-            )
+            raise ModelError(f"A program cannot be written as {path.name!r}. End the name in .py, .mps or .lp.")
 
     def __repr__(self) -> str:
         return f"<{self.kind} for {self._model!r}>"

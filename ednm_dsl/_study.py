@@ -62,17 +62,11 @@ class Study:
     def from_arrays(X: Any, T: Any) -> Study:
         """A study from covariates of shape (n, d) or (n,), named x0, x1, …, and n treatment indicators."""
         if np.ndim(X) not in (1, 2) or np.ndim(T) not in (1, 2) or np.size(T) != len(X):
-            raise DataError(
-                f"X has the shape {np.shape(X)} and T {np.shape(T)}. They need (n, d) or (n,), and (n,)."
-            )
+            raise DataError(f"X has the shape {np.shape(X)} and T {np.shape(T)}. They need (n, d) or (n,), and (n,).")
         frame = _own_copy(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
         if not hasattr(X, "columns"):
             frame.columns = [f"x{k}" for k in range(frame.shape[1])]
-        if (
-            isinstance(T, pd.Series)
-            and isinstance(X, pd.DataFrame | pd.Series)
-            and not T.index.equals(X.index)
-        ):
+        if isinstance(T, pd.Series) and isinstance(X, pd.DataFrame | pd.Series) and not T.index.equals(X.index):
             raise DataError("X and T have different indexes. Align them, or pass T.to_numpy().")
         covariates, treatment = list(frame.columns), "T"
         while treatment in covariates:
@@ -117,9 +111,7 @@ class Study:
                     f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
                     'Fill or remove those rows, or make them a stratum of their own with missing="indicator".'
                 )
-            exact[name] = (
-                values.to_numpy() if not absent.any() else np.where(absent, None, values.astype(object))
-            )
+            exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
         return replace(self._units, exact=exact)
 
     def _labels(self, units: Array) -> pd.Index:
@@ -143,16 +135,12 @@ class Study:
                 )
             given = given.reindex(index)
         if np.shape(given) not in ((len(index),), (len(index), 1)):
-            raise DataError(
-                f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row."
-            )
+            raise DataError(f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row.")
         values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
         if (numbers := as_numbers(values)) is None:
             text = values.astype(object)
             stray = (pd.to_numeric(text, errors="coerce").isna() & text.notna()).to_numpy()
-            found = (
-                f"{listing(text[stray].unique())} in {rows_named(values, stray)}" if stray.any() else "text"
-            )
+            found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}" if stray.any() else "text"
             raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
         return numbers
 

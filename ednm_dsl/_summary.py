@@ -24,9 +24,7 @@ def _facts(match: Match) -> dict[str, str]:
     }
     if match.model.lam:
         facts["Objective"] = f"{match.objective:.6g}"
-    facts["Status"] = (
-        f"{match.status}: lower bound {match.lower_bound:.6g}, gap {match.gap:.1e}, by {match.solver}"
-    )
+    facts["Status"] = f"{match.status}: lower bound {match.lower_bound:.6g}, gap {match.gap:.1e}, by {match.solver}"
     return facts
 
 
@@ -38,9 +36,7 @@ def cautions(match: Match) -> list[str]:
             "noisy. regularized(lam), tune or Weights.bounded spread the weight."
         )
     if len(dropped := match.dropped):
-        estimand = f" The estimand changed to the effect on the {kept:,} treated who remain." * (
-            kept < study.n1
-        )
+        estimand = f" The estimand changed to the effect on the {kept:,} treated who remain." * (kept < study.n1)
         notes.append(f"{len(dropped):,} units were dropped: {listing(dropped, 5)}.{estimand}")
     if match.status != "optimal":
         notes.append(

@@ -33,9 +33,7 @@ def tuned(space: Space, study: Study, outcome: Any, seed: int) -> tuple[Space, f
     y = outcome_values(study, outcome, np.zeros(len(units), dtype=bool))
     rows = np.flatnonzero(~units.treated & np.isfinite(y))
     if len(rows) < 3 or np.ptp(y[rows]) == 0:
-        raise DataError(
-            "Tuning needs at least 3 controls whose outcomes are known and differ. Set lam yourself."
-        )
+        raise DataError("Tuning needs at least 3 controls whose outcomes are known and differ. Set lam yourself.")
     if len(rows) < study.n0:
         warn(f"{study.n0 - len(rows)} controls have no outcome, so tuning used the other {len(rows)}.")
     rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
@@ -54,7 +52,12 @@ def _tuned(space: Space, units: Units, rows: Array, y: Array) -> tuple[Space, fl
     points = space._gram(units).points
     default, stated = default_sigma(points, units.treated), space.reproducing
     given: list[float] = []
-    stated._with_sigma(lambda sigma: given.append(sigma or default) or default)
+
+    def note(sigma: float | None) -> float:
+        given.append(sigma or default)
+        return default
+
+    stated._with_sigma(note)
 
     def stretched(log_factor: float) -> Kernel:
         """All bandwidths move together, around the default: where the user started does not matter."""

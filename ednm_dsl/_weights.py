@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import sympy
@@ -26,7 +26,7 @@ from ednm_dsl.spaces.units import call_users
 if TYPE_CHECKING:
     from ednm_dsl._model import Model
 
-Size = Real | Fraction | sympy.Expr
+Size: TypeAlias = Real | Fraction | sympy.Expr
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,7 @@ class Weights:
         if m is not None and at_least is None:
             return _one(f"Weights.subset({_size(m)})", WeightShape(subsets=(_size(m),)))
         if at_least is not None and m is None:
-            return _one(
-                f"Weights.subset(at_least={_size(at_least)})", WeightShape(at_least=(_size(at_least),))
-            )
+            return _one(f"Weights.subset(at_least={_size(at_least)})", WeightShape(at_least=(_size(at_least),)))
         raise ModelError("Give Weights.subset one size: either subset(m) or subset(at_least=m).")
 
     @staticmethod

@@ -35,9 +35,7 @@ def lalonde(controls: str = "nsw") -> pd.DataFrame:
         raise DataError(f'The controls are "nsw" or "cps", not {controls!r}.')
 
     def read(name: str) -> pd.DataFrame:
-        return pd.read_stata(
-            _file_of("causaldata", f"{name}_mixtape/{name}_mixtape.dta", "pip install causaldata")
-        )
+        return pd.read_stata(_file_of("causaldata", f"{name}_mixtape/{name}_mixtape.dta", "pip install causaldata"))
 
     frame = read("nsw")
     if controls == "cps":

@@ -50,9 +50,7 @@ def ranks(codes: Array) -> Array:
     """For each entry, how many before it hold the same code."""
     count, rank = np.bincount(codes), np.zeros(len(codes), dtype=np.int64)
     if count.max() > 1:
-        rank[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(
-            np.cumsum(count) - count, count
-        )
+        rank[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(np.cumsum(count) - count, count)
     return rank
 
 

@@ -98,9 +98,7 @@ class _Function(Coarsening):
     def _bind(self, units: Units) -> Partition:
         result = call_users(self.function, "The coarsening function", units.frame())
         if isinstance(result, str) or not hasattr(result, "__len__") or len(result) != len(units):
-            raise ModelError(
-                f"The coarsening function must return one label for each of the {len(units)} units."
-            )
+            raise ModelError(f"The coarsening function must return one label for each of the {len(units)} units.")
         labels = pd.DataFrame(result)
         if (absent := labels.isna().any(axis=1).to_numpy()).any():
             raise ModelError(

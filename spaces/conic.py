@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -94,7 +95,9 @@ def bind_ball(ball: Callable[..., Any], units: Units) -> ConicSet:
         raise ModelError(f"{what} is not convex: it has integer variables. State its convex hull instead.")
     body = replace(conic_form(f, constraints, what), constraints=partial(_stated, ball, units))
     try:
-        problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Only feasibility matters here, not accuracy.
+            problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
     except cp.SolverError:
         return body.take(units.position)  # Undecided here; an empty ball makes the program unbounded.
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):

@@ -119,7 +119,7 @@ class TableDistances(Distances):
         return len(self.row_of)
 
     def _raw(self, rows: Array, columns: Array) -> Array:
-        return self.table[np.ix_(self.row_of[rows], self.column_of[columns])]
+        return np.asarray(self.table[np.ix_(self.row_of[rows], self.column_of[columns])])
 
     def take(self, rows: Array) -> Distances:
         return replace(self, row_of=self.row_of[rows], column_of=self.column_of[rows])

@@ -51,9 +51,7 @@ def exp_product_times(left, right, weights):
             for k in range(0, width, 4):
                 a, b, c, d = right[j, k], right[j, k + 1], right[j, k + 2], right[j, k + 3]
                 for i in range(_LANES):
-                    exponent[i] += (
-                        a * tile[k, i] + b * tile[k + 1, i] + c * tile[k + 2, i] + d * tile[k + 3, i]
-                    )
+                    exponent[i] += a * tile[k, i] + b * tile[k + 1, i] + c * tile[k + 2, i] + d * tile[k + 3, i]
             weight = weights[j]
             for i in range(_LANES):
                 total[i] += weight * _exp(exponent[i])

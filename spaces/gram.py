@@ -36,7 +36,7 @@ class Gram:
 
     def block(self, rows: Array, columns: Array, dtype: type = float) -> Array:
         left, right = self.points[rows], self.points[columns]
-        block = np.empty((len(left), len(right)), dtype)
+        block: Array = np.empty((len(left), len(right)), dtype)
 
         def fill(part: slice) -> None:
             block[part] = self.kernel._matrix(left[part], right)

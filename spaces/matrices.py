@@ -58,9 +58,7 @@ def _evaluate(expression: Any, units: Units) -> Array:
             raise ModelError(f"The feature {expression} uses {name!r}. {suggestion(name, units.names)}")
     function = sympy.lambdify(symbols, expression, ["scipy", "numpy"], dummify=True)
     with np.errstate(all="ignore"):
-        values = call_users(
-            function, f"The feature {expression}", *(frame[str(s)].to_numpy() for s in symbols)
-        )
+        values = call_users(function, f"The feature {expression}", *(frame[str(s)].to_numpy() for s in symbols))
     return np.broadcast_to(finite_floats(values, f"The feature {expression}"), len(units))
 
 

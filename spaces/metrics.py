@@ -139,9 +139,7 @@ class _Minkowski(Metric):
         return PointDistances((units.X - units.X[0]) * scale, self.p)
 
     def __repr__(self) -> str:
-        scale = (
-            self.factors if self.columns is None else dict(zip(self.columns, self.factors or (), strict=True))
-        )
+        scale = self.factors if self.columns is None else dict(zip(self.columns, self.factors or (), strict=True))
         return call("Metric.euclidean" if self.p == 2 else "Metric.manhattan", scale=scale)
 
 

@@ -25,9 +25,7 @@ def available_memory() -> float:
 
 def require_memory(size: float, what: str, way_out: str) -> None:
     if size > 1e7 and size > (free := available_memory()):
-        raise SolverError(
-            f"{what} needs about {size / 1e9:,.1f} GB, and {free / 1e9:.1f} GB is free. {way_out}"
-        )
+        raise SolverError(f"{what} needs about {size / 1e9:,.1f} GB, and {free / 1e9:.1f} GB is free. {way_out}")
 
 
 @cache

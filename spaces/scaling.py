@@ -59,10 +59,7 @@ def whitened(units: Units, *, pooled: bool = False) -> Array:
     controls = X[~units.treated]
     among_controls = controls.T @ controls
     total = (among_controls + among_treated + np.outer(gap, gap) * (n1 * (n - n1) / n)) / (n - 1)
-    if pooled:
-        covariance = (among_controls + among_treated) / max(n - 2, 1)
-    else:
-        covariance = among_controls / max(n - n1 - 1, 1)
+    covariance = (among_controls + among_treated) / max(n - 2, 1) if pooled else among_controls / max(n - n1 - 1, 1)
 
     basis, least_variance = _whitening(total)
     if not basis.any():

@@ -32,9 +32,7 @@ class Space(ABC):
 
     @staticmethod
     @typechecked
-    def lipschitz(
-        metric: Metric | str | Callable[..., Any] = "mahalanobis", *, caliper: Real | None = None
-    ) -> Space:
+    def lipschitz(metric: Metric | str | Callable[..., Any] = "mahalanobis", *, caliper: Real | None = None) -> Space:
         """Lipschitz functions: nearest-neighbour matching (Theorem 2). No pair exceeds `caliper`."""
         from ednm_dsl.spaces.lipschitz import Lipschitz
 

@@ -43,9 +43,7 @@ def study(*arguments, **options):
 
 def line(treated, controls, **columns):
     """A study on one covariate `x`, the treated first."""
-    frame = pd.DataFrame(
-        {"x": [*treated, *controls], "t": [1] * len(treated) + [0] * len(controls), **columns}
-    )
+    frame = pd.DataFrame({"x": [*treated, *controls], "t": [1] * len(treated) + [0] * len(controls), **columns})
     return Study(frame, "t", ["x"])
 
 

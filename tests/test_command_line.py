@@ -27,9 +27,7 @@ CLEAN = pd.DataFrame(
     }
 )
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
-EXPECTED = (Space.lipschitz("euclidean") @ Weights.probability()).solve(
-    Study(CLEAN, "treat", ["pay now", "région"])
-)
+EXPECTED = (Space.lipschitz("euclidean") @ Weights.probability()).solve(Study(CLEAN, "treat", ["pay now", "région"]))
 
 
 @pytest.fixture
@@ -66,10 +64,7 @@ def workbook(path):
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        *(
-            ("in.csv", TEXT.encode(code))
-            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-        ),
+        *(("in.csv", TEXT.encode(code)) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(("in.csv", TEXT.replace("\n", end)) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,,,\n")),
         ("in.csv", "sep=;\n" + CLEAN.to_csv(index=False, sep=";", decimal=",")),
         ("in.tsv", CLEAN.to_csv(sep="\t")),
@@ -92,15 +87,11 @@ def workbook(path):
 def test_a_file_as_people_save_it_gives_the_clean_result(run, name, content):
     record, _ = run(content, name=name)
     estimate = EXPECTED.estimate("y")
-    assert [record[key] for key in ("estimate", "se", "error")] == approx(
-        [estimate.value, estimate.se, EXPECTED.error]
-    )
+    assert [record[key] for key in ("estimate", "se", "error")] == approx([estimate.value, estimate.se, EXPECTED.error])
     assert (record["status"], record["n_treated"], record["n_control"]) == ("optimal", 10, 20)
 
 
-@pytest.mark.parametrize(
-    "form", ["%d/%m/%Y", "%m/%d/%y", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%d 00:00"]
-)
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%d 00:00"])
 def test_dates_count_days_however_they_are_written(run, form):
     days = np.arange(30) ** 2
     dates = (pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")).strftime(form)
@@ -162,7 +153,8 @@ def test_the_input_is_never_overwritten_and_a_failure_writes_nothing(run, tmp_pa
     "text",
     [
         "(Space.kernel(Kernel.matern(1.5) + 2 * Kernel.linear(), scale=None) @ Weights.bounded(2/n1)).regularized(0.1)",
-        "(Space.lipschitz(Metric.euclidean(scale={'a': 2}).floor(1)).within('g') & Space.linear()) @ Weights.subset(at_least=floor(n0/2))",
+        "(Space.lipschitz(Metric.euclidean(scale={'a': 2}).floor(1)).within('g') & Space.linear()) "
+        "@ Weights.subset(at_least=floor(n0/2))",
         "Space.features([age**2, log(pay)], inf) @ (Weights.multisubset(2*n1) & Weights.balanced(['age']))",
         "Space.piecewise_constant(Coarsening.bins({'a': [-1, 2.5]})) @ Weights.probability()",
     ],
@@ -204,9 +196,7 @@ def test_the_parser_refuses_everything_else(text):
 
 def test_the_installed_command_and_its_exit_codes(tmp_path):
     def ednm(*arguments):
-        return subprocess.run(
-            [Path(sys.executable).with_name("ednm"), *arguments], capture_output=True, text=True
-        )
+        return subprocess.run([Path(sys.executable).with_name("ednm"), *arguments], capture_output=True, text=True)
 
     explained = ednm("explain", "--model", MODEL)
     assert explained.returncode == 0 and "Theorem 2" in explained.stdout

@@ -25,9 +25,7 @@ studies = st.builds(
     st.sampled_from([1, 2, 5]),
     st.sampled_from(["plain", "grid", "apart", "collinear"]),
 )
-continuous = st.sampled_from(
-    [FREE, Weights.bounded(1 / n1), Weights.bounded(0.1137), Weights.bounded(1 / n0)]
-)
+continuous = st.sampled_from([FREE, Weights.bounded(1 / n1), Weights.bounded(0.1137), Weights.bounded(1 / n0)])
 
 
 @pytest.mark.parametrize(
@@ -60,9 +58,7 @@ def test_continuous_engines_agree_with_the_program(space, engines, data, weights
 
 @given(studies, st.sampled_from([Weights.subset(7), Weights.multisubset(50), Weights.subset(at_least=9)]))
 def test_whole_units_in_cells_agree_with_the_program(data, weights):
-    program = (Space.features(lambda X: np.eye(4)[np.digitize(X.x0, [-1, 0, 2])], np.inf) @ weights).compile(
-        data
-    )
+    program = (Space.features(lambda X: np.eye(4)[np.digitize(X.x0, [-1, 0, 2])], np.inf) @ weights).compile(data)
     match = program.solve()
     assert (match.solver, match.status) == ("closed form", "optimal")
     assert match.error == approx(program.problem.solve("HIGHS", mip_rel_gap=0), abs=1e-5)
@@ -90,9 +86,7 @@ def test_every_neighbour_search_is_exact(d, p):
         table = distances.between(rows, columns) + prices
         found, cost = nearest(distances, rows, columns, 5, prices)
         np.testing.assert_allclose(cost, np.sort(table, axis=1)[:, :5])
-        np.testing.assert_allclose(
-            np.take_along_axis(table, found, 1)[np.isfinite(cost)], cost[np.isfinite(cost)]
-        )
+        np.testing.assert_allclose(np.take_along_axis(table, found, 1)[np.isfinite(cost)], cost[np.isfinite(cost)])
 
 
 def test_the_error_of_given_weights_is_the_same_without_the_dense_matrix(monkeypatch):

@@ -44,9 +44,7 @@ def test_the_standard_error_is_abadie_and_imbens(seed, shape):
     X, T = arrays(seed, 7, 25, shape=shape)
     y = np.random.default_rng(seed).normal(size=32)
     match = (Space.linear() @ FREE).regularized(1).solve(Study.from_arrays(X, T))
-    D = cdist(X, X, "mahalanobis", VI=np.linalg.inv(np.cov(X.T))) + 1e9 * (
-        (T[:, None] != T) | np.eye(32, dtype=bool)
-    )
+    D = cdist(X, X, "mahalanobis", VI=np.linalg.inv(np.cov(X.T))) + 1e9 * ((T[:, None] != T) | np.eye(32, dtype=bool))
     near = np.sort(D, axis=1)[:, [2]] + 1e-9 >= D
     J = near.sum(axis=1)
     assert match.estimate(y).se ** 2 == approx(match.weights**2 @ (J / (J + 1) * (y - near @ y / J) ** 2))
@@ -82,18 +80,14 @@ def test_tuning_finds_the_marginal_likelihoods_maximum():
     def likelihood(sigma, lam):
         C = np.exp(-squares / sigma**2) + lam * np.eye(len(y))
         residual = y - ones @ np.linalg.solve(C, y) / (ones @ np.linalg.solve(C, ones))
-        return stats.multivariate_normal.logpdf(
-            residual, cov=C * (residual @ np.linalg.solve(C, residual)) / len(y)
-        )
+        return stats.multivariate_normal.logpdf(residual, cov=C * (residual @ np.linalg.solve(C, residual)) / len(y))
 
-    rivals = [
-        likelihood(sigma, lam) for sigma in np.geomspace(0.2, 5, 15) for lam in np.geomspace(1e-3, 10, 15)
-    ]
+    rivals = [likelihood(sigma, lam) for sigma in np.geomspace(0.2, 5, 15) for lam in np.geomspace(1e-3, 10, 15)]
     assert likelihood(tuned.space.reproducing.sigma, tuned.lam) > max(rivals) - 1e-3
     assert tuned.tuned_on == "y" and "tuned on" in repr(tuned.solve(study))
     blind = (Space.kernel(Kernel.gaussian(), scale=None) @ FREE).tune(study, frame.y.where(frame.treat == 0))
     assert blind == tuned
-    with pytest.raises(ModelError, match="Space.kernel"):
+    with pytest.raises(ModelError, match="needs a lone"):
         (Space.linear() @ FREE).tune(study, "y")
 
 
@@ -162,8 +156,6 @@ def test_plots_draw_the_matchs_numbers_on_the_given_axes(nsw):
     match, ax = (Space.lipschitz() @ FREE).solve(nsw), matplotlib.figure.Figure().subplots()
     assert match.plot("balance", ax=ax) is ax
     after = next(drawn for drawn in ax.lines if drawn.get_label() == "After")
-    assert list(after.get_xdata()) == list(
-        match.balance().smd_after[[t.get_text() for t in ax.get_yticklabels()]]
-    )
+    assert list(after.get_xdata()) == list(match.balance().smd_after[[t.get_text() for t in ax.get_yticklabels()]])
     with pytest.raises(ModelError, match="Did you mean 'weights'"):
         match.plot("weight")

@@ -55,9 +55,7 @@ def results(frame, covariates, spaces=INVARIANT):
     ],
 )
 def test_the_coding_of_covariates_changes_nothing(extra, covariates):
-    assert results(workers().assign(**extra), covariates).expected == results(
-        workers(), ["age", "pay", "race"]
-    )
+    assert results(workers().assign(**extra), covariates).expected == results(workers(), ["age", "pay", "race"])
 
 
 @pytest.mark.parametrize(
@@ -85,9 +83,7 @@ def test_a_column_that_no_weights_can_balance_is_named(space):
 
 
 @pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
-@pytest.mark.parametrize(
-    ("treated", "controls", "d"), [(1, 5, 2), (5, 1, 2), (1, 1, 1), (4, 3, 9), (3, 6, 1)]
-)
+@pytest.mark.parametrize(("treated", "controls", "d"), [(1, 5, 2), (5, 1, 2), (1, 1, 1), (4, 3, 9), (3, 6, 1)])
 @pytest.mark.parametrize("space", EVERY, ids=repr)
 def test_tiny_and_wide_studies_run(space, treated, controls, d):
     X, T = arrays(0, treated, controls, d)
@@ -149,7 +145,7 @@ def test_identical_controls_share_weight(space):
 
 
 def test_more_treated_than_controls():
-    with pytest.raises(InfeasibleError, match="needs 3 different controls, and there are 2.*multisubset"):
+    with pytest.raises(InfeasibleError, match=r"needs 3 different controls, and there are 2.*multisubset"):
         (SPACES["lipschitz"] @ Weights.subset(n1)).solve(line([1, 2, 3], [1, 2]))
 
 

@@ -88,15 +88,13 @@ PROGRAMS = {
     "QP": (SPACES["kernel"] @ Weights.bounded(0.3)).regularized(0.5),
     "MILP": SPACES["lipschitz"] @ Weights.subset(at_least=4),
     "MIQP": 2 * SPACES["kernel"] @ Weights.multisubset(5),
-    "SOCP": (
-        Space.features(np.sin, 3) + (SPACES["linear"] & Space.custom(lambda f, X: [cp.norm(f) <= 1]))
-    ).within("site")
+    "SOCP": (Space.features(np.sin, 3) + (SPACES["linear"] & Space.custom(lambda f, X: [cp.norm(f) <= 1]))).within(
+        "site"
+    )
     @ FREE,
     "MISOCP": (SPACES["linear"] + SPACES["lipschitz"]) @ Weights.subset(n1),
     "ECP": SPACES["linear"] @ Weights.custom(entropy_floor),
-    "SDP": Space.custom(
-        lambda f, X: [cp.sigma_max(cp.reshape(f[:4], (2, 2), order="C")) <= 1, cp.exp(cp.abs(f)) <= 2]
-    )
+    "SDP": Space.custom(lambda f, X: [cp.sigma_max(cp.reshape(f[:4], (2, 2), order="C")) <= 1, cp.exp(cp.abs(f)) <= 2])
     @ FREE,
 }
 

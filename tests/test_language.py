@@ -38,7 +38,8 @@ FREE = Weights.probability()
         "Space.lipschitz(Metric.precomputed([[0.0, 1.0], [1.0, 0.0]])) @ Weights.bounded(1/n1)",
         "Space.piecewise_constant(Coarsening.bins({'a': [25, 40], 'b': 4})) @ Weights.subset(at_least=n0/2)",
         "(Space.linear([[2.0]]) @ Weights.bounded(0.1)).regularized(0.5)",
-        "Space.kernel((Kernel.linear() + Kernel.energy()) * Kernel.matern(1.5, sigma=2), scale=None) @ Weights.subset(3)",
+        "Space.kernel((Kernel.linear() + Kernel.energy()) * Kernel.matern(1.5, sigma=2), scale=None) "
+        "@ Weights.subset(3)",
         "(2 * (Space.linear() + Space.linear().on('a')) & Space.linear()).within('g') @ Weights.probability()",
         "(Space.linear() + Space.linear()) @ (Weights.subset(n1) & Weights.balanced(['a'], tolerance=0.1))",
     ],

@@ -26,9 +26,13 @@ def test_strata_run_on_a_dask_cluster_unchanged():
 
     data, model = stratified(), KERNEL.within("site") @ FREE
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
-    with LocalCluster(**options) as cluster, Client(cluster), get_task_stream() as tasks:
-        with joblib.parallel_config(backend="dask"):
-            match = model.solve(data)
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster),
+        get_task_stream() as tasks,
+        joblib.parallel_config("dask"),
+    ):
+        match = model.solve(data)
     assert any("_solve_one" in str(task["key"]) for task in tasks.data)
     assert match.status == "optimal"
     assert match.weights.tolist() == approx(model.solve(data).weights.tolist(), abs=1e-9)
@@ -46,9 +50,7 @@ def interrupt_once(monkeypatch, owner, name, at_call):
     monkeypatch.setattr(owner, name, interrupted)
 
 
-@pytest.mark.parametrize(
-    "model", [KERNEL @ FREE, KERNEL @ Weights.subset(n1), KERNEL.within("site") @ FREE], ids=repr
-)
+@pytest.mark.parametrize("model", [KERNEL @ FREE, KERNEL @ Weights.subset(n1), KERNEL.within("site") @ FREE], ids=repr)
 def test_ctrl_c_gives_back_the_best_weights_so_far(monkeypatch, model):
     data = stratified()
     interrupt_once(monkeypatch, working_set._State, "improve", 1)
@@ -80,7 +82,5 @@ def test_progress_shows_the_gap_and_is_silent_when_not_interactive(capsys, monke
 def test_a_program_too_large_for_memory_is_refused_before_it_is_built(space, monkeypatch):
     monkeypatch.setattr(resources, "available_memory", lambda: 64e9)
     program = (space @ FREE).compile(study(0, 5000, 300_000))
-    with pytest.raises(
-        SolverError, match=r'5,000 treated and 300,000 controls needs about .* GB.*solver="auto"'
-    ):
+    with pytest.raises(SolverError, match=r'5,000 treated and 300,000 controls needs about .* GB.*solver="auto"'):
         program.solve("CLARABEL")

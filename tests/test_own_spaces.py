@@ -56,9 +56,7 @@ def test_a_restated_built_in_space_gives_the_same_error(name, weights):
 def test_engines_follow_the_form_and_not_the_class():
     X, T = arrays(0)
     for name in ("piecewise", "linear"):
-        own, built_in = (
-            (s @ FREE).solve(Study.from_arrays(X, T)) for s in (restatements(name, X, T)[0], SPACES[name])
-        )
+        own, built_in = ((s @ FREE).solve(Study.from_arrays(X, T)) for s in (restatements(name, X, T)[0], SPACES[name]))
         assert own.solver == built_in.solver
         assert own.weights.tolist() == approx(built_in.weights.tolist(), abs=1e-7)
 
@@ -90,9 +88,7 @@ def test_a_subclass_uses_the_same_hook():
 def test_an_asymmetric_ball_is_guarded_in_both_directions(sign):
     X, T = arrays(3)
     gaps = np.cumsum(oracles.signed(T, 1 / 7)[np.argsort(X[:, 0])])
-    assert (Space.custom(monotone) @ FREE).error(Study.from_arrays(sign * X, T), np.ones(7)) == approx(
-        abs(gaps).max()
-    )
+    assert (Space.custom(monotone) @ FREE).error(Study.from_arrays(sign * X, T), np.ones(7)) == approx(abs(gaps).max())
 
 
 def test_an_unbounded_direction_becomes_a_constraint():
@@ -129,9 +125,7 @@ def test_the_algebra_against_its_formulas():
     def error(space):
         return (space @ FREE).error(data, w)
 
-    assert error(2.5 * linear + lipschitz) == approx(
-        2.5 * np.linalg.norm(a @ Z) + oracles.lipschitz_error(D, a)
-    )
+    assert error(2.5 * linear + lipschitz) == approx(2.5 * np.linalg.norm(a @ Z) + oracles.lipschitz_error(D, a))
     assert error(linear.on("x1")) == approx(abs(a @ X[:, 1]) / X[~T, 1].std(ddof=1))
     f = cp.Variable(12)
     both = [f[:, None] - f[None, :] <= D, cp.abs(f) <= 0.3]
@@ -204,9 +198,7 @@ def test_balanced_weights_bound_the_standardised_differences():
 @pytest.mark.parametrize("name", SPACES)
 def test_a_custom_rule_sees_the_controls_in_input_order(name):
     X, T = arrays(9)
-    model = SPACES[name] @ (
-        Weights.custom(lambda w, study: [w[0] == 0, w[study.n0 - 1] >= 0.2]) & Weights.subset(n1)
-    )
+    model = SPACES[name] @ (Weights.custom(lambda w, study: [w[0] == 0, w[study.n0 - 1] >= 0.2]) & Weights.subset(n1))
     allowed = [w for w in oracles.enumerate_weights(7, [3]) if w[0] == 0 and w[-1] >= 0.2]
     best = min(map(oracles.error_function(name, X, T), allowed))
     assert model.solve(Study.from_arrays(X, T)).error == approx(best, abs=1e-7)

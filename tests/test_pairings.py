@@ -68,9 +68,7 @@ def test_integer_optimum_equals_enumeration(space, seed, shape, lam, weights, ca
 
 
 @pytest.mark.parametrize("solver", ["auto", "CLARABEL", "HIGHS", "PIQP", "OSQP", "SCS"])
-@pytest.mark.parametrize(
-    "space", [Space.linear(), Space.kernel(Kernel.linear()), 2 * Space.linear()], ids=repr
-)
+@pytest.mark.parametrize("space", [Space.linear(), Space.kernel(Kernel.linear()), 2 * Space.linear()], ids=repr)
 def test_every_solver_returns_the_minimiser_of_least_norm(space, solver):
     X, T = arrays(5, 8, 30)
     w = cp.Variable(30, nonneg=True)

@@ -87,9 +87,7 @@ def test_coarsened_match_equals_matchit(cps):
     assert match.ess == to_printed_digits("62.829")
     assert match.estimate("re78").value == to_printed_digits("3627.63")
     table = match.balance().loc[["age", "educ", "black", "marr", "re74", "re75"]]
-    assert list(table.smd_before) == approx(
-        [-1.0355, -0.83633, 2.117072, -1.334176, -2.439565, -3.764462], abs=1e-6
-    )
+    assert list(table.smd_before) == approx([-1.0355, -0.83633, 2.117072, -1.334176, -2.439565, -3.764462], abs=1e-6)
     assert list(table.smd_after) == approx([0.032904, -0.008885, 0, 0, -0.036252, -0.05455], abs=1e-6)
 
 

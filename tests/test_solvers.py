@@ -121,9 +121,7 @@ def test_mosek_accepts_our_parameters(integer):
         assert task.getdouparam(mosek.dparam.optimizer_max_time) == 3.0
 
 
-@pytest.mark.parametrize(
-    "weights", [Weights.bounded(0.2), Weights.subset(4), Weights.subset(at_least=5)], ids=repr
-)
+@pytest.mark.parametrize("weights", [Weights.bounded(0.2), Weights.subset(4), Weights.subset(at_least=5)], ids=repr)
 def test_the_task_written_for_mosek_has_the_right_optimum(weights, tmp_path):
     pytest.importorskip("mosek")
     program, path = (Space.lipschitz() @ weights).compile(study(0)), tmp_path / "task.mps"

@@ -96,12 +96,8 @@ def test_theorem_5_gives_the_distance_between_means(seed):
     root, w = np.random.default_rng(seed).normal(size=(3, 2)), random_weights(seed, T)
     V, gap, study = root @ root.T, oracles.signed(T, w) @ X, Study.from_arrays(X, T)
     assert (Space.linear(V) @ FREE).error(study, w) == approx(np.sqrt(gap @ V @ gap))
-    assert (Space.kernel(lambda x, y: x @ V @ y.T, scale=None) @ FREE).error(study, w) == approx(
-        np.sqrt(gap @ V @ gap)
-    )
-    assert (Space.linear() @ FREE).error(study, w) == approx(
-        np.sqrt(gap @ np.linalg.solve(np.cov(X[~T].T), gap))
-    )
+    assert (Space.kernel(lambda x, y: x @ V @ y.T, scale=None) @ FREE).error(study, w) == approx(np.sqrt(gap @ V @ gap))
+    assert (Space.linear() @ FREE).error(study, w) == approx(np.sqrt(gap @ np.linalg.solve(np.cov(X[~T].T), gap)))
 
 
 @pytest.mark.parametrize("name", SPACES)

@@ -23,9 +23,7 @@ def test_a_unit_beyond_the_caliper_is_named_or_dropped():
     with pytest.warns(EdnmWarning, match="estimand changed"):
         match = model.solve(data, unmatched="drop")
     assert (match.weights.tolist(), match.dropped.tolist()) == ([1, 0, 1, 0], [1])
-    assert match.pairs.to_dict("records") == [
-        {"treated": 0, "control": 2, "distance": approx(0.1), "share": 1}
-    ]
+    assert match.pairs.to_dict("records") == [{"treated": 0, "control": 2, "distance": approx(0.1), "share": 1}]
     assert model.error(data, match.weights) == approx(0.1)
     assert model.error(data, [1, 0]) == np.inf
 

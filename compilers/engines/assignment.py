@@ -22,7 +22,9 @@ class Arcs:
 
     def __init__(self, distances: Distances, rows: Array, columns: Array) -> None:
         self.distances, self.rows, self.columns = distances, rows, columns
-        self.tail, self.head, self.cost = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
+        self.tail: Array = np.zeros(0, np.int64)
+        self.head: Array = np.zeros(0, np.int64)
+        self.cost: Array = np.zeros(0)
 
     def add(self, tail: Array, head: Array) -> int:
         """Add the arcs that are new and admissible, and say how many."""
@@ -44,9 +46,7 @@ class Arcs:
         parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
         for alike in members(np.ceil(np.log2(wanted)).astype(int)):
             k = min(int(wanted[alike].max()), len(self.columns))
-            require_memory(
-                100.0 * k * len(alike), f"{k * len(alike):,} candidate pairs", "Use a caliper or strata."
-            )
+            require_memory(100.0 * k * len(alike), f"{k * len(alike):,} candidate pairs", "Use a caliper or strata.")
             found, cost = nearest(self.distances, self.rows[rows[alike]], self.columns, k, prices)
             parts.append((np.repeat(rows[alike], k), found.ravel(), cost.ravel()))
         tail, head, cost = map(np.concatenate, zip(*parts, strict=True))
@@ -63,12 +63,7 @@ def cheapest_flow(
 ) -> Iterator[Routing]:
     """Ever better routings of the rows' supplies within the columns' capacities; the last is optimal."""
     is_free = distances.caliper == np.inf and capacity.sum() >= supply.sum()
-    if (
-        is_free
-        and isinstance(distances, PointDistances)
-        and distances.points.shape[1] == 1
-        and not distances.floor
-    ):
+    if is_free and isinstance(distances, PointDistances) and distances.points.shape[1] == 1 and not distances.floor:
         from ednm_dsl.compilers.engines.line import line_flow
 
         yield line_flow(distances.points[rows, 0], supply, distances.points[columns, 0], capacity)
@@ -78,12 +73,7 @@ def cheapest_flow(
         # Once the searches have cost about what a dense solve would, they are not staying local.
         contested = len(rows) * len(np.unique(routing.arcs[1]))
         is_open = routing.cost - routing.bound > 1e-9 * routing.cost and not routing.unsent.any()
-        if (
-            is_free
-            and is_open
-            and max(_PATIENCE * contested, _FEW_SCANS) < scanned
-            and contested < MOST_DENSE_ARCS
-        ):
+        if is_free and is_open and max(_PATIENCE * contested, _FEW_SCANS) < scanned and contested < MOST_DENSE_ARCS:
             yield from crowded_flow(distances, rows, supply, columns, capacity, routing)
             return
 
@@ -117,9 +107,7 @@ def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[t
         used = np.flatnonzero(flow > 1e-12 * supply[arcs.tail])
         bound = float(supply @ least - capacity @ prices)
         yield (
-            Routing(
-                (arcs.tail[used], arcs.head[used], flow[used]), float(flow @ arcs.cost), bound, prices, unsent
-            ),
+            Routing((arcs.tail[used], arcs.head[used], flow[used]), float(flow @ arcs.cost), bound, prices, unsent),
             scanned,
         )
         improvable = (least < value * (1 - 1e-13))[tail] & np.isfinite(cost)
@@ -127,9 +115,7 @@ def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[t
             return
 
 
-def _solve(
-    arcs: Arcs, supply: Array, capacity: Array, penalty: float
-) -> tuple[Array, Array, Array, Array, int]:
+def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[Array, Array, Array, Array, int]:
     from ednm_dsl.compilers.engines.shortest_paths import route
 
     def starts(ends: Array, count: int) -> Array:
@@ -140,10 +126,7 @@ def _solve(
     flow, spare, prices = np.zeros(len(arcs.cost)), capacity.astype(float), np.zeros(len(capacity))
     # Compiled code cannot be interrupted, so it runs in pieces.
     pieces = np.array_split(np.arange(len(supply)), min(len(supply) // 500 + 1, 50))
-    scans = sum(
-        route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices)
-        for piece in pieces
-    )
+    scans = sum(route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices) for piece in pieces)
     unsent = supply - np.bincount(arcs.tail, flow, len(supply))
     return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
 

@@ -11,9 +11,7 @@ from ednm_dsl.compilers.engines.cholesky import Cholesky, solve_positive
 from ednm_dsl.spaces.arrays import Array
 
 
-def pivot(
-    factor: Cholesky, g: Array, low: Array, high: Array, side: Array, releases: int
-) -> tuple[Array, bool] | None:
+def pivot(factor: Cholesky, g: Array, low: Array, high: Array, side: Array, releases: int) -> tuple[Array, bool] | None:
     """Block pivoting from the guess `side` (−1 at low, 1 at high, 0 free), with no refactoring of G.
 
     An entry is pinned to its bound by a multiplier. Releasing pins can cycle, so that is done at most

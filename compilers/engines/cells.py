@@ -123,9 +123,7 @@ def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         shortage = 2 * float(np.maximum(cells.share - cells.count / size, 0).sum())
         if (floor := math.sqrt(shortage**2 + instance.lam / sizes[-1])) > best + 1e-12:
             break
-        objective = math.sqrt(
-            cells.error(cells.best_counts(size, 1, order) / size) ** 2 + instance.lam / size
-        )
+        objective = math.sqrt(cells.error(cells.best_counts(size, 1, order) / size) ** 2 + instance.lam / size)
         if objective <= best + 1e-12:  # Of equal errors, the largest subset has the least variance.
             best, best_size = objective, size
         if tried % 2000 == 1999:

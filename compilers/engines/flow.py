@@ -46,14 +46,10 @@ def spread_evenly(
 class Matching:
     """Sources with one unit of supply each, and takers with `capacity`, with identical units merged."""
 
-    def __init__(
-        self, distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float, seed: int
-    ):
+    def __init__(self, distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float, seed: int):
         random = np.random.default_rng(seed)
         self.distances = distances
-        self.senders, self.takers = (
-            Twins.among(distances, units).shuffled(random) for units in (sources, pool)
-        )
+        self.senders, self.takers = (Twins.among(distances, units).shuffled(random) for units in (sources, pool))
         # Whole-number data keep the arithmetic exact and the flow whole.
         ratio = Fraction(capacity).limit_denominator(len(pool) + len(sources))
         self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity

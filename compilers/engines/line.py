@@ -30,9 +30,7 @@ def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> R
     # The least potential that is 0 or more where mass is taken, and falls at slope 1 along the flow.
     rightward, gaps = np.cumsum(np.where(is_source, amount, -load))[:-1], np.diff(position)
     floor = np.where(load > 0, 0.0, -np.inf)
-    potential = _envelope(
-        floor, np.where(rightward < -dust, gaps, -gaps), np.where(rightward > dust, gaps, -gaps)
-    )
+    potential = _envelope(floor, np.where(rightward < -dust, gaps, -gaps), np.where(rightward > dust, gaps, -gaps))
     price = np.where(is_source, np.inf, np.maximum(potential, 0))
     least = -_envelope(-price, -gaps, -gaps)[is_source]
     prices = np.empty(len(sinks))

@@ -47,9 +47,7 @@ def _stacked(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.vstack([found for found, _ in parts]), np.vstack([cost for _, cost in parts])
 
 
-def _by_blocks(
-    distances: Distances, rows: Array, columns: Array, k: int, prices: Array
-) -> tuple[Array, Array]:
+def _by_blocks(distances: Distances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
     def search(part: slice) -> tuple[Array, Array]:
         cost = distances.between(rows[part], columns) + prices
         found = np.argpartition(cost, k - 1, axis=1)[:, :k].copy()
@@ -58,9 +56,7 @@ def _by_blocks(
     return _stacked(map_blocks(search, len(rows), len(columns), 1 << 20))
 
 
-def _by_scan(
-    distances: PointDistances, rows: Array, columns: Array, k: int, prices: Array
-) -> tuple[Array, Array]:
+def _by_scan(distances: PointDistances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
     from ednm_dsl.compilers.engines.scan import TILE, scan
 
     padding = -len(columns) % TILE
@@ -70,9 +66,7 @@ def _by_scan(
     limits = float(distances.floor), distances.caliper * (1 + TIE)
 
     def search(part: slice) -> Any:
-        return scan(
-            np.ascontiguousarray(distances.points[rows[part]]), tiles, prices, k, distances.p, *limits
-        )
+        return scan(np.ascontiguousarray(distances.points[rows[part]]), tiles, prices, k, distances.p, *limits)
 
     return _stacked(map_blocks(search, len(rows), 1, 32))
 

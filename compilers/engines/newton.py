@@ -51,9 +51,7 @@ class RidgeDual:
                 break
             step = self._newton_step(inside, penalty, slope)
             change = self.basis @ step
-            length = self._best_length(
-                change, float(step @ slope + change @ weights), float(step**2 @ penalty)
-            )
+            length = self._best_length(change, float(step @ slope + change @ weights), float(step**2 @ penalty))
             exact = settled
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
             self.y += length * step
@@ -67,13 +65,9 @@ class RidgeDual:
             self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
         for start in range(0, len(changed), 16384):
             rows = self.basis[part := changed[start : start + 16384]]
-            self.products += rows.T @ (
-                rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None]
-            )
+            self.products += rows.T @ (rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None])
         self.counted, hessian = inside, self.products.copy()
-        hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(
-            np.diag(hessian), 1
-        )
+        hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
         try:
             return solve_positive(hessian.copy(), slope)
         except np.linalg.LinAlgError:

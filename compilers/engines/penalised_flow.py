@@ -44,9 +44,7 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         yield Candidate(weights, objective, bound, "penalised flow", plan)
 
         better = cost < value[tail] * (1 - 1e-9)
-        if instance.gap(objective, bound) <= 1e-3 * effort.tolerance or not arcs.add(
-            tail[better], head[better]
-        ):
+        if instance.gap(objective, bound) <= 1e-3 * effort.tolerance or not arcs.add(tail[better], head[better]):
             return
         wanted[np.bincount(tail[better], minlength=len(wanted)) >= wanted] *= 2
 

@@ -74,10 +74,8 @@ class QuadraticForm:
 def _dense(features: Array) -> Array:
     if not isinstance(features, np.ndarray):
         rows, columns = features.shape
-        require_memory(
-            32.0 * rows * columns, f"A dense {rows:,} × {columns:,} feature matrix", "Name a solver."
-        )
+        require_memory(32.0 * rows * columns, f"A dense {rows:,} × {columns:,} feature matrix", "Name a solver.")
         features = features.toarray()
     if features.shape[1] > len(features):  # The same Gram matrix from fewer columns.
-        features = np.linalg.qr(features.T, mode="r").T
+        features = np.asarray(np.linalg.qr(features.T, mode="r")).T
     return features

@@ -6,9 +6,7 @@ from ednm_dsl.compilers.weight_sets import WeightSet
 from ednm_dsl.spaces.arrays import Array
 
 
-def rounded(
-    weights: Array, allowed: WeightSet, random: np.random.Generator, order: Array | None = None
-) -> Array:
+def rounded(weights: Array, allowed: WeightSet, random: np.random.Generator, order: Array | None = None) -> Array:
     """Counts that sum to the size, each rounded up with the chance of its remainder (systematic sampling).
 
     Totals over any run of `order` are rounded too, so whole totals in strata are kept.
@@ -23,7 +21,7 @@ def rounded(
         reach = np.cumsum(np.maximum(wanted - counts, 0)[order] * (counts < allowed.most_copies)[order])
         marks = (np.arange(missing) + random.uniform(0.01, 0.99)) * (reach[-1] / missing)
         counts[order[np.searchsorted(reach, marks)]] += 1
-    return counts
+    return np.asarray(counts)
 
 
 def _capped(wanted: Array, most: int) -> Array:

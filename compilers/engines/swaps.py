@@ -31,9 +31,7 @@ _State = tuple[Array, Array, Array]
 class _Landscape:
     """The objective, in counts, as a function of the controls that may move."""
 
-    def __init__(
-        self, form: QuadraticForm, counts: Array, relaxed: Array, random: np.random.Generator
-    ) -> None:
+    def __init__(self, form: QuadraticForm, counts: Array, relaxed: Array, random: np.random.Generator) -> None:
         instance = form.instance
         self.size, self.most, self.fixed = int(counts.sum()), instance.allowed.most_copies, counts
         squared_error, slope = form.slope(counts / self.size)
@@ -42,12 +40,8 @@ class _Landscape:
         self.floor = self.size**2 * (squared_error + instance.lam * float(relaxed @ relaxed))
         slope_there = self.size * (slope_there + instance.lam * relaxed)
         free = (relaxed > 0) & (relaxed < instance.allowed.cap * (1 - 1e-9))
-        reduced = slope_there - (
-            np.median(slope_there[free]) if free.any() else slope_there[relaxed > 0].max()
-        )
-        self.movable = _movable(
-            counts, np.where(free, relaxed * random.random(len(counts)), -abs(reduced)), random
-        )
+        reduced = slope_there - (np.median(slope_there[free]) if free.any() else slope_there[relaxed > 0].max())
+        self.movable = _movable(counts, np.where(free, relaxed * random.random(len(counts)), -abs(reduced)), random)
         self.G = form.block(self.movable, self.movable)
         self.G[np.diag_indices_from(self.G)] += instance.lam
         self.counts = counts[self.movable]
@@ -75,7 +69,7 @@ class _Landscape:
 
 def _movable(counts: Array, doubt: Array, random: np.random.Generator) -> Array:
     """The controls about which the relaxation is in most doubt, chosen or not."""
-    limit = min(_MOST_MOVABLE, max(600, 5 * np.count_nonzero(counts)))
+    limit = min(_MOST_MOVABLE, max(600, 5 * int(np.count_nonzero(counts))))
     if len(counts) <= limit:
         return random.permutation(len(counts))
     order = np.argsort(-doubt, kind="stable")

@@ -43,6 +43,8 @@ class _State:
         few = order[: max(64, np.searchsorted(np.cumsum(self.cap[order]), 1) + 1)]
         self.x = np.zeros(len(order))
         self.x[few] = self.cap[few] / self.cap[few].sum()
+        if len(few) > 3000:  # Under a tight bound, too many to have free at once: fill them up instead.
+            self.x[few] = np.clip(1 - (np.cumsum(self.cap[few]) - self.cap[few]), 0, self.cap[few])
 
     def slope(self) -> Array:
         return np.asarray(self.form.gram.times(self.units, self.units, self.x) - self.pull)
@@ -74,7 +76,7 @@ class _State:
         if (
             len(
                 working := self._working_set(
-                    g, min(max(held, 200), 300 if self.ill_conditioned else 1500, largest - held)
+                    g, min(max(int((self.x > 0).sum()), 200), 300 if self.ill_conditioned else 1500, largest - held)
                 )
             )
             < 2
@@ -102,6 +104,8 @@ class _State:
 
     def _working_set(self, g: Array, room: int) -> Array:
         """The free controls, heaviest first, then up to `room` that would gain from leaving their bound."""
+        if len(self.x) <= _CHEAP:
+            return np.argsort(-self.x, kind="stable")
         x, free = self.x, np.flatnonzero(self.free)
         level = np.median(g[free]) if len(free) else (g[x > 0].max() + g[x == 0].min(initial=g.max())) / 2
         urge = np.where(self.free, 0, np.where(x > 0, g - level, level - g))
@@ -111,6 +115,8 @@ class _State:
             # The most eager tend to be neighbours that do one job, so the picks thin out down the list.
             ramp = np.linspace(0, 1, room)
             eager = eager[np.arange(room) + (ramp**2 * min(len(eager) - room, 20 * room)).astype(int)]
+        if (x > 0).sum() <= _CHEAP:  # Those at their cap cost little to include, and save rounds.
+            free = np.setdiff1d(np.flatnonzero(x), eager)
         return np.concatenate([free[np.argsort(-x[free], kind="stable")], eager])
 
     def _bounds(self, indices: Array) -> tuple[Array, Array]:
@@ -138,9 +144,7 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     while stalled < 3:
         slope = state.slope()
         weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
-        candidate = form.candidate(
-            weights, form.squared_error(weights, spread_slope), spread_slope, "working set"
-        )
+        candidate = form.candidate(weights, form.squared_error(weights, spread_slope), spread_slope, "working set")
         yield candidate
         if (gap := instance.gap(candidate.objective, candidate.bound)) <= 1e-5 * effort.tolerance:
             return

@@ -70,13 +70,7 @@ def call_solver(
 
 
 def _over(dual: Any, scale: float) -> Any:
-    return (
-        [_over(part, scale) for part in dual]
-        if isinstance(dual, list)
-        else None
-        if dual is None
-        else dual / scale
-    )
+    return [_over(part, scale) for part in dual] if isinstance(dual, list) else None if dual is None else dual / scale
 
 
 def _constant(data: Mapping[str, Any]) -> float:

@@ -57,9 +57,7 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
 def objective_at(instance: Instance, weights: Array) -> float:
     """The emitted program's objective with the weights held fixed, as a root if it is a square."""
     emitted = emit(replace(instance, allowed=WeightSet()))
-    problem = cp.Problem(
-        emitted.problem.objective, [*emitted.problem.constraints, emitted.weights == weights]
-    )
+    problem = cp.Problem(emitted.problem.objective, [*emitted.problem.constraints, emitted.weights == weights])
     if not solve_openly(problem).has_solution:
         return math.inf
     return float(max(problem.value, 0) ** (0.5 if instance.is_squared else 1))

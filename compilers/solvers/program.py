@@ -23,9 +23,7 @@ def objective_scale(instance: Instance) -> float:
     return (100 / size) ** (2 if instance.is_squared else 1)
 
 
-def solve_program(
-    instance: Instance, emitted: Emitted, solver: str, effort: Effort
-) -> tuple[Candidate, bool]:
+def solve_program(instance: Instance, emitted: Emitted, solver: str, effort: Effort) -> tuple[Candidate, bool]:
     """The solver's answer, and whether it ran to its end."""
     scale, power = objective_scale(instance), 2 if instance.is_squared else 1
     gap = effort.tolerance / 4
@@ -47,9 +45,7 @@ def solve_program(
             "Give it more time with time_limit, or loosen the weight set."
         )
     objective, bound = (max(value, 0.0) ** (1 / power) for value in (emitted.problem.value, outcome.bound))
-    finished = outcome.status == cp.OPTIMAL or (
-        outcome.status == cp.OPTIMAL_INACCURATE and not effort.is_timed
-    )
+    finished = outcome.status == cp.OPTIMAL or (outcome.status == cp.OPTIMAL_INACCURATE and not effort.is_timed)
     return Candidate(np.array(emitted.weights.value), float(objective), bound, solver), finished
 
 
@@ -62,10 +58,7 @@ def _why_unsolvable(instance: Instance, status: str, solver: str, limits: Limits
     if status == cp.UNBOUNDED:
         return ModelError(EMPTY_BALL)
     weights_alone = cp.Problem(cp.Minimize(0), weight_constraints(instance)[1])
-    if (
-        instance.allowed.has_sides
-        and call_solver(weights_alone, solver, limits).status in cp.settings.INF_OR_UNB
-    ):
+    if instance.allowed.has_sides and call_solver(weights_alone, solver, limits).status in cp.settings.INF_OR_UNB:
         return InfeasibleError(
             "No weights meet all the conditions of the weight set. "
             "Raise the tolerance of Weights.balanced, or loosen the bound, the size or the custom rule."

@@ -46,9 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_input(command, required=command is match)
 
     analysis = match.add_argument_group("analysis")
-    analysis.add_argument(
-        "--outcome", type=_text, metavar="COLUMN", help="estimate the effect on this column"
-    )
+    analysis.add_argument("--outcome", type=_text, metavar="COLUMN", help="estimate the effect on this column")
     analysis.add_argument("--level", type=float, default=0.95, help="the interval's level (default 0.95)")
     analysis.add_argument(
         "--norm", type=float, help="your bound on the outcome function's norm, for a bias-aware interval"
@@ -56,15 +54,11 @@ def build_parser() -> argparse.ArgumentParser:
     analysis.add_argument(
         "--tune", action="store_true", help="fit a kernel's bandwidth and penalty to the controls' outcomes"
     )
-    analysis.add_argument(
-        "--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK"
-    )
+    analysis.add_argument("--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK")
     analysis.add_argument(
         "--time-limit", type=float, metavar="SECONDS", help="search this long, then keep the best weights"
     )
-    analysis.add_argument(
-        "--seed", type=int, default=0, help="decides between equally good units (default 0)"
-    )
+    analysis.add_argument("--seed", type=int, default=0, help="decides between equally good units (default 0)")
     output = match.add_argument_group("output")
     output.add_argument(
         "--out",
@@ -99,12 +93,8 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         "--covariates", required=required, type=_names, metavar="A,B,...", help="the columns to match on"
     )
     data = command.add_argument_group("data")
-    data.add_argument(
-        "--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated"
-    )
-    data.add_argument(
-        "--categorical", type=_names, default=[], metavar="A,B,...", help="read these columns as labels"
-    )
+    data.add_argument("--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated")
+    data.add_argument("--categorical", type=_names, default=[], metavar="A,B,...", help="read these columns as labels")
     data.add_argument(
         "--missing",
         choices=["raise", "drop", "indicator"],

@@ -79,9 +79,7 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
             return _apply(ast.Mult, -1, value(operand))
         case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
             return _apply(type(symbol), value(left), value(right))
-        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS and _is_formula(
-            x := value(argument)
-        ):
+        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS and _is_formula(x := value(argument)):
             result = _FUNCTIONS[name](x)
             return result if result.free_symbols else int(result) if result.is_Integer else float(result)
         case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
@@ -91,9 +89,7 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
         case ast.Attribute(ast.Name(owner), name) if owner in _BUILDERS and name in _BUILDERS[owner][1]:
             raise ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
     shown = type(node).__name__ if sum(1 for _ in ast.walk(node)) > 30 else repr(ast.unparse(node)[:60])
-    raise ModelError(
-        f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1."
-    )
+    raise ModelError(f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1.")
 
 
 def _member(owner: ast.expr, name: str, value: Callable[[ast.expr], Any]) -> Any:

@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--tune and --norm need --outcome")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             print(_match(options) if options.command == "match" else _explain(options), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains on exit.
@@ -91,19 +91,13 @@ def _load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, 
     by_label = options.treated is not None and as_number(options.treated, ".") is None
     frame = columns.frame(names, labels, coded=outcome + [options.treatment] * (not by_label))
     treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
-    return Study(
-        frame, options.treatment, options.covariates, treated=treated, missing=options.missing
-    ), columns
+    return Study(frame, options.treatment, options.covariates, treated=treated, missing=options.missing), columns
 
 
 def _treated_value(values: pd.Series, label: str) -> Any:
     """The value of the column that the text `label` stands for."""
     number = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain_name(label), as_number(label, "."))
-    same = (
-        value
-        for value in values.dropna().unique()
-        if value == number or plain_name(value) == plain_name(label)
-    )
+    same = (value for value in values.dropna().unique() if value == number or plain_name(value) == plain_name(label))
     return next(same, label)
 
 
@@ -126,11 +120,7 @@ def _match(options: Namespace) -> str:
             model = model.tune(study, options.outcome, seed=options.seed)
         limits = {"time_limit": options.time_limit, "seed": options.seed}
         match = model.solve(study, options.solver, unmatched=options.unmatched, **limits)
-        estimate = (
-            match.estimate(options.outcome, level=options.level, norm=options.norm)
-            if options.outcome
-            else None
-        )
+        estimate = match.estimate(options.outcome, level=options.level, norm=options.norm) if options.outcome else None
         if out:
             _write_rows(match, columns, out)
         if plot:
@@ -151,9 +141,7 @@ def _check_targets(options: Namespace) -> None:
         if path and path.exists() and path.samefile(options.file):
             raise DataError(f"{flag} would overwrite the input, {options.file}. Choose another name.")
         if path and path.suffix.lower() not in suffixes:
-            raise DataError(
-                f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}."
-            )
+            raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
 
 
 def _write_rows(match: Match, columns: Columns, path: Path) -> None:

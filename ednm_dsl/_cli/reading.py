@@ -63,9 +63,7 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     except ImportError as cause:
         raise DataError(f"Reading {path.name} needs another package: {cause}") from cause
     except Exception as cause:  # Each format's library has errors of its own.
-        raise DataError(
-            f"{path.name} cannot be read: {cause}. Check that it is whole, or save it as CSV."
-        ) from cause
+        raise DataError(f"{path.name} cannot be read: {cause}. Check that it is whole, or save it as CSV.") from cause
     if table.cells.empty:
         raise DataError(f"{path.name} has no rows of data.")
     table.cells.index = pd.RangeIndex(1, len(table.cells) + 1)
@@ -81,9 +79,7 @@ def _read_stata(content: bytes) -> Table:
 def _read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which hold no data.
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
-        )
+        sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False)
     if sheet is not None and sheet not in sheets:
         raise DataError(f"There is no sheet {sheet!r}. The workbook has {listing(sheets)}.")
     rows = {name: cells.to_numpy().tolist() for name, cells in sheets.items() if sheet in (None, name)}
@@ -108,9 +104,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
         warn("The file is not UTF-8, so it was read as Windows-1252. If names look wrong, pass --encoding.")
         # Byte by byte, so that files joined from UTF-8 and legacy parts read right too.
         escaped = content.decode("utf-8", "surrogateescape")
-        text = escaped.translate(
-            {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-        )
+        text = escaped.translate({0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)})
     if "\0" in (text := text.rstrip("\x1a\0")):
         raise DataError(
             "The file holds NUL bytes, so it is damaged or no text, Parquet, Stata or Excel file. Save it as CSV."
@@ -120,9 +114,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
 
 def _read_text(text: str, wanted: Sequence[str]) -> Table:
     def records(delimiter: str, strict: bool) -> Any:
-        return csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
-        )
+        return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     found = {delimiter: _header(records(delimiter, False), wanted) for delimiter in _DELIMITERS}

@@ -24,7 +24,8 @@ _MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _NUMBERS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])(?:\d{{2,3}}\1)*\d{{3}})"  # Digits, perhaps grouped.
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
     )
     for mark, group in ((".", ","), (",", "."))
 }
@@ -104,9 +105,7 @@ class Columns:
         if labelled is not None and not is_coded:
             if is_label or all(isinstance(level, str) for level in labelled.cat.categories):
                 return labelled.set_axis(cells.index)
-            warn(
-                f"Only some values of {name!r} have a Stata label, so it was read as numbers. Check for codes such as 99."
-            )
+            warn(f"{name!r} is only partly labelled, so it was read as numbers. Check for codes such as 99.")
         if not pd.api.types.is_string_dtype(cells.dtype) or isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.astype("category") if is_label else cells
         codes, distinct = pd.factorize(cells.to_numpy(object))
@@ -122,10 +121,7 @@ class Columns:
     def _interpreted(self, values: list[Any], codes: Any, cells: pd.Series) -> list[Any]:
         texts = [v for v in values if isinstance(v, str)]
         meant = [text for text in texts if text.casefold() not in _MISSING_NUMBER]
-        readings = {
-            mark: {text: _TRUTH.get(text.casefold(), as_number(text, mark)) for text in meant}
-            for mark in ".,"
-        }
+        readings = {mark: {text: _TRUTH.get(text.casefold(), as_number(text, mark)) for text in meant} for mark in ".,"}
         numeric = {text for reading in readings.values() for text, x in reading.items() if x is not None}
         has_numbers = any(isinstance(v, int | float) for v in values) or any(
             t.casefold() not in _TRUTH for t in numeric
@@ -139,17 +135,11 @@ class Columns:
             dates = _dates(dated, str(cells.name))
             return [dates.get(v) if isinstance(v, str) else v and pd.to_datetime(v) for v in values]
         if not has_numbers and (len(numeric) < len(texts) or not texts):
-            _refuse_case_variants(texts, str(cells.name))
+            _refuse_respellings(texts, str(cells.name))
             return values
-        words = [
-            text
-            for text in meant
-            if text not in numeric or (has_numbers and text.casefold() in ("yes", "no"))
-        ]
+        words = [text for text in meant if text not in numeric or (has_numbers and text.casefold() in ("yes", "no"))]
         if words:
-            stray = np.isin(
-                codes, [k for k, v in enumerate(values) if isinstance(v, str) and v in set(words[:50])]
-            )
+            stray = np.isin(codes, [k for k, v in enumerate(values) if isinstance(v, str) and v in set(words[:50])])
             raise DataError(
                 f"The column {cells.name!r} holds numbers, but also {listing(words)} in {rows_named(cells, stray)}. "
                 f"Correct those cells, or pass --categorical {cells.name} if all are labels."
@@ -160,15 +150,11 @@ class Columns:
     def _mark(self, readings: dict[str, dict[str, float | None]], name: str) -> str:
         """The decimal mark of one column."""
         possible = [
-            m
-            for m, reading in readings.items()
-            if None not in reading.values() and self.stated_mark in (None, m)
+            m for m, reading in readings.items() if None not in reading.values() and self.stated_mark in (None, m)
         ]
         differing = [text for text, x in readings["."].items() if x != readings[","][text]]
         if not possible:
-            examples = {
-                next(t for t, x in r.items() if x is None) for r in readings.values() if None in r.values()
-            }
+            examples = {next(t for t, x in r.items() if x is None) for r in readings.values() if None in r.values()}
             raise DataError(
                 f"The numbers in {name!r} do not share one decimal mark: {listing(sorted(examples))}. Check --decimal."
             )
@@ -195,12 +181,12 @@ class Columns:
         return {marks[0] for marks in options if len(marks) == 1}
 
 
-def _refuse_case_variants(labels: list[str], name: str) -> None:
+def _refuse_respellings(labels: list[str], name: str) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        if seen.setdefault(label.casefold(), label) != label:
+        if (other := seen.setdefault(label.casefold().rstrip("."), label)) != label:
             raise DataError(
-                f"The column {name!r} has both {seen[label.casefold()]!r} and {label!r}. Spell them alike, "
+                f"The column {name!r} has both {other!r} and {label!r}. Spell them alike, "
                 f"or pass --categorical {name} if they are different labels."
             )
 
@@ -208,7 +194,7 @@ def _refuse_case_variants(labels: list[str], name: str) -> None:
 def _dates(texts: list[str], name: str) -> dict[str, Any]:
     unordered = {text: found for text in texts if (found := re.match(r"(\d\d?)[-/.](\d\d?)[-/.]", text))}
     parts = np.array([found.groups() for found in unordered.values()], dtype=int).reshape(-1, 2)
-    day_first, month_first = (parts > 12).any(axis=0)
+    day_first, month_first = ((parts[:, k] > 12).any() for k in (0, 1))
     if day_first == month_first and (parts[:, 0] != parts[:, 1]).any():
         raise DataError(
             f"The dates in {name!r}, such as {texts[0]!r}, could have the day or the month first. Write YYYY-MM-DD."

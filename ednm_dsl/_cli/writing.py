@@ -27,9 +27,7 @@ def write_table(frame: pd.DataFrame, path: Path, delimiter: str | None, decimal:
     except ImportError as cause:
         raise DataError(f"Writing {suffix} needs another package: {cause}") from cause
     except (ValueError, TypeError, NotImplementedError) as cause:
-        raise DataError(
-            f"This table cannot be written as {suffix}: {cause}. Write a .csv instead."
-        ) from cause
+        raise DataError(f"This table cannot be written as {suffix}: {cause}. Write a .csv instead.") from cause
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
@@ -57,7 +55,5 @@ def _defused(frame: pd.DataFrame) -> pd.DataFrame:
             safe.isetitem(k, cells.mask(risky, "'" + cells[risky].astype(str)))
             count += int(risky.sum())
     if count:
-        warn(
-            f"{count} cells would run as formulas in a spreadsheet, so they were written with a leading apostrophe."
-        )
+        warn(f"{count} cells would run as formulas in a spreadsheet, so they were written with a leading apostrophe.")
     return safe.set_axis([f"'{name}" if _is_formula(name) else name for name in frame.columns], axis=1)
