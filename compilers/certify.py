@@ -21,6 +21,8 @@ from ednm_dsl.spaces.errors import SolverError
 
 #: How far a solver's weights may lie outside the set and still be moved into it.
 FEASIBILITY = 1e-6
+#: A gap below this is more likely a solver's rounding than room for better weights.
+NEAR_MISS = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,17 @@ class Solution:
 
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
-    weights = _into_set(candidate.weights, instance.allowed, len(instance.pool), candidate.solver)
+    raw, n0 = candidate.weights, len(instance.pool)
+    weights = _into_set(raw, instance.allowed, n0, candidate.solver, dust=1e-7 / n0)
+    solution = _measured(instance, candidate, weights, tolerance)
+    if solution.is_optimal or instance.allowed.is_integer or not raw[weights == 0].any():
+        return solution
+    # Interior-point dust is better read as zero, but beside huge features even dust can matter.
+    dusty = _measured(instance, candidate, _into_set(raw, instance.allowed, n0, candidate.solver, 0.0), tolerance)
+    return dusty if dusty.is_optimal or dusty.gap < solution.gap / 2 else solution
+
+
+def _measured(instance: Instance, candidate: Candidate, weights: Array, tolerance: float) -> Solution:
     a, plan = instance.signed(weights), candidate.plan
     # A plan bounds the error from above, so if it meets the lower bound it gives the error itself.
     error = _plan_cost(instance, a, plan) if plan else math.inf
@@ -52,6 +64,7 @@ def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solut
     bound = max(candidate.bound, 0.0) if math.isfinite(candidate.bound) else 0.0
     if instance.gap(bound, objective) > max(tolerance, 1e-6):
         bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
+    bound = max(bound, math.sqrt(instance.lam / len(weights)))  # No weights have a smaller penalty.
     gap = instance.gap(objective, bound)
     return Solution(weights, error, objective, min(bound, objective), gap, gap <= tolerance, candidate.solver, plan)
 
@@ -63,13 +76,13 @@ def _refusal(solver: str, cause: str) -> SolverError:
     )
 
 
-def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str) -> Array:
+def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str, dust: float) -> Array:
     """The weights with solver noise removed, or a refusal if more than noise keeps them out of the set."""
     if raw.shape != (n0,) or not np.isfinite(raw).all():
         raise _refusal(solver, "they are not one finite number a control")
     if abs(raw.sum() - 1) > 10 * FEASIBILITY:
         raise _refusal(solver, f"they sum to {raw.sum():.8g}")
-    weights = np.where(raw > 1e-7 / n0, np.minimum(raw, allowed.cap), 0.0)
+    weights = np.where(raw > dust, np.minimum(raw, allowed.cap), 0.0)
     if allowed.at_least:
         chosen = weights > weights.max() / 2
         if chosen.sum() not in allowed.subset_sizes(n0):

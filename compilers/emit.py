@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -26,15 +26,25 @@ class Emitted:
     problem: cp.Problem
     #: The pool's weights, in the instance's order.
     weights: cp.Expression
+    #: A multiplier that brings an objective of the expected size to about 100, or its square.
+    scale: float
 
 
-def emit(instance: Instance) -> Emitted:
+def emit(instance: Instance, size: float | None = None) -> Emitted:
+    """`size` is the order of the errors that matter; by default, that between two single units."""
     require_room(instance.error, instance.view)
     weights, constraints = weight_constraints(instance)
-    emitter = Emitter(constraints, instance.lam)
+    emitter = Emitter(constraints, instance.lam, unit_for(size or instance.typical_error))
     vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights}
     objective = emitter.lower(instance.objective, instance.view, vectors)
-    return Emitted(cp.Problem(cp.Minimize(objective), emitter.constraints), weights)
+    expected = math.hypot(size or instance.typical_error, math.sqrt(instance.lam / len(instance.pool)))
+    scale = (100 / expected) ** (2 if instance.is_squared else 1)
+    return Emitted(cp.Problem(cp.Minimize(objective), emitter.constraints), weights, scale)
+
+
+def unit_for(size: float) -> float:
+    """A power of ten near `size`, or 1 if that is near enough."""
+    return 1.0 if 0.01 < size < 100 else 10.0 ** round(math.log10(size))
 
 
 def signed_weights(instance: Instance, weights: cp.Expression) -> cp.Expression:
@@ -72,6 +82,8 @@ class Emitter:
 
     constraints: list[cp.Constraint] = field(default_factory=list)
     lam: float = 0.0
+    #: Solvers' tolerances are absolute, so norms and squares are taken of quantities in this unit.
+    unit: float = 1.0
 
     def lower(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
         def lower(part: Any) -> Any:
@@ -90,24 +102,27 @@ class Emitter:
             return _total([lower(part) for part in term.args])
         if isinstance(term, sympy.Mul):
             factor, rest = term.as_independent(ex.Term, as_Add=False)
-            return float(factor.xreplace({ex.LAM: self.lam})) * lower(rest)
+            value = float(factor.xreplace({ex.LAM: self.lam}))
+            # The multiplier is part of the error's size, so what it multiplies has a unit of its own.
+            inner = replace(self, unit=unit_for(self.unit / value ** (0.5 if _is_square(rest) else 1)))
+            return value * inner.lower(rest, view, vectors)
         if isinstance(term, ex.SquaredLength):
             return cp.sum_squares(vector(term.args[0]))
         if isinstance(term, ex.Quadratic):
-            return cp.sum_squares(_imbalance(view.values[term.args[0]].factor(), vector(term.args[1])))
+            return self._squared(self._imbalance(view.values[term.args[0]].factor(), vector(term.args[1])))
         if isinstance(term, sympy.Pow) and isinstance(term.base, ex.Quadratic):
             gram, v = term.base.args
-            return cp.norm(_imbalance(view.values[gram].factor(), vector(v)), 2)
+            return _times(self.unit, cp.norm(self._imbalance(view.values[gram].factor(), vector(v)), 2))
         if isinstance(term, sympy.Pow) and ex.is_two_norm(term.base):
             matrix, v, _ = ex.norm_parts(term.base)
-            return cp.sum_squares(_imbalance(view.values[matrix], vector(v)))
+            return self._squared(self._imbalance(view.values[matrix], vector(v)))
         if isinstance(term, sympy.Pow):
             error = cp.Variable(nonneg=True, name="worst")
-            self.constraints.append(lower(term.base) <= error)
-            return cp.square(error)
+            self.constraints.append(_times(1 / self.unit, lower(term.base)) <= error)
+            return _times(self.unit**2, cp.square(error))
         if isinstance(term, ex.Norm):
             matrix, v, q = ex.norm_parts(term)
-            return _norm(_imbalance(view.values[matrix], vector(v)), q)
+            return _times(self.unit, _norm(self._imbalance(view.values[matrix], vector(v)), q))
         if isinstance(term, ex.Larger):
             # Not cp.maximum: CVXPY 1.9 can infer wrong bounds for it, and cut off the optimum.
             larger = cp.Variable(name="larger")
@@ -130,6 +145,22 @@ class Emitter:
         if isinstance(term, ex.Transport):
             return self._flow(data, np.flatnonzero(~view.in_pool), np.flatnonzero(view.in_pool), v)
         return self._flow(data, np.arange(len(view)), np.arange(len(view)), v)
+
+    def _squared(self, x: Any) -> Any:
+        return _times(self.unit**2, cp.sum_squares(x))
+
+    def _imbalance(self, features: Any, v: Any) -> Any:
+        """Φᵀv, in the unit."""
+        matrix = feature_matrix(features)
+        sizes = column_sizes(matrix)
+        if sizes.max() <= 100 * self.unit:
+            return cp.Constant(matrix.T / self.unit, name="features") @ v
+        # Earnings squared beside a 0/1 column: each difference gets a variable on its own scale.
+        differences = cp.Variable(len(sizes), name="d")
+        self.constraints.append(
+            cp.Constant(sparse.diags_array(1 / sizes) @ matrix.T, name="features") @ v == differences
+        )
+        return cp.Constant(sparse.diags_array(sizes / self.unit, format="csc"), name="sizes") @ differences
 
     def _over_strata(self, term: Any, view: View, v: Any) -> Any:
         strata, name, body, _ = term.args
@@ -169,8 +200,19 @@ def _total(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else cp.atoms.affine.add_expr.AddExpression(parts)
 
 
-def _imbalance(features: Any, v: Any) -> Any:
-    return cp.Constant(feature_matrix(features).T, name="features") @ v
+def column_sizes(matrix: Any) -> Array:
+    """The largest entry of each column in size, or 1 for a column of zeros."""
+    sizes = abs(matrix).max(axis=0)
+    sizes = np.ravel(sizes.toarray() if sparse.issparse(sizes) else sizes)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _times(factor: float, x: Any) -> Any:
+    return x if factor == 1 else factor * x
+
+
+def _is_square(term: Any) -> bool:
+    return isinstance(term, ex.Quadratic) or (isinstance(term, sympy.Pow) and term.exp == 2)
 
 
 def _norm(x: Any, q: float) -> Any:

@@ -55,7 +55,9 @@ def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
         return _flow(term, view, a, witness)
     from ednm_dsl.compilers.solvers.inner import minimum_at
 
-    return Value(*minimum_at(term, view, a))
+    if (key := (term, a.tobytes())) not in view.solved:
+        view.solved[key] = minimum_at(term, view, a)
+    return Value(*view.solved[key])
 
 
 def feature_matrix(value: Any) -> Any:
@@ -104,7 +106,9 @@ def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
         # Where the caliper does not bind, a function that is Lipschitz on all pairs attains the error.
         free = replace(distances, caliper=math.inf)
         if (unlimited := couple(free, a)).cost >= coupling.cost * (1 - 1e-10):
-            return Value(coupling.cost, potential(free, unlimited, view.in_pool), coupling.plan)
+            f = potential(free, unlimited, view.in_pool)
+            if np.isfinite(f).all():  # It is not where distances inside a group are unknown.
+                return Value(coupling.cost, f, coupling.plan)
     return Value(coupling.cost, potential(distances, coupling, view.in_pool), coupling.plan)
 
 

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ednm_dsl.compilers.emit import Emitted
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.script import ScriptPrinter
 from ednm_dsl.compilers.solvers.choice import open_solver
-from ednm_dsl.compilers.solvers.program import objective_scale
 from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.errors import ModelError, SolverError
 
@@ -44,10 +44,10 @@ _OPTIONS = {
 
 
 def script(
-    instance: Instance, problem: cp.Problem, weights: cp.Expression, kind: str, title: str, arrays: str
+    instance: Instance, emitted: Emitted, weights: cp.Expression, kind: str, title: str, arrays: str
 ) -> tuple[str, dict[str, Array]]:
     """The script's text, and the arrays that it reads from the file named `arrays` beside it."""
-    printer = ScriptPrinter()
+    printer, problem = ScriptPrinter(), emitted.problem
     constraints = "\n".join(f"    {printer.code(constraint)}," for constraint in problem.constraints)
     objective, weights_code = printer.code(problem.objective.expr), printer.code(weights)
     imports = ["from importlib import import_module"] * ("import_module(" in constraints + objective)
@@ -70,7 +70,7 @@ def script(
         variables="\n".join(printer.variable_lines),
         constraints=constraints,
         objective=objective,
-        scale=objective_scale(instance),
+        scale=emitted.scale,
         solver=open_solver(kind),
         options=_OPTIONS[open_solver(kind)],
         weights=weights_code,

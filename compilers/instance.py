@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,8 @@ class View:
 
     values: Mapping[Any, Any]
     in_pool: Array
+    #: Errors that took a program of their own to compute, by term and weights.
+    solved: dict[Any, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.in_pool)
@@ -102,7 +104,15 @@ class Instance:
     @property
     def gap_unit(self) -> float:
         """Below this objective, gaps are absolute. It is 1 unless the space's own scale is far from 1."""
-        return min(self.typical_error, max(1.0, 1e-4 * self.typical_error))
+        # In a huge space, rounding alone exceeds an absolute 1e-6.
+        return min(self.typical_error, max(1.0, 1e-7 * self.typical_error))
+
+    @property
+    def is_always_finite(self) -> bool:
+        """Whether the error is sure to be finite for all weights."""
+        flows = (self.view.values[term.args[0]] for term in self.error.atoms(ex.Transport))
+        constrained = self.error.has(ex.LeastNorm, ex.ConicDual, ex.OverStrata)
+        return not constrained and all(distances.caliper == math.inf for distances in flows)
 
     def gap(self, objective: float, bound: float) -> float:
         if math.isinf(objective):

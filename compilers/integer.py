@@ -17,7 +17,7 @@ from ednm_dsl.compilers.engines.rounding import rounded
 from ednm_dsl.compilers.engines.swaps import swap_search
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Candidate, Effort, Method, improving, run
-from ednm_dsl.compilers.sizes import entries
+from ednm_dsl.compilers.sizes import entries, is_costly_to_evaluate
 from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.errors import InfeasibleError, SolverError
 
@@ -43,7 +43,7 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         try:
             for found in exact(instance, turn):
                 yield replace(found, bound=max(found.bound, relaxation.bound))
-        except SolverError:
+        except (SolverError, InfeasibleError):  # With valid weights in hand, "infeasible" is a solver's slip.
             if best is None:
                 raise
     if can_search_on and best is not None:
@@ -78,6 +78,11 @@ def _over_sizes(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[
     """A short search at several sizes, and a full one at the best."""
     n0, n1 = len(instance.pool), len(instance.sources)
     sizes = instance.allowed.subset_sizes(n0)
+    for codes in _strata(instance):  # Each stratum must get a whole number of controls.
+        for share in np.unique(np.bincount(codes, instance.target)):
+            sizes = sizes[abs(sizes * share - np.round(sizes * share)) < 1e-7]
+    if not len(sizes):
+        return
     natural = 1 / float(relaxed @ relaxed)
     aims = [
         *np.geomspace(sizes[0], max(1.5 * natural, sizes[0] + 4), 6),
@@ -105,11 +110,20 @@ def _at_size(fixed: Instance, effort: Effort, relaxed: Array) -> Iterator[Candid
         yield from _heuristic(fixed, effort, relaxed, effort.work / 20)
 
 
+def _strata(instance: Instance) -> list[Array]:
+    """The codes of each division into strata whose totals the weights must meet."""
+    terms = (term for term in ex.outer_terms(instance.error) if isinstance(term, ex.OverStrata))
+    return [instance.view.values[term.args[0]].codes for term in terms]
+
+
 def _roundings(instance: Instance, effort: Effort, relaxed: Array, tries: int) -> Iterator[Candidate]:
-    random = np.random.default_rng(effort.seed)
-    strata = [instance.view.values[t.args[0]].codes for t in sorted(instance.error.atoms(ex.OverStrata), key=str)]
-    for _ in range(tries):
+    random, strata = np.random.default_rng(effort.seed), _strata(instance)
+    for attempt in range(1 if is_costly_to_evaluate(instance) else tries):
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)
-        with suppress(SolverError):  # A rounding may break a side constraint.
+        with suppress(SolverError):  # The repair may find nothing, and a rounding may have infinite error.
+            if instance.allowed.has_sides and attempt < 3:
+                from ednm_dsl.compilers.solvers.repair import repaired
+
+                counts = repaired(instance, counts, relaxed, strata, effort)
             yield certify(instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0).as_candidate()

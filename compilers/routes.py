@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ednm_dsl.compilers import expressions as ex
-from ednm_dsl.compilers.certify import certify
+from ednm_dsl.compilers.certify import NEAR_MISS, certify
 from ednm_dsl.compilers.engines.cells import cell_codes, cell_subsets, cell_weights
 from ednm_dsl.compilers.engines.flow import bounded_matching, nearest_neighbours
 from ednm_dsl.compilers.engines.newton import finite_features
@@ -22,7 +22,7 @@ from ednm_dsl.compilers.sizes import entries, kind_of
 from ednm_dsl.compilers.solvers.choice import default_solver
 from ednm_dsl.compilers.strata import by_strata, is_separable
 from ednm_dsl.compilers.ties import settle_ties
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.errors import InfeasibleError, SolverError
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,16 @@ def through_cvxpy(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     from ednm_dsl.compilers.emit import emit
     from ednm_dsl.compilers.solvers.program import solve_program
 
-    candidate, _ = solve_program(instance, emit(instance), default_solver(kind_of(instance)), effort)
+    solver = default_solver(kind_of(instance))
+    candidate, finished = solve_program(instance, emit(instance), solver, effort)
     found = certify(instance, candidate, effort.tolerance)
     yield found.as_candidate()
-    if found.is_optimal and (settled := settle_ties(instance, found, effort, auto)):
+    is_tiny = found.objective < 1e-3 * instance.typical_error and not instance.needs_integers
+    if finished and not found.is_optimal and found.objective and (is_tiny or found.gap < NEAR_MISS):
+        # What is left lies below what the solver could see, so it gets a closer look.
+        with suppress(SolverError, InfeasibleError):
+            closer = solve_program(instance, emit(instance, found.objective), solver, effort, strict=True)[0]
+            if (again := certify(instance, closer, effort.tolerance)).objective <= found.objective * (1 + 1e-9):
+                yield (found := again).as_candidate()
+    if settled := settle_ties(instance, found, effort, auto):
         yield settled.as_candidate()

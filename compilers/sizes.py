@@ -77,6 +77,11 @@ def _admissible_pairs(distances: Any, view: View) -> float:
     return pairs * float(np.isfinite(sample).mean())
 
 
+def is_costly_to_evaluate(instance: Instance) -> bool:
+    """Whether the error of given weights is itself a large program."""
+    return instance.error.has(ex.Split, ex.LeastNorm, ex.ConicDual) and entries(instance.error, instance.view) > 1e5
+
+
 def require_room(term: Any, view: View) -> None:
     n0 = int(view.in_pool.sum())
     require_memory(

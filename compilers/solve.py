@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ednm_dsl.compilers.certify import Solution, certify
+from ednm_dsl.compilers.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.progress import watching
 from ednm_dsl.compilers.routes import auto
@@ -33,10 +33,10 @@ def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, eff
     if finished and not found.is_optimal and effort.clock.remaining:
         # The solver gave no bound that can be trusted, or too weak a one. Its weights may yet be optimal.
         with suppress(SolverError):
-            own = replace(effort, options={}, work=0.01 if candidate.bound else 1.0)
+            own = replace(effort, options={}, work=0.01 if candidate.bound and found.gap > NEAR_MISS else 1.0)
             bound = run(auto(instance, own), effort.clock).bound
             found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
-    if found.is_optimal and (settled := settle_ties(instance, found, effort, auto)):
+    if settled := settle_ties(instance, found, effort, auto):
         return settled
     return certify(instance, found.as_candidate(), effort.tolerance)
 

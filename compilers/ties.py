@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.certify import Solution, certify
-from ednm_dsl.compilers.engines.newton import finite_features
-from ednm_dsl.compilers.engines.quadratic import QuadraticForm
+from ednm_dsl.compilers.engines.newton import RidgeDual
 from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.rewrites import lone_flow
 from ednm_dsl.compilers.search import Candidate, Clock, Effort, Method, run
@@ -24,13 +24,20 @@ from ednm_dsl.spaces.partition import Partition
 
 
 def settle_ties(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution | None:
-    """The minimiser that the rule picks, given an optimal one. It must pass the same certificate."""
+    """The minimiser that the rule picks, if `found` is one. It must pass the same certificate."""
+    if not (found.is_optimal or _is_zero(instance, found, effort)):
+        return None
     for candidate in _proposals(instance, found, effort, auto):
         with suppress(SolverError):
             claim = replace(candidate, bound=found.lower_bound, solver=found.solver)
             if (settled := certify(instance, claim, effort.tolerance)).is_optimal:
                 return settled
     return None
+
+
+def _is_zero(instance: Instance, found: Solution, effort: Effort) -> bool:
+    """Whether the objective is 0, as nearly as a solver can tell."""
+    return found.objective <= max(effort.tolerance * instance.gap_unit, 1e-9 * instance.typical_error)
 
 
 def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Iterator[Candidate]:
@@ -45,10 +52,10 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
         yield proposal(_shuffled_among_twins(instance, found.weights, effort.seed))
         return
     if not instance.lam:  # With a penalty the minimiser is unique.
-        form = QuadraticForm(replace(instance, error=term)) if ex.is_two_norm(term) else None
-        if form and form.features is not None and not allowed.has_sides:
-            yield proposal(_least_norm_with_same_features(form, found.weights, effort))
-        if not form or form.features is not None or allowed.rules:
+        pinned = _pinned_features(instance, found, effort)
+        if pinned is not None:
+            yield from map(proposal, _least_norm_balancing(instance, pinned, effort))
+        if pinned is not None or not ex.is_two_norm(term) or allowed.rules:
             yield from map(proposal, _least_norm(instance, found, effort))
             if effort.clock.remaining:
                 warn("The least-norm minimiser could not be isolated, so another solver may give other weights.")
@@ -56,35 +63,65 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
     yield proposal((np.bincount(twins, found.weights) / np.bincount(twins))[twins])
 
 
-def _least_norm_with_same_features(form: QuadraticForm, weights: Array, effort: Effort) -> Array:
-    """All minimisers of a 2-norm share their feature means, so aim at those exactly."""
-    reached = form.instance.signed(np.zeros(len(weights))) - form.instance.signed(weights)
-    aimed = QuadraticForm(replace(form.instance, target=reached))
-    return run(finite_features(aimed, effort), Clock()).weights
+def _pinned_features(instance: Instance, found: Solution, effort: Effort) -> Array | None:
+    """Standardised features of the pool, such that the minimisers are the weights that balance them at 0.
+
+    All minimisers share their feature means if the error is a lone 2-norm, or if it is zero.
+    """
+    terms, blocks = list(ex.outer_terms(instance.error)), []
+    for term in (term for term in terms if not term.is_number):
+        if isinstance(term, ex.Norm):
+            blocks.append(instance.view.values[ex.norm_parts(term)[0]])
+        else:
+            blocks.append(instance.view.values[term.base.args[0]].features if ex.is_two_norm(term) else None)
+    is_zero = _is_zero(instance, found, effort)
+    is_lone = ex.is_two_norm(ex.split_factor(instance.error)[1])
+    if not (is_zero or is_lone) or not all(isinstance(block, np.ndarray) for block in blocks):
+        return None
+    features = np.hstack(blocks)
+    pool = features[instance.pool]
+    pool = pool - (instance.target @ features if is_zero else found.weights @ pool)
+    spread = np.ptp(pool, axis=0)
+    return np.asarray(pool[:, spread > 0] / spread[spread > 0]) if spread.any() else np.zeros((len(pool), 1))
 
 
-def _least_norm(instance: Instance, found: Solution, effort: Effort) -> Iterator[Array]:
+def _least_norm_balancing(instance: Instance, features: Array, effort: Effort) -> Iterator[Array]:
+    if instance.allowed.has_sides:
+        from ednm_dsl.compilers.emit import weight_constraints
+
+        weights, constraints = weight_constraints(instance)
+        yield from _shortest(weights, [*constraints, features.T @ weights == 0], effort)
+    else:
+        dual = RidgeDual(features, instance.allowed.cap)
+        path = [dual.solve(0.0, ridge) for ridge in np.geomspace(1, 1e-14, 8)]
+        yield from path[:-4:-1]  # The last is the most exact, unless rounding has spoilt it.
+
+
+def _shortest(weights: Any, constraints: list[Any], effort: Effort) -> Iterator[Array]:
     import cvxpy as cp
 
-    from ednm_dsl.compilers.emit import Emitter, signed_weights, weight_constraints
     from ednm_dsl.compilers.solvers.adapter import Limits
     from ednm_dsl.compilers.solvers.call import call_solver
 
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)), constraints)
+    solver, seconds = "SCIP" if problem.is_mixed_integer() else "CLARABEL", effort.clock.remaining
+    with suppress(SolverError):
+        outcome = call_solver(problem, solver, Limits(max(seconds, 1e-3)), weights.size)
+        if outcome.has_solution and (outcome.status == cp.OPTIMAL or problem.value <= outcome.bound * (1 + 1e-4)):
+            yield np.array(weights.value)
+
+
+def _least_norm(instance: Instance, found: Solution, effort: Effort) -> Iterator[Array]:
+    from ednm_dsl.compilers.emit import Emitter, signed_weights, unit_for, weight_constraints
+
     weights, constraints = weight_constraints(instance)
-    emitter = Emitter(constraints)
-    error = emitter.lower(instance.error, instance.view, {ex.SIGNED: signed_weights(instance, weights)})
     unit = max(found.error, instance.gap_unit)
+    emitter = Emitter(constraints, unit=unit_for(unit))
+    error = emitter.lower(instance.error, instance.view, {ex.SIGNED: signed_weights(instance, weights)})
     # The minimisers have no interior, so an interior-point solver needs a sliver of room.
     for slack in (1e-4, 1e-2, 0.3):
         limit = error / unit <= found.error / unit + slack * min(effort.tolerance, 1e-6)
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)), [*emitter.constraints, limit])
-        solver = "SCIP" if problem.is_mixed_integer() else "CLARABEL"
-        if not effort.clock.remaining:
-            return
-        with suppress(SolverError):
-            outcome = call_solver(problem, solver, Limits(effort.clock.remaining), len(instance.pool))
-            if outcome.has_solution and problem.value <= found.weights @ found.weights * (1 + 1e-5):
-                yield np.array(weights.value)
+        yield from _shortest(weights, [*emitter.constraints, limit], effort)
 
 
 def _twins(instance: Instance) -> Array:

@@ -82,10 +82,8 @@ class _Search:
         if distances is None:
             X = self.X[rows]
             distances = PointDistances(X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1), 2)
-        if _is_whole(self.capacity):
-            out = _left_over(distances, sources, pool, round(self.capacity))
-        else:
-            out = sources[np.argsort(nearest(distances, sources, pool, 1)[1][:, 0], kind="stable")[room:]]
+        # Those whom the cheapest flow serves least go first. With whole capacities that choice is exact.
+        out = sources[np.argsort(_unsent(distances, sources, pool, self.capacity), kind="stable")[room:]]
         reason = f"the {len(pool)} controls{where} can serve only {room} of the {len(sources)} treated"
         yield Shortfall(rows[out], reason)
 
@@ -97,9 +95,8 @@ class _Search:
             out = sources[np.isinf(nearest(distances, sources, pool, 1)[1][:, 0])]
             reason = f"no control lies within the caliper{where}"
         else:
-            whole = _is_whole(self.capacity)
-            out = _left_over(distances, sources, pool, round(self.capacity) if whole else self.capacity)
-            if len(out) and not whole:
+            out = sources[_unsent(distances, sources, pool, self.capacity) > 0]
+            if len(out) and not _is_whole(self.capacity):
                 out = _left_over_in_bundles(distances, sources, pool, self.capacity)
             reason = f"too few controls lie within the caliper{where} for all the treated who need them"
         if len(out):
@@ -110,12 +107,13 @@ def _is_whole(capacity: float) -> bool:
     return capacity > 0.5 and abs(capacity - round(capacity)) < ROUNDING
 
 
-def _left_over(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
-    """The sources left out by the cheapest of the largest flows."""
+def _unsent(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+    """The share of each source that the cheapest of the largest flows leaves behind."""
     matching = Matching(distances, sources, np.ones(len(sources)), pool, capacity, seed=0)
     *_, routing = matching.routings()
     senders = matching.senders
-    return np.sort(senders.units[ranks(senders.group) < (routing.unsent / matching.scale)[senders.group]])
+    shares = np.clip((routing.unsent / matching.scale)[senders.group] - ranks(senders.group), 0, 1)
+    return np.asarray(shares[np.argsort(senders.units)])
 
 
 def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:

@@ -39,7 +39,7 @@ def is_missing(values: pd.Series) -> Array:
 
 
 def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
-    codes, found = pd.factorize(values)
+    codes, found = levels_of(values)
     levels = list(found.tolist())
     if len(levels) != 2:
         described = f"the value{'s' * (len(levels) > 1)} {listing(levels)}" if levels else "no values"
@@ -93,7 +93,7 @@ def encode(values: pd.Series) -> list[tuple[str, Array]]:
     indicator = [(f"{name}_missing", absent.astype(float))] if absent.any() else []
     numbers = as_numbers(values)
     if numbers is None:
-        return _levels(values, name) + indicator
+        return _indicators(values, name) + indicator
     if np.isinf(numbers).any():
         raise DataError(
             f"The covariate {name!r} is infinite in {rows_named(values, np.isinf(numbers))}. "
@@ -106,12 +106,17 @@ def encode(values: pd.Series) -> list[tuple[str, Array]]:
     return [(name, numbers), *indicator]
 
 
-def _levels(values: pd.Series, name: str) -> list[tuple[str, Array]]:
-    declared = isinstance(values.dtype, pd.CategoricalDtype)
+def levels_of(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's code, and the distinct values."""
     try:
         codes, levels = pd.factorize(values)
     except (TypeError, NotImplementedError) as cause:
-        raise DataError(f"The covariate {name!r} holds lists or the like. Give one value a row.") from cause
+        raise DataError(f"The column {values.name!r} holds lists or the like. Give one value a row.") from cause
+    return codes, levels
+
+
+def _indicators(values: pd.Series, name: str) -> list[tuple[str, Array]]:
+    declared, (codes, levels) = isinstance(values.dtype, pd.CategoricalDtype), levels_of(values)
     labels = [str(level) for level in levels]
     if not declared:
         _refuse_spoilt_numbers(values, codes, labels)

@@ -80,7 +80,7 @@ def outcome_values(study: Study, outcome: Any, needed: Array) -> Array:
                 "and this is no effect estimate. Leave it out of the covariates."
             )
         outcome = column(study._frame, outcome)
-    y = study._aligned(outcome, what)[study._rows]
+    y = study._aligned(outcome, what)[study._units.row]
     if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
         raise DataError(
             f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "

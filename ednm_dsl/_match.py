@@ -79,7 +79,7 @@ class Match:
         """The labels of treated units left unmatched, and of rows left out for missing values."""
         study = self._study
         gone = np.ones(len(study._frame), dtype=bool)
-        gone[study._rows] = study._units.treated & (self._instance.target == 0)
+        gone[study._units.row] = study._units.treated & (self._instance.target == 0)
         return study._frame.index[gone]
 
     @property
@@ -92,7 +92,7 @@ class Match:
         """For a Lipschitz space: `treated`, `control`, `distance`, and the `share` of that treated unit."""
         if (plan := self._plan) is None:
             return None
-        rows, index = self._study._rows, self._study._frame.index.to_flat_index()
+        rows, index = self._study._units.row, self._study._frame.index.to_flat_index()
         order = np.lexsort((rows[plan.sink], rows[plan.source]))
         source, sink = plan.source[order], plan.sink[order]
         return pd.DataFrame(

@@ -143,14 +143,14 @@ def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
 
 def _signed_weights(study: Study, w: Any) -> Array:
     treated, n = study._units.treated, len(study._frame)
-    controls = np.sort(study._rows[~treated])
+    controls = np.sort(study._units.row[~treated])
     length = len(w) if np.ndim(w) else 1
     if length not in (n, len(treated), study.n0):
         raise DataError(f"w has {length} entries. Give {study.n0}, one a control, or {n}, one a row.")
     rows = np.arange(n) if length == n else controls if length == study.n0 else study._kept
     given = np.zeros(n)
     given[rows] = study._aligned(w, "w", rows)
-    weights = given[study._rows]
+    weights = given[study._units.row]
     if not np.isfinite(weights).all():
         labels = listing(study._labels(np.flatnonzero(~np.isfinite(weights))))
         raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")

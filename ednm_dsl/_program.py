@@ -136,7 +136,9 @@ class Program:
                 write_solver_file(self.problem, self.kind, draft)
         elif path.suffix == ".py":
             beside = path.with_name(f"{path.stem}_arrays.npz")
-            text, arrays = script(self._instance, self.problem, self.weights, self.kind, repr(self._model), beside.name)
+            text, arrays = script(
+                self._instance, self._emitted, self.weights, self.kind, repr(self._model), beside.name
+            )
             with replacing(path) as draft, replacing(beside) as arrays_draft:
                 np.savez_compressed(arrays_draft, **arrays)  # type: ignore[arg-type]
                 draft.write_text(text, encoding="utf-8")

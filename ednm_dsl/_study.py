@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from typeguard import TypeCheckError
 
-from ednm_dsl._columns import as_numbers, column, encode, is_missing, rows_named, treatment_flags
+from ednm_dsl._columns import as_numbers, column, encode, is_missing, levels_of, rows_named, treatment_flags
 from ednm_dsl.spaces.arguments import typechecked
 from ednm_dsl.spaces.arrays import Array, row_hashes
 from ednm_dsl.spaces.errors import DataError, listing, warn
@@ -53,10 +53,9 @@ class Study:
         # Identical rows are told apart by their labels, so shuffling a frame changes nothing at all.
         order = np.lexsort((_label_hashes(columns[0].index), row_hashes(X), ~flags))
         names = _distinct_names(encoded)
-        self._units = Units(X[order], flags[order], order, names, tuple(source for source, _, _ in encoded))
+        sources = tuple(source for source, _, _ in encoded)
+        self._units = Units(X[order], flags[order], order, names, sources, self._frame.index, self._kept[order])
         self._units.X.flags.writeable = False
-        #: The row of the input that each unit came from.
-        self._rows = self._kept[order]
 
     @staticmethod
     def from_arrays(X: Any, T: Any) -> Study:
@@ -105,22 +104,23 @@ class Study:
             if name in self._units.names and name not in self._units.sources:
                 exact[name] = self._units.X[:, self._units.names.index(name)]
                 continue
-            values = column(self._frame, name).iloc[self._rows]
+            values = column(self._frame, name).iloc[self._units.row]
             if (absent := is_missing(values)).any() and self._missing != "indicator":
                 raise DataError(
                     f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
                     'Fill or remove those rows, or make them a stratum of their own with missing="indicator".'
                 )
+            levels_of(values)
             exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
         return replace(self._units, exact=exact)
 
     def _labels(self, units: Array) -> pd.Index:
-        return self._frame.index[np.sort(self._rows[units])]
+        return self._frame.index[np.sort(self._units.row[units])]
 
     def _series(self, values: Array, name: str, fill: float = 0.0) -> pd.Series:
         """One value a unit, on the input's index."""
         spread = np.full(len(self._frame), fill)
-        spread[self._rows] = values
+        spread[self._units.row] = values
         return pd.Series(spread, self._frame.index, name=name)
 
     def _aligned(self, given: Any, what: str, rows: Array | None = None) -> Array:

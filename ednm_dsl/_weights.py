@@ -136,7 +136,7 @@ class Weights:
 
 def in_input_order(weights: Any, study: Study) -> Any:
     """The pool's weights, reordered as the controls stand in the input."""
-    return weights[np.argsort(study._rows[~study._units.treated])]
+    return weights[np.argsort(study._units.row[~study._units.treated])]
 
 
 def _apply_rule(rule: Callable[..., Any], study: Study, weights: Any) -> list[Any]:
@@ -152,6 +152,8 @@ def _expression(size: Size) -> Any:
     if not isinstance(size, sympy.Expr | Fraction):
         return number(positive(size, "A size or bound"))
     expression = sympy.sympify(size)
+    if expression.is_number and not expression.is_real:
+        raise ModelError(f"A size or bound must be a finite real number, not {size}.")
     known = {"n0": n0, "n1": n1}
     if unknown := sorted({str(symbol) for symbol in expression.free_symbols} - known.keys()):
         raise ModelError(f"The size {size} uses {', '.join(unknown)}. Only n0 and n1 have a value.")

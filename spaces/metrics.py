@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ednm_dsl.spaces.arguments import typechecked
 from ednm_dsl.spaces.arrays import Array, FrozenArray, Real, finite_floats, positive
@@ -20,7 +21,7 @@ from ednm_dsl.spaces.distances import (
     refuse_asymmetric,
     refuse_negative,
 )
-from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.errors import ModelError, listing
 from ednm_dsl.spaces.printing import call, show
 from ednm_dsl.spaces.propensity import propensity_logit
 from ednm_dsl.spaces.scaling import whitened
@@ -56,12 +57,14 @@ class Metric(ABC):
 
     @staticmethod
     def precomputed(D: object) -> Metric:
-        """Given distances in the input's row order: n × n, or treated by controls."""
+        """Given distances, n × n or treated by controls: by label if it has any, else in the input's order."""
         table = finite_floats(D, "The precomputed distance matrix (forbid pairs with a caliper)")
         if table.ndim != 2:
             raise ModelError(f"Precomputed distances must form a matrix, not the shape {table.shape}.")
         refuse_negative(table)
-        return _Precomputed(FrozenArray(table))
+        axes = D.axes if isinstance(D, pd.DataFrame) else []
+        labelled = not all(isinstance(axis, pd.RangeIndex) and axis.start == 0 for axis in axes)
+        return _Precomputed(FrozenArray(table), tuple(map(tuple, axes)) if labelled else ())
 
     @typechecked
     def floor(self, d0: Real) -> Metric:
@@ -146,31 +149,55 @@ class _Minkowski(Metric):
 @dataclass(frozen=True)
 class _Precomputed(Metric):
     table: FrozenArray
+    #: The rows' and the columns' labels, if it came as a frame that has any.
+    labels: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def _is_proven(self) -> bool:
         return False
 
     def _bind(self, units: Units) -> Distances:
-        table, n, n1 = self.table.values, len(units), int(units.treated.sum())
-        if table.shape == (n, n):
-            refuse_asymmetric(table, "The precomputed distance matrix")
-            return TableDistances(table, units.position, units.position)
-        if table.shape != (n1, n - n1):
+        table, treated = self.table.values, units.treated
+        if self.labels:
+            rows, columns = _by_label(self.labels, units)
+            is_square = (rows >= 0).all() and (columns >= 0).all()
+        elif is_square := table.shape in [(len(units),) * 2, (len(units.index),) * 2]:
+            rows = columns = units.position if len(table) == len(units) else units.row
+        elif table.shape == (treated.sum(), (~treated).sum()):
+            in_order = units.to_input_order(treated)
+            rows = columns = np.where(in_order, np.cumsum(in_order), np.cumsum(~in_order))[units.position] - 1
+        else:
             raise ModelError(
-                f"The precomputed distances have the shape {table.shape}. This study needs {(n, n)}, "
-                f"or {(n1, n - n1)} for treated by controls."
+                f"The precomputed distances have the shape {table.shape}. This study needs {(len(units),) * 2}, "
+                f"or ({treated.sum()}, {(~treated).sum()}) for treated by controls."
             )
-        treated = units.to_input_order(units.treated)
-        rank = np.where(treated, np.cumsum(treated), np.cumsum(~treated))[units.position] - 1
+        if is_square:
+            refuse_asymmetric(table[np.ix_(rows, columns)], "The precomputed distance matrix")
+            return TableDistances(table, rows, columns)
         # Distances inside a group are unknown. The padding stands for them, and the finite caliper
         # tells the compiler that only treated-to-control pairs exist.
         padded = np.pad(table, (0, 1), constant_values=np.inf)
-        rows, columns = np.where(units.treated, rank, -1), np.where(units.treated, -1, rank)
+        rows, columns = np.where(treated, rows, -1), np.where(treated, -1, columns)
         return TableDistances(padded, rows, columns, caliper=float(np.finfo(np.float32).max))
 
     def __repr__(self) -> str:
         return call("Metric.precomputed", self.table)
+
+
+def _by_label(labels: tuple[tuple[Any, ...], ...], units: Units) -> tuple[Array, Array]:
+    """Each unit's row and column in a labelled table, or −1."""
+    axes, wanted = [pd.Index(list(axis)) for axis in labels], units.index[units.row]
+    if all(axis.is_unique and axis.nlevels == wanted.nlevels for axis in [*axes, wanted]):
+        rows, columns = (axis.get_indexer(wanted) for axis in axes)
+        if not (absent := np.where(units.treated, rows, columns) < 0).any():
+            return rows, columns
+        cause = f"there is none for {listing(wanted[absent])}"
+    else:
+        cause = "labels repeat, or have other levels than the study's"
+    raise ModelError(
+        f"The precomputed distances cannot be aligned by label: {cause}. Label the rows with the treated "
+        "and the columns with the controls, or pass D.to_numpy() in the input's order."
+    )
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,14 @@ class Units:
 
     X: Array
     treated: Array
-    #: The input row of each unit.
+    #: Each unit's place among the rows in use, in the input's order.
     position: Array
     #: The name of each encoded column, and the covariate that it came from.
     names: tuple[str, ...]
     sources: tuple[str, ...]
+    #: The whole input's index, and each unit's row in it. Rows left out for missing values count too.
+    index: pd.Index
+    row: Array
     #: Each unit's value in the columns that the model matches exactly on.
     exact: Mapping[str, Array] = field(default_factory=dict)
 

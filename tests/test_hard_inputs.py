@@ -11,7 +11,19 @@ import sympy
 from pytest import approx
 from studies import SPACES, arrays, line
 
-from ednm_dsl import Coarsening, DataError, EdnmWarning, InfeasibleError, Kernel, Space, Study, Weights, n1
+from ednm_dsl import (
+    Coarsening,
+    DataError,
+    EdnmWarning,
+    InfeasibleError,
+    Kernel,
+    Metric,
+    ModelError,
+    Space,
+    Study,
+    Weights,
+    n1,
+)
 
 FREE = Weights.probability()
 INVARIANT = [Space.lipschitz(), Space.linear(), Space.kernel(Kernel.gaussian())]
@@ -218,3 +230,20 @@ def test_an_ordinary_study_raises_no_warning():
         for space in EVERY:
             match = (space @ FREE).solve(Study(workers(), "t", ["age", "pay", "race"]))
             assert repr(match.estimate("y")) and repr(match.balance()) and repr(match.data())
+
+
+def test_labelled_distances_are_aligned_by_label_or_refused():
+    data, D = line([0, 10], [1, 9]), pd.DataFrame([[9, 1], [1, 9]], [0, 1], [3, 2])
+    match = (Space.lipschitz(Metric.precomputed(D)) @ Weights.subset(n1)).solve(data)
+    assert match.pairs.control.tolist() == [2, 3]
+    assert match.worst_case @ (match.weights * [1, 1, -1, -1]) == approx(match.error)
+    with pytest.raises(ModelError, match="none for 2"):
+        (Space.lipschitz(Metric.precomputed(D.rename(columns={2: 7}))) @ FREE).solve(data)
+
+
+@pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
+def test_a_full_distance_matrix_survives_dropped_rows():
+    x = np.array([0, 5, 1, 9.0])
+    model = Space.lipschitz(Metric.precomputed(abs(x[:, None] - x))) @ FREE
+    data = Study(pd.DataFrame({"t": [1, 0, 0, 0], "x": [0, np.nan, 1, 9]}), "t", "x", missing="drop")
+    assert model.solve(data).weights.tolist() == [1, 0, 1, 0]

@@ -233,3 +233,12 @@ def test_bounds_that_cvxpy_infers_cannot_change_a_users_rule():
     assert match.error == approx((Space.lipschitz() @ FREE).solve(data).error)
     model = Space.lipschitz() @ Weights.custom(lambda w, _: [cp.abs(2 * (np.eye(7) @ w)) <= 100])
     assert model.solve(data, "HIGHS").error == approx(match.error)
+
+
+@pytest.mark.parametrize("space", [Space.lipschitz(), Space.kernel(Kernel.gaussian())], ids=repr)
+def test_subsets_under_side_constraints_on_real_data(nsw, space):
+    match = (space @ (Weights.subset(100) & Weights.balanced(nsw.X.columns, 0.02))).solve(nsw)
+    assert match.ess == approx(100) and match.balance().smd_after.abs().max() <= 0.02 + 1e-9
+    assert match.error < 1.6 * match.lower_bound
+    with pytest.raises(InfeasibleError, match="conditions of the weight set"):
+        (space @ (Weights.subset(100) & Weights.balanced("age"))).solve(nsw)

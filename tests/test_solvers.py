@@ -13,7 +13,6 @@ from ednm_dsl.compilers.certify import certify
 from ednm_dsl.compilers.search import Candidate
 from ednm_dsl.compilers.solvers import mosek as mosek_route
 from ednm_dsl.compilers.solvers.adapter import Limits
-from ednm_dsl.compilers.solvers.program import objective_scale
 
 KERNEL = Space.kernel(Kernel.gaussian(1))
 licensed = pytest.mark.skipif(not mosek_route.is_licensed(), reason="needs a MOSEK licence")
@@ -133,7 +132,7 @@ def test_the_task_written_for_mosek_has_the_right_optimum(weights, tmp_path):
     highs.silent()
     highs.readModel(str(path))
     highs.run()
-    assert highs.getObjectiveValue() / objective_scale(program._instance) == approx(program.solve().error)
+    assert highs.getObjectiveValue() / program._emitted.scale == approx(program.solve().error)
 
 
 @licensed

@@ -81,3 +81,8 @@ def test_dropping_keeps_as_many_as_enumeration_and_every_pair_obeys_every_rule(s
     assert match.error == approx(total(kept) / (k * len(kept)))
     assert pairs.control.is_unique and (pairs.groupby("treated").size() == k).all()
     assert (cost[pairs.treated, pairs.control - 6] == pairs.distance).all()
+
+
+def test_the_unit_that_is_hardest_to_serve_is_the_one_dropped():
+    model = Space.lipschitz("euclidean") @ Weights.subset(2 * n1)
+    assert model.solve(line([6, 4, 3, 5], [0, 5, 1, 4, 4, 5]), unmatched="drop").dropped.tolist() == [0]

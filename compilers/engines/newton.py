@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ednm_dsl.compilers.engines.cholesky import solve_positive
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
-from ednm_dsl.compilers.engines.simplex import rebalanced
+from ednm_dsl.compilers.engines.simplex import lowest, rebalanced
 from ednm_dsl.compilers.search import Candidate, Effort
 from ednm_dsl.spaces.arrays import Array
 
@@ -113,6 +114,10 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             ahead = (on_path - earlier) * (ridge - instance.lam) / (last_ridge - ridge)
             weights = rebalanced(on_path + ahead, instance.allowed.cap)
         candidate = form.candidate(weights, *form.slope(weights), "dual Newton")
+        if ridge == instance.lam:  # The dual's own point bounds better than a residual full of rounding.
+            beta = -ridge * dual.y[1:] / dual.spread
+            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge) - beta @ beta
+            candidate = replace(candidate, bound=max(candidate.bound, max(squared, 0) ** 0.5))
         gap = instance.gap(candidate.objective, candidate.bound)
         if best is not None and best_gap <= effort.tolerance and gap > max(10 * best_gap, 1e-12):
             return

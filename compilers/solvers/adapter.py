@@ -19,7 +19,7 @@ class Limits:
     absolute_gap: float = 1e-9
     seed: int = 0
     #: For solvers that hold cones by cutting planes.
-    feasibility: float = 1e-8
+    feasibility: float = 1e-7
 
 
 class Adapter:

@@ -55,7 +55,8 @@ def call_solver(
                     data[key] = data[key] * scale
             adapter.prepare(data)
             raw = chain.solver.solve_via_data(data, False, verbose, settings, {})
-            bound = adapter.read_bound(raw, integer) / scale
+            # A bound is only as good as the solver's absolute accuracy.
+            bound = (adapter.read_bound(raw, integer) - 1e-9) / scale
             solution = chain.invert(raw, inverse)
             if solution.status in cp.settings.SOLUTION_PRESENT:
                 solution.dual_vars = {key: _over(y, scale) for key, y in (solution.dual_vars or {}).items()}
