@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 from ednm_dsl.compilers.instance import Instance
@@ -63,14 +64,17 @@ class Effort:
 Method = Callable[[Instance, Effort], Iterator[Candidate]]
 
 
-def improving(search: Iterator[Candidate], best: Candidate | None = None) -> Iterator[Candidate]:
-    """After each candidate, the best weights and the best bound so far."""
-    for candidate in search:
-        # Among equals the later wins: searches settle ties last.
-        newer = best is None or candidate.objective <= best.objective * (1 + 1e-12)
-        bound = candidate.bound if best is None else max(best.bound, candidate.bound)
-        best = replace(candidate if newer or best is None else best, bound=bound)
-        yield best
+def _better(best: Candidate | None, candidate: Candidate) -> Candidate:
+    """The better weights with the better bound. Among equals the later wins: searches settle ties last."""
+    if best is None:
+        return candidate
+    winner = candidate if candidate.objective <= best.objective * (1 + 1e-12) else best
+    return replace(winner, bound=max(best.bound, candidate.bound))
+
+
+def improving(search: Iterator[Candidate]) -> Iterator[Candidate]:
+    """After each candidate, the best so far."""
+    return accumulate(search, _better)
 
 
 def run(search: Iterator[Candidate], clock: Clock, watch: Callable[[Candidate], None] | None = None) -> Candidate:
@@ -78,7 +82,7 @@ def run(search: Iterator[Candidate], clock: Clock, watch: Callable[[Candidate], 
     last = best = None
     try:
         for last in search:
-            (best,) = improving(iter([last]), best)
+            best = _better(best, last)
             if watch:
                 watch(best)
             if not clock.remaining:

@@ -160,7 +160,7 @@ class _Precomputed(Metric):
         table, treated = self.table.values, units.treated
         if self.labels:
             rows, columns = _by_label(self.labels, units)
-            is_square = (rows >= 0).all() and (columns >= 0).all()
+            is_square = bool((rows >= 0).all() and (columns >= 0).all())
         elif is_square := table.shape in [(len(units),) * 2, (len(units.index),) * 2]:
             rows = columns = units.position if len(table) == len(units) else units.row
         elif table.shape == (treated.sum(), (~treated).sum()):

@@ -116,7 +116,7 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         candidate = form.candidate(weights, *form.slope(weights), "dual Newton")
         if ridge == instance.lam:  # The dual's own point bounds better than a residual full of rounding.
             beta = -ridge * dual.y[1:] / dual.spread
-            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge) - beta @ beta
+            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge) - float(beta @ beta)
             candidate = replace(candidate, bound=max(candidate.bound, max(squared, 0) ** 0.5))
         gap = instance.gap(candidate.objective, candidate.bound)
         if best is not None and best_gap <= effort.tolerance and gap > max(10 * best_gap, 1e-12):

@@ -72,15 +72,9 @@ class _State:
         self._move(working, sweep(G, centred, *self._bounds(working)))
 
     def improve(self, slope: Array, largest: int, stalled: bool) -> None:
-        g, held = slope + self.ridge * self.x, int(self.free.sum())
-        if (
-            len(
-                working := self._working_set(
-                    g, min(max(int((self.x > 0).sum()), 200), 300 if self.ill_conditioned else 1500, largest - held)
-                )
-            )
-            < 2
-        ):
+        g, support = slope + self.ridge * self.x, int((self.x > 0).sum())
+        room = min(max(support, 200), 300 if self.ill_conditioned else 1500, largest - int(self.free.sum()))
+        if len(working := self._working_set(g, room)) < 2:
             return
         step = None
         with one_blas_thread() if len(working) < 600 else nullcontext(), suppress(np.linalg.LinAlgError):
