@@ -41,33 +41,47 @@ def descend(G, slope, counts, most):
 
 @njit(cache=True, nogil=True)
 @no_type_check
-def anneal(G, now, best, most, partners, costs, temperatures, seed):
+def anneal(G, now, best, most, singles, doubles, temperatures, seed):
     """One sweep over the chosen units at each temperature.
 
-    `now` and `best` are (counts, slope, [value]), both updated in place. A unit may move to its
-    `partners`, which lie at the squared distances `costs`.
+    `now` and `best` are (counts, slope, [value]), both updated in place. For each unit, `singles` holds
+    the units it may move to, and `doubles` such a move together with another unit's; each with its
+    squared length.
     """
     np.random.seed(seed)
     counts, slope, value = now
-    chosen = np.repeat(np.arange(len(counts)), counts)
+    (partners, costs), (triples, double_costs) = singles, doubles
     # Exponential draws are reused along random strides: fresh ones would cost more than the rest.
     thresholds = -np.log(1 - np.random.random(4096))
     for temperature in temperatures:
         draw = np.random.randint(1 << 30)
         stride = 2 * np.random.randint(2048) + 1
-        for slot in range(len(chosen)):
-            i = chosen[slot]
-            own = 2 * slope[i]
-            for k in range(partners.shape[1]):
+        for i in range(len(counts)):
+            if counts[i] == 0:
+                continue
+            own, moved = slope[i], False
+            for k in range(triples.shape[1]):
+                draw += stride
+                j, other, its = triples[i, k, 0], triples[i, k, 1], triples[i, k, 2]
+                change = 2 * (slope[j] - own + slope[its] - slope[other]) + double_costs[i, k]
+                # Joined without branches: each test alone is too close to a coin flip to predict.
+                fits = (counts[other] > (other == i)) & (counts[j] < most) & (counts[its] + (its == j) < most)
+                if fits & (change < temperature * thresholds[draw & 4095]):
+                    _move(G, slope, counts, i, j)
+                    _move(G, slope, counts, other, its)
+                    moved = True
+                    break
+            for k in range(0 if moved else partners.shape[1]):
                 draw += stride
                 j = partners[i, k]
-                change = 2 * slope[j] - own + costs[i, k]
+                change = 2 * (slope[j] - own) + costs[i, k]
                 if change < temperature * thresholds[draw & 4095] and counts[j] < most:
                     _move(G, slope, counts, i, j)
-                    chosen[slot] = j
-                    value[0] += change
-                    if value[0] < best[2][0]:
-                        for unit in range(len(counts)):
-                            best[0][unit], best[1][unit] = counts[unit], slope[unit]
-                        best[2][0] = value[0]
+                    moved = True
                     break
+            if moved:
+                value[0] += change
+                if value[0] < best[2][0]:
+                    for unit in range(len(counts)):
+                        best[0][unit], best[1][unit] = counts[unit], slope[unit]
+                    best[2][0] = value[0]

@@ -5,8 +5,8 @@ from typing import no_type_check
 import numpy as np
 from numba import njit
 
-_EPOCHS = 30
-_OVER_RELAXATION = 1.5
+_EPOCHS = 40
+_OVER_RELAXATION = 1.6
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -17,10 +17,10 @@ from ednm_dsl.compilers.search import Candidate, Effort
 from ednm_dsl.spaces.arrays import Array
 
 _MOST_MOVABLE = 2500
-_PARTNERS = 20
-_PROPOSALS = 6e8
+_PARTNERS, _DOUBLES = 32, 200
+_PROPOSALS = 1e9
 #: The range of temperatures, as shares of the barrier, in which the search neither melts nor freezes.
-_HOT, _COLD = 0.17, 0.04
+_HOT, _COLD = 0.09, 0.025
 #: Fixed, not the number of cores, so that one seed gives one answer on any machine.
 _CHAINS = 2
 
@@ -49,10 +49,28 @@ class _Landscape:
 
         apart = np.add.outer(np.diag(self.G), np.diag(self.G)) - 2 * self.G
         # Swapping identical controls changes nothing, so they are no partners.
-        apart[apart <= 1e-12 * np.diag(self.G).max()] = np.inf
+        self.noise = 1e-12 * np.diag(self.G).max()
+        apart[apart <= self.noise] = np.inf
         width, promise = min(_PARTNERS, len(apart)), apart + 2 * np.maximum(reduced[self.movable], 0)
         self.partners = np.argpartition(promise, width - 1, axis=1)[:, :width].astype(np.uint32)
         self.costs = np.take_along_axis(apart, self.partners, 1)
+        self.doubles = self._double_moves(2 * np.maximum(reduced[self.movable], 0))
+
+    def _double_moves(self, dislike: Array) -> tuple[Array, Array]:
+        """For each unit, the shortest pairs of moves. Two that nearly cancel can pass where one cannot."""
+        G, partners, costs = self.G, self.partners.astype(np.int64), self.costs
+        width = min(_DOUBLES, partners.shape[1] ** 2)
+        triples, lengths = np.zeros((len(G), width, 3), np.uint32), np.zeros((len(G), width))
+        for i, j in enumerate(partners):
+            others = np.append(j, i)
+            shift, its = G[j] - G[i], partners[others]
+            length = costs[i, :, None, None] + costs[others] + 2 * (shift[:, its] - shift[:, others, None])
+            # A unit that only passes through makes a single move, or none.
+            length[(its == i) | (j[:, None] == others)[:, :, None] | (length <= self.noise)] = np.inf
+            promise = length + dislike[j, None, None] + dislike[its]
+            picks = np.unravel_index(np.argpartition(promise, width - 1, axis=None)[:width], length.shape)
+            triples[i], lengths[i] = np.column_stack([j[picks[0]], others[picks[1]], its[picks[1:]]]), length[picks]
+        return triples, lengths
 
     def barrier(self) -> float:
         """The typical rise of a chosen control's best move, which sets the scale of temperatures."""
@@ -97,12 +115,12 @@ def swap_search(instance: Instance, effort: Effort, relaxed: Array, work: float)
     if not (barrier := land.barrier()) > 0 or not start[2][0] > 0:
         return
     # Search in proportion to what there is to gain, and to how many arrangements there are.
-    sweep = int(land.counts.sum()) * land.partners.shape[1]
+    sweep = int(np.count_nonzero(land.counts)) * (_PARTNERS + 3 * _DOUBLES)
     worth = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), 0.03, 1)
     sweeps = min(_PROPOSALS / sweep, 20 * len(land.counts) ** 2) * worth * (2 if math.isinf(work) else work)
 
     def advance(chain: tuple[_State, _State], temperatures: Array, seed: int) -> None:
-        anneal(land.G, *chain, land.most, land.partners, land.costs, temperatures, seed)
+        anneal(land.G, *chain, land.most, (land.partners, land.costs), land.doubles, temperatures, seed)
 
     with ThreadPoolExecutor(_CHAINS) as pool:
         while True:

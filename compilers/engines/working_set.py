@@ -65,7 +65,7 @@ class _State:
         from ednm_dsl.compilers.engines.coordinates import sweep
 
         g = slope + self.ridge * self.x
-        working = self._working_set(g, min(5 * int(self.free.sum()), 2500))
+        working = self._working_set(g, min(5 * int(self.free.sum()), 2000))
         G = self.form.gram.block(self.units[working], self.units[working], np.float32)
         G[np.diag_indices_from(G)] += self.ridge[working]
         centred = (g[working] - np.median(g[self.free])).astype(np.float32)
