@@ -128,6 +128,13 @@ def test_a_doubtful_file_is_refused_with_the_cause(run, content, message):
     assert code == 1 and message in error and error.startswith("ednm: error:")
 
 
+def test_strata_that_are_spelt_two_ways_are_refused(run):
+    model = "Space.linear().within('note') @ Weights.probability()"
+    text = CLEAN.assign(note=["x"] * 15 + ["X"] * 15).to_csv(index=False)
+    assert "both 'x' and 'X'" in run(text, model=model)[1]
+    assert run(text, "--categorical", "note", model=model)[0]["status"] == "optimal"
+
+
 def test_out_keeps_the_cells_and_runs_no_formula(run, tmp_path):
     for name in ("out.csv", "out.xlsx", "out.parquet"):
         run(TEXT, "--out", tmp_path / name, "--plot", tmp_path / "balance.png")

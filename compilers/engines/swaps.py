@@ -114,6 +114,10 @@ def swap_search(instance: Instance, effort: Effort, relaxed: Array, work: float)
     yield polished(start)
     if not (barrier := land.barrier()) > 0 or not start[2][0] > 0:
         return
+    if form.features is not None:
+        # With few features countless subsets tie. Heat that the error does not need would only carry the
+        # search far from the relaxation, to weights that pile up on few controls.
+        barrier = min(barrier, max(start[2][0] - land.floor, 1e-9 * barrier) / form.features.shape[1])
     # Search in proportion to what there is to gain, and to how many arrangements there are.
     sweep = int(np.count_nonzero(land.counts)) * (_PARTNERS + 3 * _DOUBLES)
     worth = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), 0.03, 1)

@@ -20,7 +20,7 @@ from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Study
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.reading import plain_name, read_table
-from ednm_dsl._cli.values import Columns, as_number
+from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
 from ednm_dsl._cli.writing import SUFFIXES, write_table
 from ednm_dsl._files import replacing
 from ednm_dsl._matched_data import added_columns, with_columns
@@ -90,6 +90,8 @@ def _load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, 
     labels = [*options.categorical, *(name for name in strata if name not in options.covariates)]
     by_label = options.treated is not None and as_number(options.treated, ".") is None
     frame = columns.frame(names, labels, coded=outcome + [options.treatment] * (not by_label))
+    for name in set(labels) - set(options.categorical):
+        refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
     treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
     return Study(frame, options.treatment, options.covariates, treated=treated, missing=options.missing), columns
 

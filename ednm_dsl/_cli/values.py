@@ -84,7 +84,7 @@ class Columns:
                 with suppress(DataError):
                     typed = self._typed(int(k), str(cells.name), False, True)
             keep = typed.dtype.kind != "O" or not any(isinstance(cell, str) for cell in cells)
-            frame.isetitem(int(k), typed if keep else cells.map(str))
+            frame.isetitem(int(k), typed if keep else cells.map(str, na_action="ignore"))
         return frame
 
     def _position(self, name: str) -> int:
@@ -135,7 +135,7 @@ class Columns:
             dates = _dates(dated, str(cells.name))
             return [dates.get(v) if isinstance(v, str) else v and pd.to_datetime(v) for v in values]
         if not has_numbers and (len(numeric) < len(texts) or not texts):
-            _refuse_respellings(texts, str(cells.name))
+            refuse_respellings(texts, str(cells.name))
             return values
         words = [text for text in meant if text not in numeric or (has_numbers and text.casefold() in ("yes", "no"))]
         if words:
@@ -181,7 +181,7 @@ class Columns:
         return {marks[0] for marks in options if len(marks) == 1}
 
 
-def _refuse_respellings(labels: list[str], name: str) -> None:
+def refuse_respellings(labels: list[str], name: str) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         if (other := seen.setdefault(label.casefold().rstrip("."), label)) != label:
