@@ -67,6 +67,7 @@ def workbook(path):
         *(("in.csv", TEXT.encode(code)) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(("in.csv", TEXT.replace("\n", end)) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,,,\n")),
         ("in.csv", "sep=;\n" + CLEAN.to_csv(index=False, sep=";", decimal=",")),
+        ("in.csv", TEXT.encode().replace("Süd".encode(), "Süd".encode("cp1252"), 1)),
         ("in.tsv", CLEAN.to_csv(sep="\t")),
         (
             "in.csv",
@@ -114,6 +115,7 @@ FIRST_PAY = str(CLEAN["pay now"][0])
         (TEXT.replace(FIRST_PAY, '"1,5"'), "one decimal mark"),
         (with_pay(lambda x: f"{x + 1000:,.0f}").assign(y=1).to_csv(index=False, sep=";"), "--decimal"),
         (TEXT.replace("Nord", "nord", 1), "both"),
+        (TEXT.replace("Nord", "Nord.", 1), "both"),
         (TEXT.replace("note", "y"), "could be any of the columns"),
         (TEXT.replace("pay now", "pay nw"), "Did you mean 'pay nw'"),
         (TEXT[:-2] + '"x\n', "never closes"),
@@ -121,7 +123,7 @@ FIRST_PAY = str(CLEAN["pay now"][0])
         ("", "no rows"),
         (b"PK\x03\x04 torn", "cannot be read"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_doubtful_file_is_refused_with_the_cause(run, content, message):
     code, error = run(content)
