@@ -22,6 +22,7 @@ test: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/vulture
 	rm -rf build/typed && mkdir -p build/typed
 	cp -r ednm_dsl build/typed/ && cp -r spaces compilers build/typed/ednm_dsl/
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache ednm_dsl

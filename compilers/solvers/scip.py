@@ -1,12 +1,9 @@
 """SCIP: the open choice for integer programs with quadratics or cones."""
 
 import math
-import os
 from typing import Any
 
 from ednm_dsl.compilers.solvers.adapter import Adapter, Limits
-
-FT, ST, EX = eval(os.environ.get("T", "1e-7,100,{}"))
 
 
 class Scip(Adapter):

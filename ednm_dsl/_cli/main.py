@@ -126,7 +126,7 @@ def _match(options: Namespace) -> str:
         if out:
             _write_rows(match, columns, out)
         if plot:
-            os.environ.setdefault("MPLBACKEND", "agg")
+            os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
             match.plot("balance").figure.savefig(plot, dpi=300)
     if options.json:
         return json.dumps(_record(match, estimate))
