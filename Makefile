@@ -18,14 +18,11 @@ demo: $(READY)
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet -n 2 --dist worksteal
 
-# mypy does not follow the package-dir mapping, so it checks a copy in the installed layout.
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/vulture
-	rm -rf build/typed && mkdir -p build/typed
-	cp -r ednm_dsl build/typed/ && cp -r spaces compilers build/typed/ednm_dsl/
-	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache ednm_dsl
+	$(BIN)/mypy --package ednm_dsl
 
 wheel: $(READY)
 	bash .ci/check-install $(abspath $(BIN))/python
