@@ -16,8 +16,8 @@ from ednm_dsl.compilers.plans import Plan
 from ednm_dsl.compilers.rewrites import lone_flow
 from ednm_dsl.compilers.search import Candidate
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
 
 #: How far a solver's weights may lie outside the set and still be moved into it.
 FEASIBILITY = 1e-6

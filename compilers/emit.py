@@ -17,8 +17,8 @@ from ednm_dsl.compilers.cones import dual_cone
 from ednm_dsl.compilers.evaluate import feature_matrix
 from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.sizes import require_room
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.resources import map_blocks
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import map_blocks
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.instance import View, stratum_error
 from ednm_dsl.compilers.plans import Plan
 from ednm_dsl.compilers.wasserstein import LEAK, couple, potential
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from ednm_dsl.compilers.emit import Emitted
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.script import ScriptPrinter
 from ednm_dsl.compilers.solvers.choice import open_solver
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import ModelError, SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError, SolverError
 
 _SCRIPT = """\
 {comment}

@@ -14,7 +14,7 @@ import sympy
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.rewrites import integrality_step, objective_step
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array, members
+from ednm_dsl.spaces.support.arrays import Array, members
 
 
 @dataclass(frozen=True, eq=False)

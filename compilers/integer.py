@@ -18,8 +18,8 @@ from ednm_dsl.compilers.engines.swaps import swap_search
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Candidate, Effort, Method, improving, run
 from ednm_dsl.compilers.sizes import entries, is_costly_to_evaluate
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import InfeasibleError, SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
 
 def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:

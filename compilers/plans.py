@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array, distinct_rows
-from ednm_dsl.spaces.distances import Distances
-from ednm_dsl.spaces.resources import require_memory
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.resources import require_memory
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.evaluate import feature_matrix
 from ednm_dsl.compilers.instance import View
 from ednm_dsl.compilers.solvers.inner import solve_openly
-from ednm_dsl.spaces.arrays import Array, members
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.errors import SolverError
 
 
 def largest_bias(ball: Any, view: View, a: Array) -> float:

@@ -9,7 +9,7 @@ import sympy
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.duality import Step
 from ednm_dsl.compilers.statement import Statement
-from ednm_dsl.spaces.distances import TRIANGLE_SAMPLE
+from ednm_dsl.spaces.data.distances import TRIANGLE_SAMPLE
 
 _Rewritten = tuple[str, Any, str] | None
 

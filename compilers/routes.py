@@ -22,7 +22,7 @@ from ednm_dsl.compilers.sizes import entries, kind_of
 from ednm_dsl.compilers.solvers.choice import default_solver
 from ednm_dsl.compilers.strata import by_strata, is_separable
 from ednm_dsl.compilers.ties import settle_ties
-from ednm_dsl.spaces.errors import InfeasibleError, SolverError
+from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError
 
 _SUM, _PRODUCT, _ATOM = range(3)
 _RELATIONS = {"Equality": "==", "Inequality": "<="}

@@ -11,8 +11,8 @@ from typing import Any
 
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Plan
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import sympy
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.rewrites import lone_flow
-from ednm_dsl.spaces.conic import conic_form
-from ednm_dsl.spaces.partition import Partition
-from ednm_dsl.spaces.resources import require_memory
+from ednm_dsl.spaces.data.conic import conic_form
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.resources import require_memory
 
 #: Peak bytes for each coefficient of the program, through CVXPY and a solver's factorisation.
 _BYTES_PER_ENTRY = 300

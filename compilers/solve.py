@@ -13,8 +13,8 @@ from ednm_dsl.compilers.progress import watching
 from ednm_dsl.compilers.routes import auto
 from ednm_dsl.compilers.search import Effort, run
 from ednm_dsl.compilers.ties import settle_ties
-from ednm_dsl.spaces.errors import SolverError
-from ednm_dsl.spaces.units import suggestion
+from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.support.errors import SolverError
 
 
 def solve_auto(instance: Instance, effort: Effort, progress: bool | None) -> Solution:

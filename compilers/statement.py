@@ -12,9 +12,9 @@ import sympy
 
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.spaces import balls
-from ednm_dsl.spaces.errors import listing
-from ednm_dsl.spaces.partition import Partition
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.errors import listing
 
 
 @dataclass(frozen=True)

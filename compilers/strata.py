@@ -13,8 +13,8 @@ from ednm_dsl.compilers.instance import Instance, stratum_error
 from ednm_dsl.compilers.plans import Plan
 from ednm_dsl.compilers.search import Candidate, Clock, Effort, Method, run
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import InfeasibleError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import InfeasibleError
 
 
 def is_separable(instance: Instance) -> bool:

@@ -16,11 +16,11 @@ from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.rewrites import lone_flow
 from ednm_dsl.compilers.search import Candidate, Clock, Effort, Method, run
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array, distinct_rows
-from ednm_dsl.spaces.distances import Distances
-from ednm_dsl.spaces.errors import SolverError, warn
-from ednm_dsl.spaces.gram import Gram
-from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.data.gram import Gram
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.errors import SolverError, warn
 
 
 def settle_ties(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution | None:

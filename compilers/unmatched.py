@@ -14,10 +14,10 @@ from ednm_dsl.compilers.engines.flow import Matching
 from ednm_dsl.compilers.engines.neighbours import nearest
 from ednm_dsl.compilers.instance import View, stratum_error
 from ednm_dsl.compilers.weight_sets import ROUNDING, WeightShape
-from ednm_dsl.spaces.arrays import Array, ranks
-from ednm_dsl.spaces.distances import Distances, PointDistances
-from ednm_dsl.spaces.partition import Partition
-from ednm_dsl.spaces.resources import map_blocks, require_memory
+from ednm_dsl.spaces.data.distances import Distances, PointDistances
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.resources import map_blocks, require_memory
 
 
 @dataclass(frozen=True, eq=False)

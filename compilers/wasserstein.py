@@ -11,8 +11,8 @@ from ednm_dsl.compilers.engines.assignment import cheapest_flow
 from ednm_dsl.compilers.engines.neighbours import nearest
 from ednm_dsl.compilers.engines.routing import MOST_DENSE_ARCS, network_simplex
 from ednm_dsl.compilers.plans import Plan, Twins, plan_between
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.support.arrays import Array
 
 #: Mass that may go unmatched before a constraint counts as broken: solvers are no more exact.
 LEAK = 1e-7

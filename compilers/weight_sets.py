@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 
 from ednm_dsl.compilers import expressions as ex
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import InfeasibleError, ModelError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError
 
 #: How far a product such as (1/n1)·n1 may fall short of the whole number it stands for.
 ROUNDING = 1e-9

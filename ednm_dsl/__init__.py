@@ -11,18 +11,11 @@ from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.derivation import Derivation
 from ednm_dsl.compilers.expressions import n0, n1
 from ednm_dsl.spaces.balls import Ball
-from ednm_dsl.spaces.coarsenings import Coarsening
-from ednm_dsl.spaces.errors import (
-    DataError,
-    EdnmError,
-    EdnmWarning,
-    InfeasibleError,
-    ModelError,
-    SolverError,
-)
-from ednm_dsl.spaces.kernels import Kernel
-from ednm_dsl.spaces.metrics import Metric
+from ednm_dsl.spaces.parts.coarsenings import Coarsening
+from ednm_dsl.spaces.parts.kernels import Kernel
+from ednm_dsl.spaces.parts.metrics import Metric
 from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.support.errors import DataError, EdnmError, EdnmWarning, InfeasibleError, ModelError, SolverError
 
 __all__ = [
     "Ball",

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.scaling import is_binary
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.scaling import is_binary
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def standardising_spread(X: Array, treated: Array) -> Array:

@@ -8,10 +8,10 @@ import pandas as pd
 from ednm_dsl._model import bind
 from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Real, Whole
-from ednm_dsl.spaces.errors import DataError, ModelError
 from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Real, Whole
+from ednm_dsl.spaces.support.errors import DataError, ModelError
 
 _MOST_UNITS = 500
 

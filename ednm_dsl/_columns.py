@@ -11,9 +11,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import DataError, listing, warn
-from ednm_dsl.spaces.units import suggestion
+from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 _MOST_LEVELS = 1000
 _NO_DOUBT = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"control": 0, "treated": 1})

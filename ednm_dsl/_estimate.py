@@ -12,9 +12,9 @@ import numpy as np
 from ednm_dsl._columns import column
 from ednm_dsl._study import Study
 from ednm_dsl._variance import residual_variances
-from ednm_dsl.spaces.arrays import Array, Real, positive
-from ednm_dsl.spaces.errors import DataError, ModelError, listing, warn
-from ednm_dsl.spaces.scaling import total_whitened
+from ednm_dsl.spaces.data.scaling import total_whitened
+from ednm_dsl.spaces.support.arrays import Array, Real, positive
+from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
 
 _NORMAL = NormalDist()
 

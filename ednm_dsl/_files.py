@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ednm_dsl.spaces.errors import DataError
+from ednm_dsl.spaces.support.errors import DataError
 
 
 @contextmanager

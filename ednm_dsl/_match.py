@@ -17,8 +17,8 @@ from ednm_dsl.compilers.certify import Solution
 from ednm_dsl.compilers.evaluate import evaluate
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Plan
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real
 
 if TYPE_CHECKING:
     from ednm_dsl._model import Model

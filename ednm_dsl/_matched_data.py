@@ -11,9 +11,9 @@ import pandas as pd
 from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.instance import View
 from ednm_dsl.compilers.plans import Plan
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import warn
-from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import warn
 
 if TYPE_CHECKING:
     from ednm_dsl._match import Match

@@ -18,12 +18,12 @@ from ednm_dsl.compilers.evaluate import evaluate
 from ednm_dsl.compilers.instance import Instance, View
 from ednm_dsl.compilers.statement import Statement
 from ednm_dsl.compilers.unmatched import shortfalls
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, Whole, positive
-from ednm_dsl.spaces.errors import DataError, InfeasibleError, ModelError, listing, warn
-from ednm_dsl.spaces.printing import ATOM, TIMES, call, operand
-from ednm_dsl.spaces.scaling import unbalanceable
+from ednm_dsl.spaces.data.scaling import unbalanceable
 from ednm_dsl.spaces.space import Space, ball_of
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
+from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, ModelError, listing, warn
+from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ednm_dsl._estimate import half_width
-from ednm_dsl.spaces.errors import DataError, EdnmError, ModelError
-from ednm_dsl.spaces.scaling import is_binary
-from ednm_dsl.spaces.units import suggestion
+from ednm_dsl.spaces.data.scaling import is_binary
+from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
 
 if TYPE_CHECKING:
     from ednm_dsl._match import Match

@@ -22,9 +22,9 @@ from ednm_dsl.compilers.routes import route_for
 from ednm_dsl.compilers.search import Clock, Effort
 from ednm_dsl.compilers.sizes import entries, kind_of
 from ednm_dsl.compilers.solve import solve_auto, solve_named
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Real, Whole, positive
-from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Real, Whole, positive
+from ednm_dsl.spaces.support.errors import ModelError
 
 if TYPE_CHECKING:
     import cvxpy as cp

@@ -11,10 +11,10 @@ import pandas as pd
 from typeguard import TypeCheckError
 
 from ednm_dsl._columns import as_numbers, column, encode, is_missing, levels_of, rows_named, treatment_flags
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, row_hashes
-from ednm_dsl.spaces.errors import DataError, listing, warn
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, row_hashes
+from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 
 class Study:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ednm_dsl.compilers.display import paragraph
-from ednm_dsl.spaces.errors import listing
+from ednm_dsl.spaces.support.errors import listing
 
 if TYPE_CHECKING:
     from ednm_dsl._match import Match

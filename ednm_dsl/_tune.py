@@ -16,12 +16,12 @@ import numpy as np
 from ednm_dsl._estimate import outcome_values
 from ednm_dsl._study import Study
 from ednm_dsl.spaces.algebra import Multiple, On
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import DataError, ModelError, warn
-from ednm_dsl.spaces.kernels import Kernel
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
 
 _MOST_CONTROLS = 1000
 _STRETCHES = np.linspace(math.log(1 / 32), math.log(32), 11)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ednm_dsl.compilers.engines.neighbours import nearest
-from ednm_dsl.spaces.arrays import Array, distinct_rows
-from ednm_dsl.spaces.distances import TIE, PointDistances
+from ednm_dsl.spaces.data.distances import TIE, PointDistances
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 
 NEIGHBOURS = 3
 

@@ -15,13 +15,13 @@ from ednm_dsl._balance import standardising_spread
 from ednm_dsl._study import Study
 from ednm_dsl.compilers.expressions import n0, n1, number
 from ednm_dsl.compilers.weight_sets import Band, WeightSet, WeightShape, whole_size
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, positive
-from ednm_dsl.spaces.conic import checked_constraints
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.printing import AND, ATOM, call, show
+from ednm_dsl.spaces.data.conic import checked_constraints
+from ednm_dsl.spaces.data.units import call_users
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.units import call_users
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real, positive
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
 if TYPE_CHECKING:
     from ednm_dsl._model import Model

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, Whole, positive
-from ednm_dsl.spaces.errors import DataError
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
+from ednm_dsl.spaces.support.errors import DataError
 
 __all__ = ["fictitious", "ihdp", "lalonde"]
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ednm_dsl.spaces import balls
-from ednm_dsl.spaces.printing import AND, ATOM, PLUS, TIMES, call, operand, show
 from ednm_dsl.spaces.space import Space, ball_of
+from ednm_dsl.spaces.support.printing import AND, ATOM, PLUS, TIMES, call, operand, show
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any
 
 import sympy
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Real
-from ednm_dsl.spaces.conic import bind_ball
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.matrices import bind_features, bind_operator
-from ednm_dsl.spaces.printing import show
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.conic import bind_ball
+from ednm_dsl.spaces.data.matrices import bind_features, bind_operator
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Real
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import show
 
 
 @dataclass(frozen=True, eq=False)

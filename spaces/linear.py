@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array, FrozenArray, finite_floats
 from ednm_dsl.spaces.balls import Ball, Image, Source, WithConstants
-from ednm_dsl.spaces.distances import refuse_asymmetric
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.printing import call
-from ednm_dsl.spaces.scaling import centred, project, whitened
+from ednm_dsl.spaces.data.distances import refuse_asymmetric
+from ednm_dsl.spaces.data.scaling import centred, project, whitened
+from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.support.arrays import Array, FrozenArray, finite_floats
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import call
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 from ednm_dsl.spaces.balls import Ball, Differences, Preimage, Source
-from ednm_dsl.spaces.distances import Distances
-from ednm_dsl.spaces.metrics import Metric
-from ednm_dsl.spaces.printing import call, show
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.parts.metrics import Metric
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.support.printing import call, show
 
 
 @dataclass(frozen=True)

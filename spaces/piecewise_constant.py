@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from ednm_dsl.spaces.balls import Ball, Image, Source
-from ednm_dsl.spaces.coarsenings import Coarsening
-from ednm_dsl.spaces.printing import call
+from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.support.printing import call
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from ednm_dsl.spaces.arrays import Array
 from ednm_dsl.spaces.balls import Ball, Image, Root, Source
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.gram import Gram
-from ednm_dsl.spaces.kernels import Kernel
-from ednm_dsl.spaces.scaling import standardized, whitened
+from ednm_dsl.spaces.data.gram import Gram
+from ednm_dsl.spaces.data.scaling import standardized, whitened
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Real, positive
 from ednm_dsl.spaces.balls import Ball, exponent, feature_list
-from ednm_dsl.spaces.coarsenings import Coarsening, as_coarsening
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.kernels import Kernel, as_kernel
-from ednm_dsl.spaces.metrics import Metric, as_metric
+from ednm_dsl.spaces.parts.coarsenings import Coarsening, as_coarsening
+from ednm_dsl.spaces.parts.kernels import Kernel, as_kernel
+from ednm_dsl.spaces.parts.metrics import Metric, as_metric
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Real, positive
+from ednm_dsl.spaces.support.errors import ModelError
 
 
 # The built-in spaces subclass Space, so each is imported inside the call that builds it.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ednm_dsl.spaces.balls import Ball
-from ednm_dsl.spaces.printing import call
 from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.support.printing import call
 
 
 @dataclass(frozen=True)

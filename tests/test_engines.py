@@ -13,7 +13,7 @@ from ednm_dsl import Kernel, Metric, Space, Study, Weights, n0, n1
 from ednm_dsl.compilers import wasserstein
 from ednm_dsl.compilers.engines import working_set
 from ednm_dsl.compilers.engines.neighbours import nearest
-from ednm_dsl.spaces.distances import PointDistances
+from ednm_dsl.spaces.data.distances import PointDistances
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 FREE = Weights.probability()

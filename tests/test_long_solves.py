@@ -11,7 +11,7 @@ from studies import arrays, study
 from ednm_dsl import Kernel, SolverError, Space, Study, Weights, n1
 from ednm_dsl.compilers import strata
 from ednm_dsl.compilers.engines import working_set
-from ednm_dsl.spaces import resources
+from ednm_dsl.spaces.support import resources
 
 KERNEL, FREE = Space.kernel(Kernel.gaussian()), Weights.probability()
 

@@ -9,9 +9,9 @@ import numpy as np
 from ednm_dsl.compilers.engines.crowded import crowded_flow
 from ednm_dsl.compilers.engines.neighbours import longest, nearest
 from ednm_dsl.compilers.engines.routing import MOST_DENSE_ARCS, Routing
-from ednm_dsl.spaces.arrays import Array, members
-from ednm_dsl.spaces.distances import Distances, PointDistances
-from ednm_dsl.spaces.resources import require_memory
+from ednm_dsl.spaces.data.distances import Distances, PointDistances
+from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.resources import require_memory
 
 _EXTRA_NEIGHBOURS = 12
 _PATIENCE, _FEW_SCANS = 15, 3e7

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.optimize import nnls
 
 from ednm_dsl.compilers.engines.cholesky import Cholesky, solve_positive
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def pivot(factor: Cholesky, g: Array, low: Array, high: Array, side: Array, releases: int) -> tuple[Array, bool] | None:

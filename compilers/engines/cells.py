@@ -11,8 +11,8 @@ from ednm_dsl.compilers import expressions as ex
 from ednm_dsl.compilers.engines.simplex import lowest
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array, ranks
-from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, ranks
 
 _NAME = "closed form"
 

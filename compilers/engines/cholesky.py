@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 _PANEL = 384
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ednm_dsl.compilers.engines.neighbours import nearest
 from ednm_dsl.compilers.engines.routing import Routing, network_simplex
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def crowded_flow(

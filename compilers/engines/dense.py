@@ -12,8 +12,8 @@ import numpy as np
 from ednm_dsl.compilers.engines.newton import RidgeDual
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.resources import available_memory
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import available_memory
 
 _MOST_STEPS = 1000
 

@@ -14,9 +14,9 @@ from ednm_dsl.compilers.evaluate import flow_distances
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Plan, Twins, plan_between
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array, ranks
-from ednm_dsl.spaces.distances import Distances
-from ednm_dsl.spaces.errors import InfeasibleError
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.errors import InfeasibleError
 
 
 def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate]:

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 
 from ednm_dsl.compilers.engines.routing import Routing
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> Routing:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.distances import TIE, Distances, PointDistances
-from ednm_dsl.spaces.resources import cores, map_blocks
+from ednm_dsl.spaces.data.distances import TIE, Distances, PointDistances
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import cores, map_blocks
 
 _SMALL = 1e6
 _TREE_DIMENSIONS = 6

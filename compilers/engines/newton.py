@@ -11,7 +11,7 @@ from ednm_dsl.compilers.engines.cholesky import solve_positive
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.engines.simplex import lowest, rebalanced
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 class RidgeDual:

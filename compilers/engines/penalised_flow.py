@@ -12,7 +12,7 @@ from ednm_dsl.compilers.evaluate import flow_distances
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Twins
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:

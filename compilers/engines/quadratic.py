@@ -11,10 +11,10 @@ from ednm_dsl.compilers.engines.simplex import quadratic_bound
 from ednm_dsl.compilers.evaluate import feature_matrix
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Candidate
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.gram import MOST_FEATURES, Gram
-from ednm_dsl.spaces.kernels import Kernel
-from ednm_dsl.spaces.resources import require_memory
+from ednm_dsl.spaces.data.gram import MOST_FEATURES, Gram
+from ednm_dsl.spaces.parts.kernels import Kernel
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import require_memory
 
 
 class QuadraticForm:

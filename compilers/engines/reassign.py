@@ -11,8 +11,8 @@ from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.plans import Plan
 from ednm_dsl.compilers.search import Candidate, Effort
 from ednm_dsl.compilers.wasserstein import couple
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.distances import Distances
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.support.arrays import Array
 
 _MOST_DENSE = 2e7
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def rounded(weights: Array, allowed: WeightSet, random: np.random.Generator, order: Array | None = None) -> Array:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
 
 #: The largest cost matrix that is handed to the network simplex.
 MOST_DENSE_ARCS = 5e7

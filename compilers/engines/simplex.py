@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 
 def lowest(linear: Array, cap: float, lam: float = 0.0) -> float:

@@ -14,7 +14,7 @@ from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.engines.rounding import rounded
 from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array
 
 _MOST_MOVABLE = 2500
 _PARTNERS, _DOUBLES = 32, 200

@@ -15,8 +15,8 @@ from ednm_dsl.compilers.engines.dense import dense_weights
 from ednm_dsl.compilers.engines.quadratic import QuadraticForm
 from ednm_dsl.compilers.engines.simplex import rebalanced
 from ednm_dsl.compilers.search import Candidate, Effort
-from ednm_dsl.spaces.arrays import Array, distinct_rows
-from ednm_dsl.spaces.resources import available_memory, one_blas_thread
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.resources import available_memory, one_blas_thread
 
 #: The most controls whose Gram block is factorised at once. Denser solutions go to `dense_weights`.
 _LARGEST = 10_000

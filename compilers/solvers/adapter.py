@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ednm_dsl.spaces.errors import warn
+from ednm_dsl.spaces.support.errors import warn
 
 
 @dataclass(frozen=True)

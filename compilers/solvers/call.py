@@ -11,7 +11,7 @@ import cvxpy as cp
 
 from ednm_dsl.compilers.solvers.adapter import Limits
 from ednm_dsl.compilers.solvers.choice import adapter_for
-from ednm_dsl.spaces.errors import EdnmError, SolverError
+from ednm_dsl.spaces.support.errors import EdnmError, SolverError
 
 
 @dataclass(frozen=True)

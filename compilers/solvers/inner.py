@@ -15,8 +15,8 @@ from ednm_dsl.compilers.sizes import require_room
 from ednm_dsl.compilers.solvers.adapter import Limits
 from ednm_dsl.compilers.solvers.call import Outcome, call_solver
 from ednm_dsl.compilers.weight_sets import WeightSet
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import ModelError, SolverError
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError, SolverError
 
 EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
 

@@ -15,7 +15,7 @@ from ednm_dsl.compilers.solvers.adapter import Limits
 from ednm_dsl.compilers.solvers.call import call_solver
 from ednm_dsl.compilers.solvers.inner import EMPTY_BALL
 from ednm_dsl.compilers.solvers.repair import EMPTY_SET
-from ednm_dsl.spaces.errors import EdnmError, InfeasibleError, ModelError, SolverError
+from ednm_dsl.spaces.support.errors import EdnmError, InfeasibleError, ModelError, SolverError
 
 
 def solve_program(

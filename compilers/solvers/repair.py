@@ -8,9 +8,9 @@ from ednm_dsl.compilers.instance import Instance
 from ednm_dsl.compilers.search import Effort
 from ednm_dsl.compilers.solvers.adapter import Limits
 from ednm_dsl.compilers.solvers.call import call_solver
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import InfeasibleError, SolverError
-from ednm_dsl.spaces.partition import Partition
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
 EMPTY_SET = (
     "No weights meet all the conditions of the weight set. "

@@ -13,7 +13,7 @@ import sympy
 from typeguard import TypeCheckError
 
 from ednm_dsl import Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
-from ednm_dsl.spaces.units import suggestion
+from ednm_dsl.spaces.data.units import suggestion
 
 _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 2000, 24, 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {

@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from ednm_dsl.spaces.errors import DataError, EdnmError, listing, warn
+from ednm_dsl.spaces.support.errors import DataError, EdnmError, listing, warn
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH = 100

@@ -15,8 +15,8 @@ import pandas as pd
 
 from ednm_dsl._cli.reading import Table, plain_name
 from ednm_dsl._columns import rows_named
-from ednm_dsl.spaces.errors import DataError, listing, warn
-from ednm_dsl.spaces.units import suggestion
+from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n"}
 #: These can be real labels, so they are missing only among numbers.

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from ednm_dsl._cli.values import as_number
-from ednm_dsl.spaces.errors import DataError, warn
+from ednm_dsl.spaces.support.errors import DataError, warn
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".dta")
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, Whole, positive
-from ednm_dsl.spaces.distances import pairwise
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.printing import PLUS, TIMES, call, operand, show
+from ednm_dsl.spaces.data.distances import pairwise
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import PLUS, TIMES, call, operand, show
 
 
 class Kernel(ABC):
@@ -120,7 +120,7 @@ def _bandwidth(sigma: Real | None) -> float | None:
 def _exp(exponent: Array) -> Array:
     if exponent.size < 230_000:  # Too few to repay loading the compiler.
         return np.asarray(np.exp(exponent, out=exponent))
-    from ednm_dsl.spaces.exponential import exp_in_place
+    from ednm_dsl.spaces.support.exponential import exp_in_place
 
     values = np.ascontiguousarray(exponent)
     exp_in_place(values.reshape(-1))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import EdnmError, ModelError, listing
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import EdnmError, ModelError, listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, FrozenArray, Real, finite_floats, positive
-from ednm_dsl.spaces.distances import (
+from ednm_dsl.spaces.data.distances import (
     TRIANGLE_SAMPLE,
     Distances,
     FunctionDistances,
@@ -21,11 +19,13 @@ from ednm_dsl.spaces.distances import (
     refuse_asymmetric,
     refuse_negative,
 )
-from ednm_dsl.spaces.errors import ModelError, listing
-from ednm_dsl.spaces.printing import call, show
-from ednm_dsl.spaces.propensity import propensity_logit
-from ednm_dsl.spaces.scaling import whitened
-from ednm_dsl.spaces.units import Units, suggestion
+from ednm_dsl.spaces.data.propensity import propensity_logit
+from ednm_dsl.spaces.data.scaling import whitened
+from ednm_dsl.spaces.data.units import Units, suggestion
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, FrozenArray, Real, finite_floats, positive
+from ednm_dsl.spaces.support.errors import ModelError, listing
+from ednm_dsl.spaces.support.printing import call, show
 
 Scale = Sequence[Real] | Mapping[str, Real] | Array | None
 

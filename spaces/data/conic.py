@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.units import Units, call_users
+from ednm_dsl.spaces.data.units import Units, call_users
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError
 
 if TYPE_CHECKING:
     import cvxpy as cp

@@ -5,23 +5,32 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array, distinct_rows
-from ednm_dsl.spaces.distances import refuse_asymmetric
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.kernels import Kernel
-from ednm_dsl.spaces.resources import map_blocks, require_memory
+from ednm_dsl.spaces.data.distances import refuse_asymmetric
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.resources import map_blocks, require_memory
 
 MOST_FEATURES = 2000
 _MOST_FEATURE_ENTRIES = 2e8
 _CHECKED_UNITS = 1500
 
 
+class _Kernel(Protocol):
+    """What a Gram matrix asks of a `Kernel`."""
+
+    def _matrix(self, left: Array, right: Array) -> Array: ...
+    def _exponent(self, left: Array, right: Array) -> tuple[Array, Array] | None: ...
+    def _rank(self, d: int) -> float: ...
+    def _features(self, X: Array) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Gram:
-    kernel: Kernel
+    kernel: _Kernel
     points: Array
 
     def __len__(self) -> int:
@@ -57,7 +66,7 @@ class Gram:
         factors = self.kernel._exponent(left, right) if left.shape[1] <= 30 else None
         if factors is None:
             return self._by_tiles(left, right, weights)[spread]
-        from ednm_dsl.spaces.exponential import exp_product_times
+        from ednm_dsl.spaces.support.exponential import exp_product_times
 
         u, v = (np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4)))) for side in factors)
         parts = map_blocks(

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ednm_dsl.spaces.errors import SolverError
+from ednm_dsl.spaces.support.errors import SolverError
 
 T = TypeVar("T")
 

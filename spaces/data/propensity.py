@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import ModelError, warn
-from ednm_dsl.spaces.scaling import project, whitened
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.scaling import project, whitened
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError, warn
 
 
 def propensity_logit(units: Units) -> Array:

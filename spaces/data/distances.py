@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array, finite_floats, members
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.resources import require_memory
-from ednm_dsl.spaces.units import call_users
+from ednm_dsl.spaces.data.units import call_users
+from ednm_dsl.spaces.support.arrays import Array, finite_floats, members
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.resources import require_memory
 
 #: Distances that differ by less than this share are equal but for rounding.
 TIE = 1e-10

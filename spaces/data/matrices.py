@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ednm_dsl.spaces.arrays import Array, finite_floats
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.units import Units, call_users, suggestion
+from ednm_dsl.spaces.data.units import Units, call_users, suggestion
+from ednm_dsl.spaces.support.arrays import Array, finite_floats
+from ednm_dsl.spaces.support.errors import ModelError
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.spaces.arguments import typechecked
-from ednm_dsl.spaces.arrays import Array, Real, Whole, finite_floats
-from ednm_dsl.spaces.errors import ModelError
-from ednm_dsl.spaces.partition import Partition
-from ednm_dsl.spaces.printing import call, show
-from ednm_dsl.spaces.units import Units, call_users
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.data.units import Units, call_users
+from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, finite_floats
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import call, show
 
 _Cuts = int | tuple[float, ...]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ednm_dsl.spaces.arrays import Array
-from ednm_dsl.spaces.errors import listing, warn
-from ednm_dsl.spaces.units import Units
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import listing, warn
 
 #: Variance, relative to the largest in standard units, below which a direction is rounding noise.
 _RANK_TOLERANCE = 1e-11

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ednm_dsl.spaces.errors import ModelError
+from ednm_dsl.spaces.support.errors import ModelError
 
 Array = NDArray[Any]
 Real = float | np.floating | np.integer

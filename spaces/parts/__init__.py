@@ -1,0 +1,1 @@
+"""What users pass to a space: metrics, kernels and coarsenings."""
