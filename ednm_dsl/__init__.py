@@ -8,8 +8,8 @@ from ednm_dsl._model import Model
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
-from ednm_dsl.compilers.derivation import Derivation
-from ednm_dsl.compilers.expressions import n0, n1
+from ednm_dsl.compilers.symbolic.derivation import Derivation
+from ednm_dsl.compilers.symbolic.expressions import n0, n1
 from ednm_dsl.spaces.balls import Ball
 from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.parts.kernels import Kernel

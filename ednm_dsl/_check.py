@@ -31,8 +31,8 @@ def check_space(
     and the bias of `worst_case`, which must also lie in the ball. Returns the four figures, or raises
     `ModelError` if they differ. The default study has 4 treated and 10 controls on `x0` and `x1`.
     """
-    from ednm_dsl.compilers.primal import distance_to_ball, largest_bias
-    from ednm_dsl.compilers.solvers.inner import objective_at
+    from ednm_dsl.compilers.checking.primal import distance_to_ball, largest_bias
+    from ednm_dsl.compilers.programs.inner import objective_at
 
     study = study or _small_study(int(seed))
     if study.n0 + study.n1 > _MOST_UNITS:

@@ -13,10 +13,10 @@ from ednm_dsl._estimate import Estimate, estimate
 from ednm_dsl._matched_data import added_columns, with_columns
 from ednm_dsl._study import Study
 from ednm_dsl._summary import summary_html, summary_text
-from ednm_dsl.compilers.certify import Solution
-from ednm_dsl.compilers.evaluate import evaluate
-from ednm_dsl.compilers.instance import Instance
-from ednm_dsl.compilers.plans import Plan
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.checking.certify import Solution
+from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real
 

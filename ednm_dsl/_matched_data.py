@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.compilers import expressions as ex
-from ednm_dsl.compilers.instance import View
-from ednm_dsl.compilers.plans import Plan
+from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import warn

@@ -12,12 +12,14 @@ from ednm_dsl._program import Program
 from ednm_dsl._study import Study
 from ednm_dsl._tune import tuned
 from ednm_dsl._weights import Weights
-from ednm_dsl.compilers.derivation import Derivation, derive, error_steps
-from ednm_dsl.compilers.duality import Step
-from ednm_dsl.compilers.evaluate import evaluate
-from ednm_dsl.compilers.instance import Instance, View
-from ednm_dsl.compilers.statement import Statement
-from ednm_dsl.compilers.unmatched import shortfalls
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.bound.weight_sets import resolve
+from ednm_dsl.compilers.checking.evaluate import evaluate, solve_term
+from ednm_dsl.compilers.search.dropping import shortfalls
+from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
+from ednm_dsl.compilers.symbolic.duality import Step
+from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.data.scaling import unbalanceable
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -69,7 +71,7 @@ class Model:
             raise ModelError(f'unmatched must be "raise" or "drop", not {unmatched!r}.')
         shape = self.weights._shape
         if unmatched == "raise":
-            shape.resolve(study.n0, study.n1)  # An empty weight set is the plainer cause, so it goes first.
+            resolve(shape, study.n0, study.n1)  # An empty weight set is the plainer cause, so it goes first.
         statement, steps, view = bind(self.space, study)
         kept = self._matchable(study, steps[-1].expression, view, unmatched == "drop")
         target = kept / kept.sum()
@@ -138,7 +140,7 @@ def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
             "the treated. Leave it out, or restrict the study to where the groups overlap."
         )
     values = dict(statement.bind(units))
-    return statement, error_steps(statement, values), View(values, ~units.treated)
+    return statement, error_steps(statement, values), View(values, ~units.treated, solve_term)
 
 
 def _signed_weights(study: Study, w: Any) -> Array:

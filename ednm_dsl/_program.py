@@ -15,13 +15,13 @@ from ednm_dsl._files import replacing
 from ednm_dsl._match import Match
 from ednm_dsl._study import Study
 from ednm_dsl._weights import in_input_order
-from ednm_dsl.compilers.derivation import Derivation
-from ednm_dsl.compilers.display import Explanation, markdown_text, paragraph
-from ednm_dsl.compilers.instance import Instance
-from ednm_dsl.compilers.routes import route_for
-from ednm_dsl.compilers.search import Clock, Effort
-from ednm_dsl.compilers.sizes import entries, kind_of
-from ednm_dsl.compilers.solve import solve_auto, solve_named
+from ednm_dsl.compilers.bound.candidates import Clock, Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.sizes import entries, kind_of
+from ednm_dsl.compilers.search.routes import route_for
+from ednm_dsl.compilers.search.solve import solve_auto, solve_named
+from ednm_dsl.compilers.symbolic.derivation import Derivation
+from ednm_dsl.compilers.symbolic.display import Explanation, markdown_text, paragraph
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
     from ednm_dsl._model import Model
-    from ednm_dsl.compilers.emit import Emitted
+    from ednm_dsl.compilers.programs.emit import Emitted
 
 
 class Program:
@@ -52,7 +52,7 @@ class Program:
 
     @cached_property
     def _emitted(self) -> Emitted:
-        from ednm_dsl.compilers.emit import emit
+        from ednm_dsl.compilers.programs.emit import emit
 
         return emit(self._instance)
 
@@ -128,7 +128,7 @@ class Program:
     @typechecked
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a stand-alone `.py` script with an `.npz` of its arrays beside it, or an `.mps` or `.lp` file."""
-        from ednm_dsl.compilers.export import script, write_solver_file
+        from ednm_dsl.compilers.programs.export import script, write_solver_file
 
         path = Path(path)
         if path.suffix in (".mps", ".lp"):

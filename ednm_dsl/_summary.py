@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ednm_dsl.compilers.display import paragraph
+from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ednm_dsl.compilers.engines.neighbours import nearest
+from ednm_dsl.compilers.algorithms.neighbours import nearest
 from ednm_dsl.spaces.data.distances import TIE, PointDistances
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 

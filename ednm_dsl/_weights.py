@@ -13,8 +13,9 @@ import sympy
 
 from ednm_dsl._balance import standardising_spread
 from ednm_dsl._study import Study
-from ednm_dsl.compilers.expressions import n0, n1, number
-from ednm_dsl.compilers.weight_sets import Band, WeightSet, WeightShape, whole_size
+from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet, resolve
+from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
+from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
 from ednm_dsl.spaces.data.conic import checked_constraints
 from ednm_dsl.spaces.data.units import call_users
 from ednm_dsl.spaces.space import Space
@@ -130,7 +131,7 @@ class Weights:
                 bands.append(Band((X[~units.treated] - target @ X) / spread, width))
             if condition.rule:
                 rules.append(partial(_apply_rule, condition.rule, study))
-        allowed = self._shape.resolve(study.n0, int(np.count_nonzero(target)))
+        allowed = resolve(self._shape, study.n0, int(np.count_nonzero(target)))
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 
 

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from studies import arrays, control_weights, study
 
 from ednm_dsl import Kernel, Metric, Space, Study, Weights, n0, n1
-from ednm_dsl.compilers import wasserstein
-from ednm_dsl.compilers.engines import working_set
-from ednm_dsl.compilers.engines.neighbours import nearest
+from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.checking import wasserstein
+from ednm_dsl.compilers.engines.quadratic import working_set
 from ednm_dsl.spaces.data.distances import PointDistances
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")

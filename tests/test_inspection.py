@@ -14,7 +14,7 @@ from pytest import approx
 from studies import SPACES, arrays, compose, monotone, study
 
 from ednm_dsl import DataError, ModelError, Space, Study, Weights, n1
-from ednm_dsl.compilers.emit import emit
+from ednm_dsl.compilers.programs.emit import emit
 
 FREE = Weights.probability()
 

@@ -9,8 +9,8 @@ from pytest import approx
 from studies import arrays, study
 
 from ednm_dsl import Kernel, SolverError, Space, Study, Weights, n1
-from ednm_dsl.compilers import strata
-from ednm_dsl.compilers.engines import working_set
+from ednm_dsl.compilers.engines.quadratic import working_set
+from ednm_dsl.compilers.search import strata
 from ednm_dsl.spaces.support import resources
 
 KERNEL, FREE = Space.kernel(Kernel.gaussian()), Weights.probability()
@@ -70,7 +70,7 @@ def test_a_time_limit_gives_valid_weights_from_an_engine():
 
 
 def test_progress_shows_the_gap_and_is_silent_when_not_interactive(capsys, monkeypatch):
-    monkeypatch.setattr("ednm_dsl.compilers.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("ednm_dsl.compilers.search.progress._QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     (KERNEL @ FREE).solve(study(0))
     assert capsys.readouterr() == ("", "")

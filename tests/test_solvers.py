@@ -9,10 +9,10 @@ from pytest import approx
 from studies import SPACES, WEIGHTS, study
 
 from ednm_dsl import Kernel, ModelError, SolverError, Space, Weights, n1
-from ednm_dsl.compilers.certify import certify
-from ednm_dsl.compilers.search import Candidate
-from ednm_dsl.compilers.solvers import mosek as mosek_route
-from ednm_dsl.compilers.solvers.adapter import Limits
+from ednm_dsl.compilers.bound.candidates import Candidate
+from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.programs.solvers import mosek as mosek_route
+from ednm_dsl.compilers.programs.solvers.adapter import Limits
 
 KERNEL = Space.kernel(Kernel.gaussian(1))
 licensed = pytest.mark.skipif(not mosek_route.is_licensed(), reason="needs a MOSEK licence")

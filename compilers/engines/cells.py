@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers import expressions as ex
-from ednm_dsl.compilers.engines.simplex import lowest
-from ednm_dsl.compilers.instance import Instance
-from ednm_dsl.compilers.search import Candidate, Effort
+from ednm_dsl.compilers.algorithms.simplex import lowest
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, ranks
 

@@ -25,7 +25,7 @@ from ednm_dsl._cli.writing import SUFFIXES, write_table
 from ednm_dsl._files import replacing
 from ednm_dsl._matched_data import added_columns, with_columns
 from ednm_dsl._summary import cautions
-from ednm_dsl.compilers.statement import Statement
+from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import ball_of
 
 #: The library's advice, in the command's terms.

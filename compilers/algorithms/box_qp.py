@@ -1,0 +1,106 @@
+"""min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high, on a working set: a fast method and two safe ones."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.optimize import nnls
+
+from ednm_dsl.compilers.algorithms.cholesky import Cholesky, solve_positive
+from ednm_dsl.spaces.support.arrays import Array
+
+
+def pivot(factor: Cholesky, g: Array, low: Array, high: Array, side: Array, releases: int) -> tuple[Array, bool] | None:
+    """Block pivoting from the guess `side` (−1 at low, 1 at high, 0 free), with no refactoring of G.
+
+    An entry is pinned to its bound by a multiplier. Releasing pins can cycle, so that is done at most
+    `releases` times. Returns a step that lowers the objective and whether it is the optimum, or None.
+    """
+    m, side = len(g), side.copy()
+    y0, ones = factor.forward(np.vstack([g, np.ones(m)]))
+    # Row `slot[j]` of Y is column j of L⁻¹; row 0 stands for the total.
+    Y, products, slot = ones[None, :], np.array([[ones @ ones]]), np.zeros(m, dtype=int)
+    for attempt in range(releases + 30):
+        pinned = np.flatnonzero(side)
+        if (fresh := pinned[slot[pinned] == 0]).size:
+            rows = factor.inverse_columns(fresh)
+            slot[fresh], cross = len(Y) + np.arange(len(fresh)), rows @ Y.T
+            Y, products = np.vstack([Y, rows]), np.block([[products, cross.T], [cross, rows @ rows.T]])
+        used, at = np.append(0, slot[pinned]), np.where(side > 0, high, low)[pinned]
+        multipliers = np.zeros(len(Y))
+        multipliers[used] = solve_positive(products[used][:, used], np.append(0, at) + (Y @ y0)[used])
+        rotated = multipliers @ Y - y0
+        d = factor.backward(rotated.copy())
+        if abs(d[pinned] - at).sum() + abs(d.sum()) > 1e-7:
+            return None  # Too ill-conditioned for this method.
+        d[pinned] = at
+        outside = np.where(d < low, -1, 0) + (d > high)
+        wrong = pinned[multipliers[slot[pinned]] * side[pinned] > 1e-15]
+        releasing = attempt < releases and len(wrong)
+        if not outside.any() and not releasing:
+            return (d, not len(wrong)) if rotated @ (rotated / 2 + y0) < 0 else None
+        side += outside
+        if releasing:
+            side[wrong] = 0
+    return None
+
+
+def least_squares(G: Array, g: Array, low: Array) -> Array | None:
+    """With no upper bounds: Lawson and Hanson's method, which uses no more entries than G has rank."""
+    scale = np.sqrt(np.diag(G))
+    packed, order, rank, _ = dpstrf(G / np.outer(scale, scale), lower=1, tol=1e-14)
+    factor = np.zeros((len(G), rank))
+    factor[order - 1] = np.tril(packed[:, :rank])
+    factor *= scale[:, None]
+    lead, total = order[:rank] - 1, -low.sum()
+    # With x = d − low summing to `total`, the objective is ‖(factor − goal)ᵀx‖² up to a constant.
+    goal = (-low @ factor - solve_triangular(factor[lead], g[lead], lower=True)) / total
+    try:
+        x = nnls(
+            np.vstack([(factor - goal).T, np.full(len(G), scale.min())]),
+            np.append(np.zeros(rank), scale.min()),
+            maxiter=30 * len(G),
+        )[0]
+    except RuntimeError:
+        return None
+    return np.asarray(x * (total / x.sum()) + low)
+
+
+def interior_point(G: Array, g: Array, low: Array, high: Array) -> Array:
+    """Mehrotra's predictor–corrector method, which a singular G does not trouble."""
+    m, width, total = len(g), high - low, -low.sum()
+    if total >= width.sum() * (1 - 1e-12) or total <= 0:
+        return np.zeros(m)
+    x = width * (total / width.sum())
+    room, linear = width - x, g + G @ low
+    level = float(np.mean(G @ x + linear))
+    size = max(float(abs(G @ x + linear - level).max()), 1e-12 * np.diag(G).max())
+    z, u = np.full(m, size), size * np.minimum(x / room, 1e3)
+    floor, system = 1e-17 * np.diag(G).min(), np.empty((m, m), order="F")
+    for _ in range(50):
+        if (mu := (x @ z + room @ u) / (2 * m)) < floor / m:
+            break
+        system[:] = G.T
+        system[np.diag_indices(m)] += z / x + u / room
+        try:
+            factor = cho_factor(system, lower=True, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            break
+        residual, ones = G @ x + linear - level, cho_solve(factor, np.ones(m), check_finite=False)
+        aim_z, aim_u = np.zeros(m), np.zeros(m)
+        for corrected in (False, True):
+            dx = cho_solve(factor, aim_z / x - aim_u / room - residual, check_finite=False)
+            shift = (total - x.sum() - dx.sum()) / ones.sum()
+            dx += shift * ones
+            dz, du = (aim_z - z * dx) / x - z, (aim_u + u * dx) / room - u
+            steepest = max((-dx / x).max(), (dx / room).max(), (-dz / z).max(), (-du / u).max())
+            length = 1 / max(1.0, steepest / 0.995)
+            if not corrected:
+                after = (x + length * dx) @ (z + length * dz) + (room - length * dx) @ (u + length * du)
+                centre = mu * (after / (2 * m * mu)) ** 3
+                aim_z, aim_u = centre - length * dx * dz, centre + length * dx * du
+        x, room, z, u = x + length * dx, room - length * dx, z + length * dz, u + length * du
+        level += length * shift
+    dust = 1e-9 * total / m
+    return np.where(x < dust, low, np.where(room < dust, high, x + low))

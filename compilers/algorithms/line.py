@@ -1,0 +1,93 @@
+"""Flows on a line, such as a propensity score: exact by dynamic programming, however bad the overlap."""
+
+import heapq
+from typing import no_type_check
+
+import numpy as np
+from numba import njit
+
+from ednm_dsl.compilers.algorithms.routing import Routing
+from ednm_dsl.spaces.support.arrays import Array
+
+
+def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> Routing:
+    """`sources` and `sinks` are positions. The capacities must suffice."""
+    order = np.argsort(np.concatenate([sources, sinks]), kind="stable")
+    is_source = order < len(sources)
+    position, amount = np.concatenate([sources, sinks])[order], np.concatenate([supply, -capacity])[order]
+    load = _loads(np.append(np.diff(position), 0.0), amount)
+    dust = 1e-13 * supply.sum()
+    load[load < dust] = 0
+
+    # Pairing in order is optimal. Cut the running totals wherever a source or a sink ends.
+    sent, taken = np.cumsum(amount[is_source]), np.cumsum(load[~is_source])
+    cuts = np.unique(np.concatenate([[0], sent, taken]))
+    mass = np.diff(cuts)
+    middle, mass = (cuts[:-1] + mass / 2)[mass > dust], mass[mass > dust]
+    row = order[is_source][np.searchsorted(sent[:-1], middle)]
+    column = order[~is_source][np.searchsorted(taken[:-1], middle)] - len(sources)
+
+    # The least potential that is 0 or more where mass is taken, and falls at slope 1 along the flow.
+    rightward, gaps = np.cumsum(np.where(is_source, amount, -load))[:-1], np.diff(position)
+    floor = np.where(load > 0, 0.0, -np.inf)
+    potential = _envelope(floor, np.where(rightward < -dust, gaps, -gaps), np.where(rightward > dust, gaps, -gaps))
+    price = np.where(is_source, np.inf, np.maximum(potential, 0))
+    least = -_envelope(-price, -gaps, -gaps)[is_source]
+    prices = np.empty(len(sinks))
+    prices[order[~is_source] - len(sources)] = price[~is_source]
+    bound = float(amount[is_source] @ least - capacity @ prices)
+    cost = float(mass @ abs(sources[row] - sinks[column]))
+    return Routing((row, column, mass), cost, bound, prices, np.zeros(len(sources)))
+
+
+def _envelope(floor: Array, step_right: Array, step_left: Array) -> Array:
+    """The least f ≥ floor with f[k+1] ≥ f[k] + step_right[k] and f[k] ≥ f[k+1] + step_left[k]."""
+    right, left = (np.concatenate([[0], np.cumsum(steps)]) for steps in (step_right, step_left))
+    from_left = right + np.maximum.accumulate(floor - right)
+    return np.asarray(np.maximum(from_left, np.maximum.accumulate((floor + left)[::-1])[::-1] - left))
+
+
+@njit(cache=True, nogil=True)
+@no_type_check
+def _loads(gaps, amount):
+    """How much each sink (a negative `amount`) takes.
+
+    The least cost so far is convex and piecewise linear in the mass carried rightwards. Its kinks on
+    either side of the minimum sit in two heaps, as (distance from a moving origin, change of slope).
+    """
+    left, right = [(0.0, np.inf)], [(0.0, np.inf)]
+    left_origin = right_origin = 0.0
+    best_carried = np.zeros(len(amount))
+    for k in range(len(amount)):
+        best_carried[k] = right_origin + right[0][0]
+        left_origin += amount[k]
+        right_origin += max(amount[k], 0.0)
+        # Add gaps[k]·|carried|, a kink at 0, then move the minimum towards it.
+        if left_origin - left[0][0] > 0:
+            _pull_minimum(left, right, left_origin, right_origin - left_origin, gaps[k])
+        elif right_origin + right[0][0] < 0:
+            _pull_minimum(right, left, -right_origin, right_origin - left_origin, gaps[k])
+        elif gaps[k] > 0:
+            heapq.heappush(left, (left_origin, gaps[k]))
+            heapq.heappush(right, (-right_origin, gaps[k]))
+    load, carried = np.zeros(len(amount)), 0.0
+    for k in range(len(amount) - 1, -1, -1):
+        if amount[k] < 0:
+            load[k] = min(max(best_carried[k] - carried, 0.0), -amount[k])
+        carried += load[k] - max(amount[k], 0.0)
+    return load
+
+
+@njit(cache=True, nogil=True)
+@no_type_check
+def _pull_minimum(near, far, key, width, slope):
+    """Put a kink of 2·slope into `near`, and move kinks worth `slope` from its top over to `far`."""
+    if slope > 0:
+        heapq.heappush(near, (key, 2 * slope))
+    while slope > 0:
+        place, change = heapq.heappop(near)
+        moved = min(change, slope)
+        if change > moved:
+            heapq.heappush(near, (place, change - moved))
+        heapq.heappush(far, (-place - width, moved))
+        slope -= moved

@@ -1,0 +1,1 @@
+"""A derived error bound to one study's arrays, and the records that a solve passes around."""

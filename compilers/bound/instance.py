@@ -1,0 +1,87 @@
+"""A derived error bound to one study's arrays: everything a solver needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.scales import typical_error
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step
+from ednm_dsl.spaces.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """Minimise √(error(target − W)² + lam·‖W‖²) over the allowed weights W on the pool."""
+
+    error: Any
+    view: View
+    target: Array
+    allowed: WeightSet
+    lam: float = 0.0
+
+    @cached_property
+    def pool(self) -> Array:
+        return np.flatnonzero(self.view.in_pool)
+
+    @cached_property
+    def sources(self) -> Array:
+        """The units that carry the target."""
+        return np.flatnonzero(self.target)
+
+    @cached_property
+    def objective(self) -> Any:
+        step = objective_step(self.error, self.lam > 0)
+        return step.expression if step else self.error
+
+    @property
+    def is_squared(self) -> bool:
+        return bool(self.objective != self.error)
+
+    @property
+    def whole_supplies(self) -> bool:
+        if not self.allowed.size or self.allowed.at_least or self.allowed.has_sides:
+            return False
+        supplies = self.target[self.sources] * self.allowed.size
+        return bool(np.allclose(supplies, np.round(supplies), rtol=1e-12, atol=0))
+
+    @cached_property
+    def needs_integers(self) -> bool:
+        return self.allowed.is_integer and not integrality_step(self.objective, self.whole_supplies)
+
+    def signed(self, weights: Array) -> Array:
+        a = self.target.copy()
+        a[self.pool] -= weights
+        return a
+
+    def penalised(self, error: float, weights: Array) -> float:
+        return math.sqrt(error**2 + self.lam * float(weights @ weights)) if self.lam else error
+
+    @cached_property
+    def typical_error(self) -> float:
+        return typical_error(self.error, self.view) or 1.0
+
+    @property
+    def gap_unit(self) -> float:
+        """Below this objective, gaps are absolute. It is 1 unless the space's own scale is far from 1."""
+        # In a huge space, rounding alone exceeds an absolute 1e-6.
+        return min(self.typical_error, max(1.0, 1e-7 * self.typical_error))
+
+    @property
+    def is_always_finite(self) -> bool:
+        """Whether the error is sure to be finite for all weights."""
+        flows = (self.view.values[term.args[0]] for term in self.error.atoms(ex.Transport))
+        constrained = self.error.has(ex.LeastNorm, ex.ConicDual, ex.OverStrata)
+        return not constrained and all(distances.caliper == math.inf for distances in flows)
+
+    def gap(self, objective: float, bound: float) -> float:
+        if math.isinf(objective):
+            return math.inf
+        return max(objective - bound, 0.0) / max(objective, self.gap_unit)

@@ -1,0 +1,47 @@
+"""How large a space's errors are, so that tolerances can follow its scale."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.partition import Partition
+
+
+def typical_error(term: Any, view: View) -> float:
+    """The order of the error between two single units: the scale against which an error is small."""
+    if isinstance(term, sympy.Add | ex.Larger):
+        return sum(typical_error(part, view) for part in term.args)
+    if isinstance(term, sympy.Mul):
+        factor, rest = ex.split_factor(term)
+        return factor * typical_error(rest, view)
+    if isinstance(term, ex.OverStrata):
+        return typical_error(term.args[2], view)
+    if isinstance(term, ex.Split):
+        parts = sympy.Add.make_args(term.args[1])
+        return min(filter(None, (typical_error(part, view) for part in parts)), default=0.0)
+    if isinstance(term, ex.ZeroSum):
+        return 0.0
+    sample = np.unique(np.linspace(0, len(view) - 1, 32).astype(int))
+    if isinstance(term, ex.Flow | ex.Transport):
+        sizes = view.values[term.args[0]].between(sample, sample)
+    elif isinstance(term, ex.Norm):
+        matrix, _, q = ex.norm_parts(term)
+        value = view.values[matrix]
+        rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+        sizes = abs(np.diff(rows, axis=0)).max(axis=1) if q > 2 else np.linalg.norm(np.diff(rows, axis=0), q, 1)
+    elif ex.is_two_norm(term):
+        block = view.values[term.base.args[0]].block(sample, sample)
+        sizes = np.sqrt(abs(np.add.outer(np.diag(block), np.diag(block)) - 2 * block))
+    else:
+        probe = np.zeros(len(view))
+        probe[sample] = (np.arange(len(sample)) - (len(sample) - 1) / 2) * 8 / len(sample) ** 2
+        sizes = np.array([abs(view.solve_term(term, view, probe)[0])])
+        sizes[sizes < 1e-10] = 0
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(np.median(sizes)) if sizes.size else 0.0

@@ -1,0 +1,58 @@
+"""The data that an error's symbols stand for, on the whole study or on a part of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy
+
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, members
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The value of each symbol on some units, and which of those units are in the pool."""
+
+    values: Mapping[Any, Any]
+    in_pool: Array
+    #: The value and the worst case of a term with no closed form. It takes a solver, so whoever binds supplies it.
+    solve_term: Callable[[Any, View, Array], tuple[float, Array | None]]
+    #: Errors that took a program of their own to compute, by term and weights.
+    solved: dict[Any, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.in_pool)
+
+    def strata(self, term: Any) -> Iterator[tuple[Array, View]]:
+        """The rows and the view of each stratum of an `OverStrata` term."""
+        used = term.args[2].atoms(sympy.MatrixSymbol) & self.values.keys()
+        for rows in members(self.values[term.args[0]].codes):
+            yield (
+                rows,
+                View(
+                    {symbol: _take(self.values[symbol], rows) for symbol in used}, self.in_pool[rows], self.solve_term
+                ),
+            )
+
+
+def _take(value: Any, rows: Array) -> Any:
+    return value[rows] if hasattr(value, "shape") else value.take(rows)
+
+
+def stratum_error(term: Any) -> Any:
+    """The body of an `OverStrata` term, as an error in its own right."""
+    return term.args[2].xreplace({term.args[1]: ex.SIGNED})
+
+
+def feature_matrix(value: Any) -> Any:
+    return value.indicators() if isinstance(value, Partition) else value
+
+
+def flow_distances(term: Any, view: View) -> Any:
+    """The cost of sending mass between two units: over the full flow, that of the shortest path."""
+    distances = view.values[term.args[0]]
+    return distances.shortest_paths if isinstance(term, ex.Flow) else distances

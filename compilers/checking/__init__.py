@@ -1,0 +1,1 @@
+"""What is true of given weights, whoever produced them."""

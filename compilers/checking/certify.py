@@ -1,0 +1,135 @@
+"""The one place where weights become a result: checked, their error recomputed, their gap measured."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl.compilers.bound.candidates import Candidate
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
+from ednm_dsl.compilers.checking.evaluate import evaluate
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.rewrites import lone_flow
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
+
+#: How far a solver's weights may lie outside the set and still be moved into it.
+FEASIBILITY = 1e-6
+#: A gap below this is more likely a solver's rounding than room for better weights.
+NEAR_MISS = 3e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    weights: Array
+    error: float
+    objective: float
+    lower_bound: float
+    gap: float
+    is_optimal: bool
+    solver: str
+    plan: Plan | None
+
+    def as_candidate(self) -> Candidate:
+        return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan)
+
+
+def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
+    raw, n0 = candidate.weights, len(instance.pool)
+    weights = _into_set(raw, instance.allowed, n0, candidate.solver, dust=1e-7 / n0)
+    solution = _measured(instance, candidate, weights, tolerance)
+    if solution.is_optimal or instance.allowed.is_integer or not raw[weights == 0].any():
+        return solution
+    # Interior-point dust is better read as zero, but beside huge features even dust can matter.
+    dusty = _measured(instance, candidate, _into_set(raw, instance.allowed, n0, candidate.solver, 0.0), tolerance)
+    return dusty if dusty.is_optimal or dusty.gap < solution.gap / 2 else solution
+
+
+def _measured(instance: Instance, candidate: Candidate, weights: Array, tolerance: float) -> Solution:
+    a, plan = instance.signed(weights), candidate.plan
+    # A plan bounds the error from above, so if it meets the lower bound it gives the error itself.
+    error = _plan_cost(instance, a, plan) if plan else math.inf
+    if instance.gap(instance.penalised(error, weights), candidate.bound) > min(tolerance, 1e-8):
+        value = evaluate(instance.error, instance.view, a)
+        error, plan = value.error, value.plan
+    if not math.isfinite(error):
+        raise _refusal(candidate.solver, "their worst-case error is infinite")
+    objective = instance.penalised(error, weights)
+    bound = max(candidate.bound, 0.0) if math.isfinite(candidate.bound) else 0.0
+    if instance.gap(bound, objective) > max(tolerance, 1e-6):
+        bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
+    bound = max(bound, math.sqrt(instance.lam / len(weights)))  # No weights have a smaller penalty.
+    gap = instance.gap(objective, bound)
+    return Solution(weights, error, objective, min(bound, objective), gap, gap <= tolerance, candidate.solver, plan)
+
+
+def _refusal(solver: str, cause: str) -> SolverError:
+    return SolverError(
+        f"{solver} returned weights that are not valid: {cause}. "
+        'Give it more time or iterations, or use another solver, such as solver="auto".'
+    )
+
+
+def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str, dust: float) -> Array:
+    """The weights with solver noise removed, or a refusal if more than noise keeps them out of the set."""
+    if raw.shape != (n0,) or not np.isfinite(raw).all():
+        raise _refusal(solver, "they are not one finite number a control")
+    if abs(raw.sum() - 1) > 10 * FEASIBILITY:
+        raise _refusal(solver, f"they sum to {raw.sum():.8g}")
+    weights = np.where(raw > dust, np.minimum(raw, allowed.cap), 0.0)
+    if allowed.at_least:
+        chosen = weights > weights.max() / 2
+        if chosen.sum() not in allowed.subset_sizes(n0):
+            raise _refusal(solver, f"they form a subset of {chosen.sum()} controls")
+        weights = chosen / chosen.sum()
+    elif allowed.size:
+        weights = np.round(weights * allowed.size) / allowed.size
+    else:
+        missing = 1 - weights.sum()
+        room = np.minimum(weights, allowed.cap - weights)
+        room = room if room.sum() > abs(missing) else weights if missing < 0 else allowed.cap - weights
+        if abs(missing) > 1e-14 and room.sum() > 0:
+            weights = weights + missing * room / room.sum()
+    if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
+        raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
+    if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
+        raise _refusal(solver, f"they break a side constraint by {excess:.3g}")
+    return weights
+
+
+def _side_violation(weights: Array, allowed: WeightSet) -> float:
+    excess = [abs(weights @ band.matrix).max() - band.width for band in allowed.bands]
+    if allowed.rules:
+        from ednm_dsl.compilers.programs.inner import distance_to_rules
+
+        excess.append(distance_to_rules(weights, allowed.rules))
+    return float(max(excess, default=0.0))
+
+
+def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
+    """The cost of the plan, from the data, if it is a valid flow for `a`; else infinity."""
+    flow = lone_flow(instance.error)
+    if not flow or not isinstance(flow[1], ex.Transport) or (plan.mass < 0).any():
+        return math.inf
+    n, values = len(a), instance.view.values
+    distances: Any = values[flow[1].args[0]]
+    ends = [(plan.source, plan.sink)]
+    if plan.stand_in is not None:
+        spread = np.flatnonzero(plan.stand_in != np.arange(n))
+        ends.append((spread, plan.stand_in[spread]))
+        if len(spread) and not np.array_equal(*(distances.identity[side] for side in ends[1])):
+            return math.inf
+        a = np.bincount(plan.stand_in, a, n)
+    for strata in (term for term in sympy.preorder_traversal(instance.error) if isinstance(term, ex.OverStrata)):
+        codes = values[strata.args[0]].codes
+        if any((codes[one] != codes[other]).any() for one, other in ends):
+            return math.inf
+    if abs(np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n) - a).sum() > 1e-9:
+        return math.inf
+    return flow[0] * float(plan.mass @ distances.paired(plan.source, plan.sink))

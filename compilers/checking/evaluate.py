@@ -1,0 +1,125 @@
+"""The derived error on numbers, with a function in the ball that attains it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.scales import typical_error
+from ednm_dsl.compilers.bound.view import View, feature_matrix, flow_distances, stratum_error
+from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, potential
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    error: float
+    #: A function in the unit ball with |a·f| equal to the error, if one was asked for.
+    witness: Array | None = None
+    #: The pairs, if the error holds exactly one flow.
+    plan: Plan | None = None
+
+
+def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
+    """The error `term` at the signed weights `a`."""
+    if isinstance(term, sympy.Add):
+        return _sum([evaluate(part, view, a, witness) for part in term.args])
+    if isinstance(term, sympy.Mul):
+        factor, rest = ex.split_factor(term)
+        value = evaluate(rest, view, a, witness)
+        return Value(factor * value.error, _times(factor, value.witness), value.plan)
+    if isinstance(term, ex.Larger):
+        up, down = (evaluate(side, view, a, witness) for side in term.args)
+        larger = up if up.error >= down.error else replace(down, witness=_times(-1, down.witness))
+        return replace(larger, error=max(larger.error, 0.0))
+    if isinstance(term, ex.OverStrata):
+        return _over_strata(term, view, a, witness)
+    if isinstance(term, ex.Norm):
+        matrix, _, q = ex.norm_parts(term)
+        return _norm(feature_matrix(view.values[matrix]), a, q, witness)
+    if ex.is_two_norm(term):
+        gram, everyone = view.values[term.base.args[0]], np.arange(len(a))
+        if gram.features is not None:
+            return _norm(gram.features, a, 2, witness)
+        error = math.sqrt(gram.quadratic(a))
+        # At the level of rounding the direction of Ka is noise, and zero attains the error as well.
+        scale = 1 / error if error > 1e-7 * typical_error(term, view) else 0.0
+        return Value(error, gram.times(everyone, everyone, a * scale) if witness else None)
+    if isinstance(term, ex.Flow | ex.Transport):
+        return _flow(term, view, a, witness)
+    return Value(*solve_term(term, view, a))
+
+
+def solve_term(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
+    from ednm_dsl.compilers.programs.inner import minimum_at
+
+    if (key := (term, a.tobytes())) not in view.solved:
+        view.solved[key] = minimum_at(term, view, a)
+    found: tuple[float, Array | None] = view.solved[key]
+    return found
+
+
+def _times(factor: float, witness: Array | None) -> Array | None:
+    return None if witness is None else factor * witness
+
+
+def _sum(values: list[Value]) -> Value:
+    witnesses = [value.witness for value in values if value.witness is not None]
+    plans = [value.plan for value in values if value.plan]
+    witness = np.sum(witnesses, axis=0) if len(witnesses) == len(values) else None
+    return Value(sum(value.error for value in values), witness, plans[0] if len(plans) == 1 else None)
+
+
+def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:
+    imbalance = matrix.T @ a
+    largest = float(abs(imbalance).max())
+    if largest == 0:
+        return Value(0.0, np.zeros(len(a)))
+    size = abs(imbalance) / largest
+    length = float(np.linalg.norm(size, q))
+    if not witness:
+        return Value(largest * length)
+    beta = np.arange(len(size)) == size.argmax() if q == math.inf else (size / length) ** (q - 1)
+    return Value(largest * length, matrix @ (np.sign(imbalance) * beta))
+
+
+def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
+    distances = flow_distances(term, view)
+    has_caliper = distances.caliper < math.inf
+    if has_caliper and (a[view.in_pool] > 0).any():
+        return Value(math.inf)
+    coupling = couple(distances, a)
+    if not witness or math.isinf(coupling.cost):
+        return Value(coupling.cost, None, coupling.plan)
+    if has_caliper and distances.obeys_triangle_inequality():
+        # Where the caliper does not bind, a function that is Lipschitz on all pairs attains the error.
+        free = replace(distances, caliper=math.inf)
+        if (unlimited := couple(free, a)).cost >= coupling.cost * (1 - 1e-10):
+            f = potential(free, unlimited, view.in_pool)
+            if np.isfinite(f).all():  # It is not where distances inside a group are unknown.
+                return Value(coupling.cost, f, coupling.plan)
+    return Value(coupling.cost, potential(distances, coupling, view.in_pool), coupling.plan)
+
+
+def _over_strata(term: Any, view: View, a: Array, witness: bool) -> Value:
+    if abs(np.bincount(view.values[term.args[0]].codes, a)).max() > LEAK:
+        return Value(math.inf)
+    body, total, f, plans = stratum_error(term), 0.0, np.zeros(len(a)), []
+    for rows, part in view.strata(term):
+        # An empty stratum adds nothing, but zero need not lie in a user's ball.
+        if not a[rows].any() and not (witness and body.has(ex.ConicDual)):
+            continue
+        balanced = a[rows] - a[rows].sum() * abs(a[rows]) / (abs(a[rows]).sum() or 1)
+        value = evaluate(body, part, balanced, witness)
+        total += value.error
+        if value.witness is not None:
+            f[rows] = value.witness
+        if value.plan:
+            plans.append((rows, 1.0, value.plan))
+    return Value(total, f if witness else None, Plan.joined(plans, len(a)) if plans else None)

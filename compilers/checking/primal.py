@@ -1,0 +1,74 @@
+"""The unit ball as CVXPY constraints. It uses no duality rule, so it can check them all."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ednm_dsl.compilers.bound.view import View, feature_matrix
+from ednm_dsl.compilers.programs.inner import solve_openly
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.errors import SolverError
+
+
+def largest_bias(ball: Any, view: View, a: Array) -> float:
+    """The largest |a·f| over the ball, by maximising it directly."""
+    f = cp.Variable(len(a))
+    inside = _inside(ball, view, np.arange(len(a)), f)
+    return max(-_minimum(cp.Problem(cp.Minimize(sign * a @ f), inside)) for sign in (1, -1))
+
+
+def distance_to_ball(ball: Any, view: View, values: Array) -> float:
+    f = cp.Variable(len(values))
+    inside = _inside(ball, view, np.arange(len(values)), f)
+    return _minimum(cp.Problem(cp.Minimize(cp.norm_inf(f - values)), inside))
+
+
+def _minimum(problem: cp.Problem) -> float:
+    outcome = solve_openly(problem)
+    if outcome.status in cp.settings.INF_OR_UNB:
+        return math.inf if outcome.status == cp.INFEASIBLE else -math.inf
+    if not outcome.has_solution:
+        raise SolverError(f"The direct maximum over the ball failed ({outcome.status}). Rescale the space.")
+    return float(problem.value)
+
+
+def _inside(ball: Any, view: View, rows: Array, f: Any) -> list[cp.Constraint]:
+    """Constraints that hold when `f` gives the values at `rows` of a function in the ball."""
+    n = len(rows)
+    if isinstance(ball, ex.ShiftedSet):
+        return _inside(ball.args[0], view, rows, f - cp.Variable())
+    if isinstance(ball, ex.DilatedSet):
+        return _inside(ball.args[1], view, rows, f / float(ball.args[0]))
+    if isinstance(ball, ex.AddedSet):
+        part = cp.Variable(n)
+        return _inside(ball.args[0], view, rows, part) + _inside(ball.args[1], view, rows, f - part)
+    if isinstance(ball, ex.IntersectedSet):
+        return _inside(ball.args[0], view, rows, f) + _inside(ball.args[1], view, rows, f)
+    if isinstance(ball, ex.StratifiedSet):
+        strata = members(view.values[ball.args[0]].codes[rows])
+        return [c for s in strata for c in _inside(ball.args[1], view, rows[s], f[s] - cp.Variable())]
+    if isinstance(ball, ex.GivenSet):
+        body = view.values[ball.args[0]]
+        whole = cp.Variable(len(view))
+        return [*body.constraints(whole), whole[rows] == f]
+    matrix, p = ball.args[0], float(ball.args[1])
+    if isinstance(matrix, ex.SquareRoot):
+        spectrum, axes = np.linalg.eigh(view.values[matrix.args[0]].block(rows, rows))
+        features = axes * np.sqrt(np.where(spectrum > 1e-15 * spectrum[-1], spectrum, 0))
+    elif isinstance(matrix, ex.DifferenceOperator):
+        distances, pool = view.values[matrix.args[0]], view.in_pool[rows]
+        table = distances.between(rows, rows)
+        i, j = np.nonzero(np.isfinite(table) & (np.outer(~pool, pool) | (distances.caliper == math.inf)))
+        return [f[i] - f[j] <= table[i, j]] if len(i) else [0 * f == 0]
+    elif isinstance(ball, ex.PreimageSet):
+        whole = cp.Variable(len(view))
+        return [cp.norm(view.values[matrix].matrix @ whole, p) <= 1, whole[rows] == f]
+    else:
+        features = feature_matrix(view.values[matrix])[rows]
+    beta = cp.Variable(features.shape[1])
+    return [f == features @ beta, cp.norm(beta, p) <= 1]

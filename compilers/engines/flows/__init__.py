@@ -1,0 +1,1 @@
+"""Engines for an error that is one flow."""

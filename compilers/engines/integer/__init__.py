@@ -1,0 +1,1 @@
+"""Engines for weights that come in whole controls."""

@@ -1,0 +1,1 @@
+"""Engines for an error that is one 2-norm, of a kernel or of features."""

@@ -1,0 +1,81 @@
+"""A lone 2-norm as a quadratic in the pool's weights, whether it came from a kernel or from features."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.simplex import quadratic_bound
+from ednm_dsl.compilers.bound.candidates import Candidate
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.view import feature_matrix
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.gram import MOST_FEATURES, Gram
+from ednm_dsl.spaces.parts.kernels import Kernel
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import require_memory
+
+
+class QuadraticForm:
+    """error² = WᵀKW − 2·pullᵀW + constant. Indices are positions in the pool."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance = instance
+        values, term = instance.view.values, instance.error
+        if isinstance(term, ex.Norm):
+            features = _dense(feature_matrix(values[ex.norm_parts(term)[0]]))
+            self.gram = Gram(Kernel.linear(), features)
+            self.features = features if features.shape[1] <= MOST_FEATURES else None
+        else:
+            self.gram = values[term.base.args[0]]
+            self.features = self.gram.features
+
+    @cached_property
+    def centred(self) -> Array:
+        """The pool's features less the target's mean, so that the error is ‖centredᵀW‖."""
+        assert self.features is not None
+        centred: Array = self.features[self.instance.pool]
+        centred -= self.instance.target @ self.features
+        return centred
+
+    @cached_property
+    def pull(self) -> Array:
+        sources = self.instance.sources
+        return self.gram.times(self.instance.pool, sources, self.instance.target[sources])
+
+    @cached_property
+    def constant(self) -> float:
+        return self.gram.quadratic(self.instance.target)
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Part of a matrix that equals K in every direction that keeps the weights' total."""
+        if self.features is not None:
+            return np.asarray(self.centred[rows] @ self.centred[columns].T)
+        return self.gram.block(self.instance.pool[rows], self.instance.pool[columns])
+
+    def slope(self, weights: Array) -> tuple[float, Array]:
+        """The squared error, and half its gradient up to a constant."""
+        if self.features is not None:
+            imbalance = weights @ self.centred
+            return float(imbalance @ imbalance), self.centred @ imbalance
+        slope = self.gram.times(self.instance.pool, self.instance.pool, weights) - self.pull
+        return self.squared_error(weights, slope), slope
+
+    def squared_error(self, weights: Array, slope: Array) -> float:
+        return max(float(weights @ (slope - self.pull)) + self.constant, 0.0)
+
+    def candidate(self, weights: Array, squared_error: float, slope: Array, solver: str) -> Candidate:
+        instance = self.instance
+        bound = quadratic_bound(squared_error, slope, weights, instance.allowed.cap, instance.lam)
+        return Candidate(weights, instance.penalised(squared_error**0.5, weights), bound, solver)
+
+
+def _dense(features: Array) -> Array:
+    if not isinstance(features, np.ndarray):
+        rows, columns = features.shape
+        require_memory(32.0 * rows * columns, f"A dense {rows:,} × {columns:,} feature matrix", "Name a solver.")
+        features = features.toarray()
+    if features.shape[1] > len(features):  # The same Gram matrix from fewer columns.
+        features = np.asarray(np.linalg.qr(features.T, mode="r")).T
+    return features

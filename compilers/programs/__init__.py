@@ -1,0 +1,1 @@
+"""Everything that speaks CVXPY: emit a program, call a solver on it, or write it out."""

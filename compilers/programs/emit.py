@@ -1,0 +1,229 @@
+"""Lowers a derived SymPy expression to CVXPY, term by term."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import sympy
+from scipy import sparse
+
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.sizes import require_room
+from ednm_dsl.compilers.bound.view import View, feature_matrix
+from ednm_dsl.compilers.programs.cones import dual_cone
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import map_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Emitted:
+    problem: cp.Problem
+    #: The pool's weights, in the instance's order.
+    weights: cp.Expression
+    #: A multiplier that brings an objective of the expected size to about 100, or its square.
+    scale: float
+
+
+def emit(instance: Instance, size: float | None = None) -> Emitted:
+    """`size` is the order of the errors that matter; by default, that between two single units."""
+    require_room(instance.error, instance.view)
+    weights, constraints = weight_constraints(instance)
+    emitter = Emitter(constraints, instance.lam, unit_for(size or instance.typical_error))
+    vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights}
+    objective = emitter.lower(instance.objective, instance.view, vectors)
+    expected = math.hypot(size or instance.typical_error, math.sqrt(instance.lam / len(instance.pool)))
+    scale = (100 / expected) ** (2 if instance.is_squared else 1)
+    return Emitted(cp.Problem(cp.Minimize(objective), emitter.constraints), weights, scale)
+
+
+def unit_for(size: float) -> float:
+    """A power of ten near `size`, or 1 if that is near enough."""
+    return 1.0 if 0.01 < size < 100 else 10.0 ** round(math.log10(size))
+
+
+def signed_weights(instance: Instance, weights: cp.Expression) -> cp.Expression:
+    placed = _placement(instance.pool, len(instance.view), "controls") @ weights
+    return cp.Constant(instance.target, name="target") - placed
+
+
+def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Constraint]]:
+    allowed, n0 = instance.allowed, len(instance.pool)
+    weights = cp.Variable(n0, nonneg=True, name="W")
+    constraints = [cp.sum(weights) == 1]
+    if allowed.cap < 1:
+        constraints.append(weights <= allowed.cap)
+    if allowed.size and instance.needs_integers:
+        kind = {"boolean": True} if allowed.most_copies == 1 else {"integer": True}
+        copies = cp.Variable(n0, name="copies", **kind)
+        constraints += [allowed.size * weights == copies]
+    if m := allowed.at_least:
+        chosen, level = cp.Variable(n0, boolean=True, name="z"), cp.Variable(nonneg=True, name="t")
+        # In units of 1/m, so that the solver's absolute tolerances are small beside a weight.
+        scaled = m * weights
+        constraints += [scaled <= level, scaled <= chosen, scaled >= level - (1 - chosen), level <= 1]
+        constraints += [n0 * weights >= chosen, cp.sum(chosen) >= m]
+    for band in allowed.bands:
+        differences = cp.Constant(band.matrix.T, name="standardised") @ weights
+        constraints += [differences <= band.width, differences >= -band.width] if band.width else [differences == 0]
+    for rule in allowed.rules:
+        constraints += rule(weights)
+    return weights, constraints
+
+
+@dataclass
+class Emitter:
+    """A term becomes a convex expression whose least value over its new variables is the term's value."""
+
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    lam: float = 0.0
+    #: Solvers' tolerances are absolute, so norms and squares are taken of quantities in this unit.
+    unit: float = 1.0
+
+    def lower(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
+        def lower(part: Any) -> Any:
+            return self.lower(part, view, vectors)
+
+        def vector(v: Any) -> Any:
+            if isinstance(v, sympy.MatAdd):
+                return _total([vector(part) for part in v.args])
+            if isinstance(v, sympy.MatMul):
+                return float(v.args[0]) * vector(v.args[1])
+            return vectors[v]
+
+        if term.is_number or term == ex.LAM:
+            return self.lam if term == ex.LAM else float(term)
+        if isinstance(term, sympy.Add):
+            return _total([lower(part) for part in term.args])
+        if isinstance(term, sympy.Mul):
+            factor, rest = term.as_independent(ex.Term, as_Add=False)
+            value = float(factor.xreplace({ex.LAM: self.lam}))
+            # The multiplier is part of the error's size, so what it multiplies has a unit of its own.
+            inner = replace(self, unit=unit_for(self.unit / value ** (0.5 if _is_square(rest) else 1)))
+            return value * inner.lower(rest, view, vectors)
+        if isinstance(term, ex.SquaredLength):
+            return cp.sum_squares(vector(term.args[0]))
+        if isinstance(term, ex.Quadratic):
+            return self._squared(self._imbalance(view.values[term.args[0]].factor(), vector(term.args[1])))
+        if isinstance(term, sympy.Pow) and isinstance(term.base, ex.Quadratic):
+            gram, v = term.base.args
+            return _times(self.unit, cp.norm(self._imbalance(view.values[gram].factor(), vector(v)), 2))
+        if isinstance(term, sympy.Pow) and ex.is_two_norm(term.base):
+            matrix, v, _ = ex.norm_parts(term.base)
+            return self._squared(self._imbalance(view.values[matrix], vector(v)))
+        if isinstance(term, sympy.Pow):
+            error = cp.Variable(nonneg=True, name="worst")
+            self.constraints.append(_times(1 / self.unit, lower(term.base)) <= error)
+            return _times(self.unit**2, cp.square(error))
+        if isinstance(term, ex.Norm):
+            matrix, v, q = ex.norm_parts(term)
+            return _times(self.unit, _norm(self._imbalance(view.values[matrix], vector(v)), q))
+        if isinstance(term, ex.Larger):
+            # Not cp.maximum: CVXPY 1.9 can infer wrong bounds for it, and cut off the optimum.
+            larger = cp.Variable(name="larger")
+            sides = [lower(side) <= larger for side in term.args]
+            self.constraints += sides
+            return larger
+        if isinstance(term, ex.ZeroSum):
+            self.constraints.append(cp.sum(vector(term.args[0])) == 0)
+            return cp.Constant(0.0)
+        if isinstance(term, ex.Split):
+            part = cp.Variable(len(view), name="u")
+            return self.lower(term.args[1], view, {**vectors, term.args[0]: part})
+        if isinstance(term, ex.OverStrata):
+            return self._over_strata(term, view, vector(term.args[3]))
+        data, v = view.values[term.args[0]], vector(term.args[1])
+        if isinstance(term, ex.LeastNorm):
+            return self._least_norm(data, v, float(term.args[2]))
+        if isinstance(term, ex.ConicDual):
+            return self._conic_dual(data, v if term.args[2] > 0 else -v)
+        if isinstance(term, ex.Transport):
+            return self._flow(data, np.flatnonzero(~view.in_pool), np.flatnonzero(view.in_pool), v)
+        return self._flow(data, np.arange(len(view)), np.arange(len(view)), v)
+
+    def _squared(self, x: Any) -> Any:
+        return _times(self.unit**2, cp.sum_squares(x))
+
+    def _imbalance(self, features: Any, v: Any) -> Any:
+        """Φᵀv, in the unit."""
+        matrix = feature_matrix(features)
+        sizes = column_sizes(matrix)
+        if sizes.max() <= 100 * self.unit:
+            return cp.Constant(matrix.T / self.unit, name="features") @ v
+        # Earnings squared beside a 0/1 column: each difference gets a variable on its own scale.
+        differences = cp.Variable(len(sizes), name="d")
+        self.constraints.append(
+            cp.Constant(sparse.diags_array(1 / sizes) @ matrix.T, name="features") @ v == differences
+        )
+        return cp.Constant(sparse.diags_array(sizes / self.unit, format="csc"), name="sizes") @ differences
+
+    def _over_strata(self, term: Any, view: View, v: Any) -> Any:
+        strata, name, body, _ = term.args
+        self.constraints.append(cp.Constant(view.values[strata].indicators().T, name="strata") @ v == 0)
+        return _total([self.lower(body, part, {name: v[rows]}) for rows, part in view.strata(term)])
+
+    def _least_norm(self, operator: Any, v: Any, q: float) -> Any:
+        rows, width = operator.matrix.shape
+        s = cp.Variable(rows, name="s")
+        self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == _placed(v, operator.columns, width))
+        return _norm(s, q)
+
+    def _conic_dual(self, body: Any, v: Any) -> Any:
+        y = cp.Variable(len(body.b), name="y")
+        self.constraints += dual_cone(y, body.cones)
+        self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == _placed(v, body.columns, body.A.shape[1]))
+        return cp.Constant(body.b, name="h") @ y
+
+    def _flow(self, distances: Any, tails: Array, heads: Array, v: Any) -> Any:
+        def arcs(part: slice) -> tuple[Array, Array, Array]:
+            block = distances.between(tails[part], heads)
+            i, j = np.nonzero(np.isfinite(block) & (tails[part, None] != heads))
+            return tails[part][i], heads[j], block[i, j]
+
+        tail, head, cost = map(np.concatenate, zip(*map_blocks(arcs, len(tails), len(heads)), strict=True))
+        if not len(cost):
+            self.constraints.append(v == 0)
+            return cp.Constant(0.0)
+        flow, arc = cp.Variable(len(cost), nonneg=True, name="S"), np.arange(len(cost))
+        entries = (np.repeat([1.0, -1.0], len(arc)), (np.concatenate([tail, head]), np.tile(arc, 2)))
+        incidence = sparse.csc_array(entries, shape=(len(distances), len(arc)))
+        self.constraints.append(cp.Constant(incidence, name="incidence") @ flow == v)
+        return cp.Constant(cost, name="distance") @ flow
+
+
+def _total(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else cp.atoms.affine.add_expr.AddExpression(parts)
+
+
+def column_sizes(matrix: Any) -> Array:
+    """The largest entry of each column in size, or 1 for a column of zeros."""
+    sizes = abs(matrix).max(axis=0)
+    sizes = np.ravel(sizes.toarray() if sparse.issparse(sizes) else sizes)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _times(factor: float, x: Any) -> Any:
+    return x if factor == 1 else factor * x
+
+
+def _is_square(term: Any) -> bool:
+    return isinstance(term, ex.Quadratic) or (isinstance(term, sympy.Pow) and term.exp == 2)
+
+
+def _norm(x: Any, q: float) -> Any:
+    return cp.norm1(x) if q == 1 else cp.norm_inf(x) if q == math.inf else cp.pnorm(x, q, max_denom=1 << 16)
+
+
+def _placement(positions: Array, length: int, name: str) -> Any:
+    entries = (np.ones(len(positions)), (positions, np.arange(len(positions))))
+    return cp.Constant(sparse.csc_array(entries, shape=(length, len(positions))), name=name)
+
+
+def _placed(v: Any, positions: Array, length: int) -> Any:
+    """`v` at these positions of a longer vector of zeros."""
+    return v if np.array_equal(positions, np.arange(length)) else _placement(positions, length, "units") @ v

@@ -1,0 +1,141 @@
+"""A program as files that stand on their own: a script with its arrays, or an MPS or LP file."""
+
+from __future__ import annotations
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.programs.emit import Emitted
+from ednm_dsl.compilers.programs.script import ScriptPrinter
+from ednm_dsl.compilers.programs.solvers.choice import open_solver
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError, SolverError
+
+_SCRIPT = """\
+{comment}
+{imports}
+data = np.load(Path(__file__).with_name({arrays!r}))
+{data}
+
+{variables}
+constraints = [
+{constraints}
+]
+objective = {objective}
+
+# The multiplier only suits the objective's size to the solver's tolerances.
+problem = cp.Problem(cp.Minimize({scale:.3g} * objective), constraints)
+problem.solve(solver={solver!r}{options})
+weights = {weights}.value  # One for each control, in the order of the data.
+print("status:", problem.status)
+print({result})
+"""
+_OPTIONS = {
+    "CLARABEL": ", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10",
+    "HIGHS": ", mip_rel_gap=1e-7",
+    "SCIP": ', scip_params={"numerics/feastol": 1e-9}',
+}
+
+
+def script(
+    instance: Instance, emitted: Emitted, weights: cp.Expression, kind: str, title: str, arrays: str
+) -> tuple[str, dict[str, Array]]:
+    """The script's text, and the arrays that it reads from the file named `arrays` beside it."""
+    printer, problem = ScriptPrinter(), emitted.problem
+    constraints = "\n".join(f"    {printer.code(constraint)}," for constraint in problem.constraints)
+    objective, weights_code = printer.code(problem.objective.expr), printer.code(weights)
+    imports = ["from importlib import import_module"] * ("import_module(" in constraints + objective)
+    imports += [
+        "from pathlib import Path",
+        "",
+        "import cvxpy as cp",
+        "import numpy as np",
+        "from scipy import sparse",
+        "",
+    ]
+    # Escaped, so that no name can end the comment or declare an encoding.
+    heading = f"A {kind} for the matching model {title}".encode("ascii", "backslashreplace").decode()
+    comment = textwrap.fill(heading, 100, initial_indent="# ", subsequent_indent="# ", break_long_words=False)
+    text = _SCRIPT.format(
+        comment="# Written by ednm-dsl. The last line printed is the minimised objective.\n#\n" + comment,
+        imports="\n".join(imports),
+        arrays=arrays,
+        data="\n".join(printer.data_lines),
+        variables="\n".join(printer.variable_lines),
+        constraints=constraints,
+        objective=objective,
+        scale=emitted.scale,
+        solver=open_solver(kind),
+        options=_OPTIONS[open_solver(kind)],
+        weights=weights_code,
+        result="max(objective.value, 0) ** 0.5" if instance.is_squared else "objective.value",
+    )
+    return text, printer.arrays
+
+
+def write_solver_file(problem: cp.Problem, kind: str, path: Path) -> None:
+    """MPS or LP, by the path's suffix. The objective is the problem's own: the squared one for a QP."""
+    import highspy
+
+    if kind.removeprefix("MI") not in ("LP", "QP", "network flow"):
+        raise ModelError(f"An MPS or LP file cannot hold the cones of this {kind}. Write a .py script instead.")
+    solver = highspy.Highs()
+    solver.silent()
+    solver.passModel(_highs_model(problem))
+    if solver.writeModel(str(path)) == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS could not write the program. Check that the folder can be written to.")
+
+
+def _highs_model(problem: cp.Problem) -> Any:
+    import highspy
+
+    # No open solver takes a MIQP from CVXPY, so the data come from the relaxation and are marked after.
+    whole = [v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
+    relaxed = {id(v): cp.Variable(v.shape, name=v.name()) for v in whole}
+    constraints = [constraint.tree_copy(relaxed) for constraint in problem.constraints]
+    data = cp.Problem(problem.objective, constraints).get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+    program, A = data["param_prob"], sparse.csc_array(data["A"])
+    rows, columns = A.shape
+
+    lower, upper = np.full(columns, -np.inf), np.full(columns, np.inf)
+    integrality = np.full(columns, highspy.HighsVarType.kContinuous)
+    for variable in whole:
+        start = program.var_id_to_col[relaxed[id(variable)].id]
+        span = slice(start, start + variable.size)
+        integrality[span] = highspy.HighsVarType.kInteger
+        lower[span], upper[span] = (0, 1) if variable.attributes["boolean"] else _bounds(variable)
+
+    model = highspy.HighsModel()
+    lp = model.lp_
+    lp.num_row_, lp.num_col_ = rows, columns
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = data["c"], lower, upper
+    lp.offset_ = float(program.apply_parameters()[1])
+    lp.row_lower_, lp.row_upper_ = (
+        np.where(np.arange(rows) < data["dims"].zero, data["b"], -np.inf),
+        data["b"],
+    )
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    lp.col_names_ = [
+        f"{variable.name() if variable.name() in ('W', 'S', 'copies', 'z') else 'x'}_{variable_number}_{k}"
+        for variable_number, variable in enumerate(program.variables)
+        for k in range(variable.size)
+    ]
+    if whole:
+        lp.integrality_ = integrality.tolist()
+    if data.get("P") is not None and data["P"].nnz:
+        triangle = sparse.tril(data["P"], format="csc")
+        hessian = model.hessian_
+        hessian.dim_, hessian.start_, hessian.index_ = columns, triangle.indptr, triangle.indices
+        hessian.value_ = triangle.data
+    return model
+
+
+def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
+    lower, upper = (np.broadcast_to(side, variable.shape).ravel("F") for side in variable.get_bounds())
+    return lower, upper

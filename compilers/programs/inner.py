@@ -1,0 +1,72 @@
+"""Small programs solved for fixed weights: errors with no closed form, and users' rules."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.sizes import require_room
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
+from ednm_dsl.compilers.programs.emit import Emitter, emit
+from ednm_dsl.compilers.programs.solvers.adapter import Limits
+from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError, SolverError
+
+EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
+
+
+def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
+    """Solve with the open solver that fits, so that a check never leans on the solver it checks."""
+    linear = problem.is_lp()
+    name = "HIGHS" if linear else "SCIP" if problem.is_mixed_integer() else "CLARABEL"
+    return call_solver(problem, name, Limits(), scale)
+
+
+def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
+    """The value of a term that is itself a minimum, and its gradient: the worst-case function."""
+    require_room(term, view)
+    size = float(abs(a).sum()) or 1.0
+    argument = cp.Variable(len(view))
+    emitter = Emitter()
+    if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
+        term = term.func(term.args[0], ex.SIGNED, term.args[2])
+    objective = emitter.lower(term, view, {ex.SIGNED: argument})
+    # Weights meet the equations of an unbounded ball only to a solver's accuracy, so if they fail
+    # exactly they get that much slack.
+    for slack in (0.0, 1e-9, 1e-7):
+        noise = cp.Variable(len(view))
+        pinned = argument == a / size + (noise if slack else 0)
+        limit = [cp.norm1(noise) <= slack] if slack else []
+        problem = cp.Problem(cp.Minimize(objective), [*emitter.constraints, pinned, *limit])
+        outcome = solve_openly(problem)
+        if outcome.status == cp.UNBOUNDED:
+            raise ModelError(EMPTY_BALL)
+        if outcome.has_solution and abs(problem.value - outcome.bound) <= 1e-7 * max(1, abs(problem.value)):
+            return size * float(problem.value), -np.asarray(pinned.dual_value)
+    if outcome.status in cp.settings.INF_OR_UNB:
+        return math.inf, None
+    raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
+
+
+def objective_at(instance: Instance, weights: Array) -> float:
+    """The emitted program's objective with the weights held fixed, as a root if it is a square."""
+    emitted = emit(replace(instance, allowed=WeightSet()))
+    problem = cp.Problem(emitted.problem.objective, [*emitted.problem.constraints, emitted.weights == weights])
+    if not solve_openly(problem).has_solution:
+        return math.inf
+    return float(max(problem.value, 0) ** (0.5 if instance.is_squared else 1))
+
+
+def distance_to_rules(weights: Array, rules: Sequence[Callable[[Any], list[Any]]]) -> float:
+    """How far the weights are from satisfying the users' rules, in the largest entry."""
+    w = cp.Variable(len(weights))
+    constraints = [constraint for rule in rules for constraint in rule(w)]
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(w - weights)), constraints)
+    return float(problem.value) if solve_openly(problem).has_solution else math.inf

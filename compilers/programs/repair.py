@@ -1,0 +1,38 @@
+"""Mends a rounding that breaks side constraints: a MILP on the weights alone, far smaller than the program."""
+
+import cvxpy as cp
+import numpy as np
+
+from ednm_dsl.compilers.bound.candidates import Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.programs.emit import weight_constraints
+from ednm_dsl.compilers.programs.solvers.adapter import Limits
+from ednm_dsl.compilers.programs.solvers.call import call_solver
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
+
+EMPTY_SET = (
+    "No weights meet all the conditions of the weight set. "
+    "Raise the tolerance of Weights.balanced, or loosen the bound, the size or the custom rule."
+)
+
+
+def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Array], effort: Effort) -> Array:
+    """Allowed counts close to `counts`, which keep the totals of `strata`."""
+    size = int(counts.sum())
+    weights, constraints = weight_constraints(instance)
+    for codes in strata:
+        cells = Partition(codes).indicators()
+        constraints.append(size * (cells[instance.pool].T @ weights) == size * (cells.T @ instance.target))
+    # Adding a control costs less the more the relaxation liked it.
+    added = cp.Variable(len(counts), nonneg=True)
+    cost = (2 - np.minimum(relaxed * size, 1)) @ added
+    problem = cp.Problem(cp.Minimize(cost), [*constraints, added >= size * weights - counts])
+    limits = Limits(max(effort.clock.remaining, 1.0), nodes=200, relative_gap=0.3, absolute_gap=2, seed=effort.seed)
+    outcome = call_solver(problem, "HIGHS" if problem.is_lp() else "SCIP", limits)
+    if outcome.status == cp.INFEASIBLE:
+        raise InfeasibleError(EMPTY_SET)
+    if not outcome.has_solution:
+        raise SolverError("No rounding that meets the side constraints was found.")
+    return np.asarray(np.round(size * weights.value))

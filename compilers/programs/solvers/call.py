@@ -1,0 +1,80 @@
+"""One call of one solver on a CVXPY problem."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from ednm_dsl.compilers.programs.solvers.adapter import Limits
+from ednm_dsl.compilers.programs.solvers.choice import adapter_for
+from ednm_dsl.spaces.support.errors import EdnmError, SolverError
+
+
+@dataclass(frozen=True)
+class Outcome:
+    #: CVXPY's status.
+    status: str
+    #: A proven lower bound on the problem's objective, or −∞.
+    bound: float
+
+    @property
+    def has_solution(self) -> bool:
+        return self.status in cp.settings.SOLUTION_PRESENT
+
+
+def call_solver(
+    problem: cp.Problem,
+    name: str,
+    limits: Limits,
+    scale: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+) -> Outcome:
+    """Solve, leaving the values in the problem's variables.
+
+    The solver sees the objective times `scale`, so that its absolute tolerances suit the problem.
+    """
+    adapter, integer = adapter_for(name), problem.is_mixed_integer()
+    settings = adapter.options(limits, integer)
+    for key, value in (options or {}).items():
+        settings[key] = {**settings.get(key, {}), **value} if isinstance(value, dict) else value
+    verbose = settings.pop("verbose", False)
+    if "scip_params" in settings:  # CVXPY applies these last; the user's loose ones must win.
+        settings = {"scip_params": {**settings.pop("scip_params"), **settings}}
+    try:
+        with warnings.catch_warnings():
+            # CVXPY's doubts about accuracy are settled by the certificate.
+            warnings.simplefilter("ignore")
+            data, chain, inverse = problem.get_problem_data(name, ignore_dpp=True, solver_opts=dict(settings))
+            data = dict(data)
+            for key in ("P", "q", "c") if "dualized" not in data else ("b",):
+                if data.get(key) is not None:
+                    data[key] = data[key] * scale
+            adapter.prepare(data)
+            raw = chain.solver.solve_via_data(data, False, verbose, settings, {})
+            # A bound is only as good as the solver's absolute accuracy.
+            bound = (adapter.read_bound(raw, integer) - 1e-9) / scale
+            solution = chain.invert(raw, inverse)
+            if solution.status in cp.settings.SOLUTION_PRESENT:
+                solution.dual_vars = {key: _over(y, scale) for key, y in (solution.dual_vars or {}).items()}
+                problem.unpack(solution)
+                problem._solver_stats = cp.problems.problem.SolverStats.from_dict(solution.attr, name)
+    except (EdnmError, MemoryError):
+        raise
+    except Exception as cause:
+        advice = "Install a MOSEK licence, or use" if name == "MOSEK" else "Check its options, or use"
+        raise SolverError(f'{name} failed: {str(cause).rstrip(".")}. {advice} solver="auto".') from cause
+    return Outcome(solution.status, bound + _constant(data))
+
+
+def _over(dual: Any, scale: float) -> Any:
+    return [_over(part, scale) for part in dual] if isinstance(dual, list) else None if dual is None else dual / scale
+
+
+def _constant(data: Mapping[str, Any]) -> float:
+    """The objective's constant term, which CVXPY keeps from the solver."""
+    program = data["param_prob"]
+    return float(program.apply_parameters()[1])

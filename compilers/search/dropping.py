@@ -1,0 +1,148 @@
+"""Treated units that no admissible control can serve, and the fewest that must be left out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.bound.view import View, stratum_error
+from ednm_dsl.compilers.engines.flows.bounded import Matching
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape
+from ednm_dsl.spaces.data.distances import Distances, PointDistances
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.resources import map_blocks, require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Shortfall:
+    units: Array
+    reason: str
+
+
+def shortfalls(error: Any, view: View, shape: WeightShape, X: Array, dropping: bool) -> Iterator[Shortfall]:
+    """Treated units to leave out, group by group, until the rest can all be matched.
+
+    Sizes follow `n1` as it falls, so a control's capacity is worked out afresh after each pass.
+    """
+    kept, n0 = ~view.in_pool, int(view.in_pool.sum())
+    # How many treated units one control can serve. The first pass finds those with no control at all.
+    capacity = math.inf
+    while True:
+        for shortfall in _Search(kept, capacity, X).find(error, view, np.arange(len(view)), dropping):
+            kept[shortfall.units] = False
+            yield shortfall
+        n1 = int(kept.sum())
+        if not n1 or (cap := shape.cap_at(n0, n1)) >= 1 or cap * n1 >= capacity * (1 - ROUNDING):
+            return
+        capacity = cap * n1
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    kept: Array
+    capacity: float
+    X: Array
+
+    def find(self, term: Any, view: View, rows: Array, closed: bool, where: str = "") -> Iterator[Shortfall]:
+        """`closed`: whether these rows' treated can be served by these rows' controls alone."""
+        if not self.kept[rows].any():
+            return
+        if not view.in_pool.any():
+            yield Shortfall(rows[self.kept[rows]], f"no control is{where}")
+            return
+        parts = list(ex.outer_terms(term))
+        for part in parts:
+            if isinstance(part, ex.OverStrata):
+                strata, body = view.values[part.args[0]], stratum_error(part)
+                for inner, stratum in view.strata(part):
+                    name = f"{where} and" if where else " in the stratum"
+                    yield from self.find(body, stratum, rows[inner], True, f"{name} {strata.name_at(inner[0])}")
+            elif isinstance(part, ex.Transport) and view.values[part.args[0]].caliper < math.inf:
+                yield from self._within_caliper(view.values[part.args[0]], view, rows, where)
+            elif isinstance(part, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(part)[0]], Partition):
+                served = np.bincount(cells.codes, view.in_pool) > 0
+                if (alone := rows[self.kept[rows] & ~served[cells.codes]]).size:
+                    yield Shortfall(alone, f"no control shares their cell{where}")
+        if closed and self.capacity < math.inf:
+            flows = [view.values[p.args[0]] for p in parts if isinstance(p, ex.Flow | ex.Transport)]
+            yield from self._beyond_room(flows[0] if flows else None, view, rows, where)
+
+    def _beyond_room(self, distances: Distances | None, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
+        sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
+        room = math.floor(self.capacity * len(pool) + ROUNDING)
+        if room >= len(sources):
+            return
+        if distances is None:
+            X = self.X[rows]
+            distances = PointDistances(X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1), 2)
+        # Those whom the cheapest flow serves least go first. With whole capacities that choice is exact.
+        out = sources[np.argsort(_unsent(distances, sources, pool, self.capacity), kind="stable")[room:]]
+        reason = f"the {len(pool)} controls{where} can serve only {room} of the {len(sources)} treated"
+        yield Shortfall(rows[out], reason)
+
+    def _within_caliper(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
+        sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
+        if not len(sources):
+            return
+        if self.capacity == math.inf:
+            out = sources[np.isinf(nearest(distances, sources, pool, 1)[1][:, 0])]
+            reason = f"no control lies within the caliper{where}"
+        else:
+            out = sources[_unsent(distances, sources, pool, self.capacity) > 0]
+            if len(out) and not _is_whole(self.capacity):
+                out = _left_over_in_bundles(distances, sources, pool, self.capacity)
+            reason = f"too few controls lie within the caliper{where} for all the treated who need them"
+        if len(out):
+            yield Shortfall(rows[out], reason)
+
+
+def _is_whole(capacity: float) -> bool:
+    return capacity > 0.5 and abs(capacity - round(capacity)) < ROUNDING
+
+
+def _unsent(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+    """The share of each source that the cheapest of the largest flows leaves behind."""
+    matching = Matching(distances, sources, np.ones(len(sources)), pool, capacity, seed=0)
+    *_, routing = matching.routings()
+    senders = matching.senders
+    shares = np.clip((routing.unsent / matching.scale)[senders.group] - ranks(senders.group), 0, 1)
+    return np.asarray(shares[np.argsort(senders.units)])
+
+
+def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+    """When a unit needs several controls or none, a largest flow may serve many by halves: this is a MILP."""
+    from scipy import sparse
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    def admissible(part: slice) -> tuple[Array, Array, Array]:
+        block = distances.between(sources[part], pool)
+        i, j = np.nonzero(np.isfinite(block))
+        return i + part.start, j, block[i, j]
+
+    n1, probe = len(sources), admissible(slice(0, 64))[0]
+    require_memory(1e3 * len(probe) * n1 / min(n1, 64), "Choosing whom to drop", "Narrow the caliper.")
+    row, column, cost = map(np.concatenate, zip(*map_blocks(admissible, n1, len(pool)), strict=True))
+    column, arc = np.unique(column, return_inverse=True)[1], n1 + np.arange(len(row))
+    sending = sparse.csr_array(
+        (
+            np.append(-np.ones(n1), np.ones(len(arc))),
+            (np.append(np.arange(n1), row), np.arange(n1 + len(arc))),
+        )
+    )
+    taking = sparse.csr_array((np.ones(len(arc)), (column, arc)))
+    # All distances together weigh a quarter of one unit, so the count comes first and is exact.
+    result = milp(
+        np.append(-np.ones(n1), cost / (4 * n1 * (cost.max() or 1))),
+        constraints=[LinearConstraint(sending, 0, 0), LinearConstraint(taking, 0, capacity)],
+        integrality=np.arange(n1 + len(arc)) < n1,
+        bounds=Bounds(0, 1),
+        options={"mip_rel_gap": 0.01 / n1},
+    )
+    return np.asarray(sources[result.x[:n1] < 0.5])

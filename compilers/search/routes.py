@@ -1,0 +1,132 @@
+"""Which method solves an instance. The derived form decides, never the class of the space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.sizes import entries, kind_of
+from ednm_dsl.compilers.bound.view import stratum_error
+from ednm_dsl.compilers.engines.cells import cell_codes, cell_subsets, cell_weights
+from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
+from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
+from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
+from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search
+from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.compilers.engines.quadratic.newton import finite_features
+from ednm_dsl.compilers.engines.quadratic.working_set import working_set
+from ednm_dsl.compilers.programs.solvers.choice import default_solver
+from ednm_dsl.compilers.search.strata import by_strata, is_separable
+from ednm_dsl.compilers.search.whole_program import through_cvxpy
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.errors import SolverError
+
+
+@dataclass(frozen=True)
+class Route:
+    method: Method
+    #: What will run and why; a function, because naming a solver means probing for a licence.
+    describe: Callable[[], str]
+
+
+def auto(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    return route_for(instance).method(instance, effort)
+
+
+def _whole(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    return through_cvxpy(instance, effort, auto)
+
+
+def route_for(instance: Instance) -> Route:
+    allowed, (factor, term) = instance.allowed, ex.split_factor(instance.error)
+    if factor != 1:
+        return _through(replace(instance, error=term, lam=instance.lam / factor**2), lambda x: factor * x)
+    if instance.lam and allowed.size and allowed.most_copies == 1:  # Then ‖W‖² is the same for all W.
+        return _through(replace(instance, lam=0.0), partial(math.hypot, math.sqrt(instance.lam / allowed.size)))
+    if is_separable(instance):
+        inner = route_for(replace(instance, error=stratum_error(term)))
+        reason = "nothing ties the strata together, so each is solved on its own through joblib, by "
+        return Route(partial(by_strata, method=auto), lambda: reason + inner.describe())
+    if not allowed.has_sides and (engine := _engine(instance)):
+        return Route(partial(_with_fallback, engine[0]), lambda: engine[1])
+    if instance.needs_integers:
+        return Route(
+            partial(relax_and_search, continuous=auto, exact=_whole),
+            lambda: (
+                "the continuous relaxation for a bound, then rounding and local search, because the program is "
+                f"integer; {default_solver(kind_of(instance))} then tries for a proof if it is small, if a "
+                "time_limit allows, or if rounding gave no valid weights"
+            ),
+        )
+    return Route(_whole, partial(_describe_cvxpy, instance))
+
+
+def _describe_cvxpy(instance: Instance) -> str:
+    solver = default_solver(kind := kind_of(instance))
+    licence = (
+        "MOSEK is licensed" if solver == "MOSEK" else f"it is the open solver for a {kind}, and MOSEK is not licensed"
+    )
+    return f"{solver} through CVXPY, because no engine fits this form; {licence}"
+
+
+def _engine(instance: Instance) -> tuple[Method, str] | None:
+    allowed = instance.allowed
+    if isinstance(instance.error, ex.Flow | ex.Transport) and not instance.needs_integers:
+        if instance.lam:
+            return (
+                penalised_flow,
+                "the penalised flow engine, because the error is one flow and only few arcs carry any",
+            )
+        if allowed.cap >= 1 and not allowed.size:
+            return (
+                nearest_neighbours,
+                "nearest neighbours, because a flow with no capacities splits by treated unit",
+            )
+        return (
+            bounded_matching,
+            "the sparse flow engine, because the program is a flow and its duals price all arcs",
+        )
+    if cell_codes(instance) is not None and (not instance.lam or not allowed.size or allowed.at_least):
+        return (
+            cell_subsets if allowed.is_integer else cell_weights,
+            "a closed form, because the error splits by cell",
+        )
+    if ex.is_two_norm(instance.error) and not allowed.is_integer:
+        return _quadratic, (
+            "the quadratic engine (dual Newton for finite features, a working set for kernels), "
+            "because the error is a lone 2-norm"
+        )
+    return None
+
+
+def _quadratic(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    form = QuadraticForm(instance)
+    return (working_set if form.features is None else finite_features)(form, effort)
+
+
+def _through(simpler: Instance, convert: Callable[[float], float]) -> Route:
+    """Solve an instance with the same minimisers, whose objective `convert` turns into the original's."""
+    route = route_for(simpler)
+
+    def method(_: Instance, effort: Effort) -> Iterator[Candidate]:
+        for found in route.method(simpler, replace(effort, tolerance=effort.tolerance / 2)):
+            yield replace(found, objective=convert(found.objective), bound=convert(found.bound))
+
+    return Route(method, route.describe)
+
+
+def _with_fallback(engine: Method, instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    """An engine that stalls short of a proof hands a program of moderate size to CVXPY."""
+    best, bound = math.inf, 0.0
+    for last in engine(instance, effort):
+        best, bound = min(best, last.objective), max(bound, last.bound)
+        yield last
+    stalled = instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7)
+    if stalled and entries(instance.error, instance.view) <= 1e6:
+        with suppress(SolverError):
+            yield from (found for found in _whole(instance, effort) if found.objective <= best * (1 + 1e-9))

@@ -1,0 +1,49 @@
+"""From an instance to a certified solution, by the automatic route or by a named solver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from ednm_dsl.compilers.bound.candidates import Effort, run
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
+from ednm_dsl.compilers.search.progress import watching
+from ednm_dsl.compilers.search.routes import auto
+from ednm_dsl.compilers.search.ties import settle_ties
+from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.support.errors import SolverError
+
+
+def solve_auto(instance: Instance, effort: Effort, progress: bool | None) -> Solution:
+    with watching(instance, progress) as watch:
+        candidate = run(auto(instance, effort), effort.clock, watch)
+    return certify(instance, candidate, effort.tolerance)
+
+
+def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, effort: Effort) -> Solution:
+    from ednm_dsl.compilers.programs.outer import solve_program
+
+    candidate, finished = solve_program(instance, emitted(), _installed(solver), effort)
+    # An integral flow is emitted without integrality, and only its vertices need be whole.
+    as_emitted = instance if instance.needs_integers else replace(instance, allowed=instance.allowed.relaxed())
+    found = certify(as_emitted, candidate, effort.tolerance)
+    if finished and not found.is_optimal and effort.clock.remaining:
+        # The solver gave no bound that can be trusted, or too weak a one. Its weights may yet be optimal.
+        with suppress(SolverError):
+            own = replace(effort, options={}, work=0.01 if candidate.bound and found.gap > NEAR_MISS else 1.0)
+            bound = run(auto(instance, own), effort.clock).bound
+            found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
+    if settled := settle_ties(instance, found, effort, auto):
+        return settled
+    return certify(instance, found.as_candidate(), effort.tolerance)
+
+
+def _installed(solver: str) -> str:
+    import cvxpy as cp
+
+    if solver.upper() not in (known := cp.installed_solvers()):
+        raise SolverError(f"The solver {solver!r} is not installed. {suggestion(solver, ['auto', *known])}")
+    return solver.upper()

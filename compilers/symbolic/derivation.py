@@ -1,0 +1,125 @@
+"""A derivation: its steps, its result, and how it reads in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.display import markdown_text, paragraph
+from ednm_dsl.compilers.symbolic.duality import Step, dualise
+from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step, simplify
+from ednm_dsl.compilers.symbolic.statement import Entry, Statement
+from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
+
+
+@dataclass(frozen=True, repr=False)
+class Derivation:
+    """The worst-case error of a model, derived from its unit ball."""
+
+    #: The worst-case error, as a SymPy expression in the signed weights `a`.
+    error: Any
+    #: What the program minimises: the error, its square, or its square plus the penalty.
+    objective: Any
+    steps: tuple[Step, ...]
+    _entries: Mapping[Any, Entry]
+    _shape: WeightShape
+
+    @property
+    def legend(self) -> dict[str, str]:
+        """What each symbol stands for."""
+        return {ex.as_text(symbol): entry.meaning for symbol, entry in self._entries.items()}
+
+    def latex(self) -> str:
+        """The steps and the resulting program as one LaTeX `aligned` environment (needs amsmath, amssymb)."""
+        rows = []
+        for number, step in enumerate(self.steps):
+            on_error = step.rule not in _ON_PROGRAM
+            lead = (r"\mathfrak{E}(W) &=" if not number else "&=") if on_error else r"\text{objective} &="
+            rows.append(rf"{lead} {self._tex(step.expression)} && \text{{({step.rule})}}")
+        return _aligned([*rows, *self._program_rows()])
+
+    def _tex(self, expression: Any) -> str:
+        return ex.as_tex(expression, {symbol: entry.tex for symbol, entry in self._entries.items()})
+
+    def _program_rows(self) -> list[str]:
+        conditions = r",\quad ".join(tex for _, tex in self._shape.conditions())
+        return [
+            rf"\operatorname*{{minimise}}_W &\quad {self._tex(self.objective)}",
+            rf"\text{{subject to}} &\quad {conditions}",
+        ]
+
+    def _program_text(self) -> str:
+        conditions = "\n              ".join(text for text, _ in self._shape.conditions())
+        symbols = (paragraph(f"{name}: {meaning}", 4, 6) for name, meaning in self.legend.items())
+        return "\n".join(
+            [
+                f"  minimise    {ex.as_text(self.objective)}",
+                f"  subject to  {conditions}",
+                "  where",
+                *symbols,
+            ]
+        )
+
+    def _program_markdown(self) -> str:
+        symbols = [f"- ${entry.tex}$: {markdown_text(entry.meaning)}" for entry in self._entries.values()]
+        symbols += [rf"- $\mathcal{{W}}_{{\mathrm{{side}}}}$: {markdown_text(s)}" for s in self._shape.sides]
+        return f"$$\n{_aligned(self._program_rows())}\n$$\n\nwhere\n\n" + "\n".join(symbols)
+
+    def _steps_text(self) -> str:
+        lines = ["Worst-case error"]
+        for number, step in enumerate(self.steps, 1):
+            lines += [paragraph(f"{number}. {step.rule}: {step.reason}", 2, 5)]
+            if number == 1 or step.expression != self.steps[number - 2].expression:
+                lines += [f"       {ex.as_text(step.expression)}"]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"{self._steps_text()}\n\nProgram\n{self._program_text()}"
+
+    def _repr_markdown_(self) -> str:
+        parts = [
+            f"**{number}. {step.rule}.** {markdown_text(step.reason)}\n\n$$\n{self._tex(step.expression)}\n$$"
+            for number, step in enumerate(self.steps, 1)
+        ]
+        return "\n\n".join([*parts, "**Program**", self._program_markdown()])
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self.latex()}\n$$"
+
+
+_ON_PROGRAM = ("regularise", "square", "integral flow", "linearise")
+
+
+def _aligned(rows: list[str]) -> str:
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def error_steps(statement: Statement, values: Mapping[Any, Any] | None = None) -> list[Step]:
+    """From the ball to the simplest error. With a study's `values`, the data decide the open rewrites."""
+    steps = dualise(statement)
+    return [*steps, *simplify(steps[-1].expression, statement, values)]
+
+
+def derive(statement: Statement, steps: list[Step], shape: WeightShape, lam: float, whole: bool) -> Derivation:
+    """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides."""
+    steps = list(steps)
+    error = objective = steps[-1].expression
+    if step := objective_step(error, lam > 0):
+        steps.append(step)
+        objective = step.expression
+    if step := integrality_step(objective, whole):
+        steps.append(step)
+    if shape.at_least:
+        reason = "With z binary and t ≤ 1/m, W = z·t holds exactly when t − (1 − z)/m ≤ W ≤ min(t, z/m)."
+        steps.append(Step("linearise", objective, reason))
+
+    entries = {ex.WEIGHTS: Entry("W", "the controls' weights"), **statement.legend}
+    if error.has(ex.Transport):
+        entries["T₁, T₀"] = Entry(r"\mathcal{T}_1, \mathcal{T}_0", "the treated units and the controls")
+    if any(step.expression.has(ex.ZeroSum, ex.OverStrata) for step in steps):
+        entries["ι"] = Entry(r"\iota", "0 where the condition holds, and ∞ elsewhere")
+    if lam:
+        entries[ex.LAM] = Entry(r"\lambda", f"{lam:g}")
+    return Derivation(error, objective, tuple(steps), entries, shape)

@@ -1,0 +1,87 @@
+"""The duality rules: each turns the support function of one kind of set into a formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.statement import Statement
+
+
+@dataclass(frozen=True)
+class Step:
+    """One rule applied, and the whole expression after it."""
+
+    rule: str
+    expression: Any
+    reason: str
+
+
+def dualise(statement: Statement) -> list[Step]:
+    """Steps from the definition of the worst-case error to an expression with no supremum left."""
+    ball, a = statement.ball, ex.SIGNED
+    steps = [Step("definition", ex.WorstCase(ball, a), "The largest bias of any function in the unit ball.")]
+    if ball.has(ex.GivenSet):
+        mirrored = ball.xreplace({given: ex.MirroredSet(given) for given in ball.atoms(ex.GivenSet)})
+        reason = "The ball may hold f without −f, so the bias is bounded in each direction."
+        steps.append(Step("both signs", ex.Larger(ex.Support(ball, a), ex.Support(mirrored, a)), reason))
+    else:
+        steps.append(Step("symmetry", ex.Support(ball, a), "The ball holds −f with f."))
+    while supports := _supports(steps[-1].expression):
+        rule, _, reason = _rule(supports[0], statement)
+        # A set and its mirror image go in one step.
+        twins = [s for s in supports if _unmirrored(s) == _unmirrored(supports[0])]
+        duals = {support: _rule(support, statement)[1] for support in twins}
+        steps.append(Step(rule, steps[-1].expression.xreplace(duals), reason))
+    return steps
+
+
+def _supports(expression: Any) -> list[Any]:
+    return [term for term in sympy.preorder_traversal(expression) if isinstance(term, ex.Support)]
+
+
+def _unmirrored(term: Any) -> Any:
+    return term.xreplace({mirror: mirror.args[0] for mirror in term.atoms(ex.MirroredSet)})
+
+
+def _conjugate(p: Any) -> Any:
+    """q with 1/p + 1/q = 1."""
+    return sympy.Integer(1) if p == sympy.oo else sympy.oo if p == 1 else ex.number(float(p / (p - 1)))
+
+
+def _rule(support: Any, statement: Statement) -> tuple[str, Any, str]:
+    ball, v = support.args
+    if isinstance(ball, ex.ImageSet):
+        matrix, p = ball.args
+        reason = "By Hölder's inequality, which is tight."
+        if known_as := statement.known_as.get(matrix):
+            reason += f" At a, this is {known_as}."
+        return "dual norm", ex.Norm(sympy.MatMul(matrix.T, v), _conjugate(p)), reason
+    if isinstance(ball, ex.PreimageSet):
+        matrix, p = ball.args
+        reason = "By Lagrange duality. Where the equations have no solution, the error is infinite."
+        return "operator dual", ex.LeastNorm(matrix, v, _conjugate(p)), reason
+    if isinstance(ball, ex.GivenSet | ex.MirroredSet):
+        sign = sympy.Integer(1 if isinstance(ball, ex.GivenSet) else -1)
+        reason = "By conic duality. A direction in which the ball is unbounded constrains the weights."
+        return "conic dual", ex.ConicDual(_unmirrored(ball).args[0], v, sign), reason
+    if isinstance(ball, ex.ShiftedSet):
+        reason = "A free constant adds no error if the vector sums to 0, and any amount otherwise."
+        return "free constant", ex.Support(ball.args[0], v) + ex.ZeroSum(v), reason
+    if isinstance(ball, ex.DilatedSet):
+        return (
+            "scaling",
+            ball.args[0] * ex.Support(ball.args[1], v),
+            "A ball c times as large errs c times as much.",
+        )
+    if isinstance(ball, ex.AddedSet):
+        first, second = ball.args
+        return "sum", ex.Support(first, v) + ex.Support(second, v), "Each summand is chosen on its own."
+    if isinstance(ball, ex.IntersectedSet):
+        first, second, u = ball.args
+        reason = "The imbalance is split between the two balls in the best way (infimal convolution)."
+        return "intersection", ex.Split(u, ex.Support(first, u) + ex.Support(second, v - u)), reason
+    strata, inner, part = ball.args
+    reason = "Each stratum has its own function and constant, so errors add and its totals must agree."
+    return "strata", ex.OverStrata(strata, part, ex.Support(inner, part), v), reason

@@ -1,0 +1,77 @@
+"""The allowed weights, in the symbols n0 and n1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.errors import ModelError
+
+#: How far a product such as (1/n1)·n1 may fall short of the whole number it stands for.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class WeightShape:
+    """Probability weights, and every further condition that the user stated."""
+
+    bounds: tuple[Any, ...] = ()
+    subsets: tuple[Any, ...] = ()
+    multisubsets: tuple[Any, ...] = ()
+    at_least: tuple[Any, ...] = ()
+    #: Descriptions of the side constraints, which need a study to become numbers.
+    sides: tuple[str, ...] = ()
+
+    def __and__(self, other: WeightShape) -> WeightShape:
+        return WeightShape(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def whole_supplies(self) -> bool:
+        sizes = self.subsets + self.multisubsets
+        return bool(sizes) and not (self.at_least or self.sides) and all((m / ex.n1).is_integer for m in sizes)
+
+    def conditions(self) -> Iterator[tuple[str, str]]:
+        """Each condition as text and as TeX."""
+        yield "W ≥ 0, Σⱼ Wⱼ = 1", r"W \ge 0,\; \textstyle\sum_j W_j = 1"
+        templates = (
+            (self.bounds, "Wⱼ ≤ {}", r"W_j \le {}"),
+            ([1 / m for m in self.subsets], "Wⱼ ∈ {{0, {}}}", r"W_j \in \{{0, {}\}}"),
+            ([1 / m for m in self.multisubsets], "Wⱼ ∈ ({})·ℕ", r"W_j \in {}\,\mathbb{{N}}"),
+            (
+                self.at_least,
+                "Wⱼ = zⱼ·t, zⱼ ∈ {{0, 1}}, Σⱼ zⱼ ≥ {}",
+                r"W_j = z_j t,\; z_j \in \{{0, 1\}},\; \textstyle\sum_j z_j \ge {}",
+            ),
+        )
+        for sizes, text, tex in templates:
+            for size in sizes:
+                yield text.format(ex.as_text(size)), tex.format(ex.as_tex(size, {}))
+        for side in self.sides:
+            yield f"W ∈ {side}", r"W \in \mathcal{W}_{\mathrm{side}}"
+
+    def cap_at(self, n0: int, n1: int) -> float:
+        """The largest weight allowed, whether or not the sizes are whole or can be met."""
+        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
+        return min([1.0, *(_value(cap, n0, n1) for cap in caps)])
+
+
+def _value(size: Any, n0: int, n1: int) -> float:
+    value = size.xreplace({ex.n0: sympy.Integer(n0), ex.n1: sympy.Integer(n1)})
+    if not sympy.sympify(value).is_finite or not sympy.sympify(value).is_real:
+        raise ModelError(f"{size} is {value} for n0 = {n0} and n1 = {n1}. It must be a finite number.")
+    return float(value)
+
+
+def whole_size(size: Any, n0: int, n1: int) -> int:
+    value = _value(size, n0, n1)
+    if abs(value - round(value)) > ROUNDING or not 0.5 < value <= 1e7:
+        given = f"{value:g}" if size.is_number else f"{size} = {value:g} (n0 = {n0}, n1 = {n1})"
+        raise ModelError(
+            f"A number of controls must be whole and from 1 to 10,000,000, not {given}. "
+            "Round it, with sympy.floor or sympy.ceiling if it is an expression."
+        )
+    return round(value)
