@@ -22,6 +22,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/vulture
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy --package ednm_dsl
 
 wheel: $(READY)

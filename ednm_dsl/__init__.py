@@ -1,8 +1,8 @@
 """A modelling language for matching in causal inference: `Space @ Weights`, solved with a proof."""
 
 from ednm_dsl import datasets
+from ednm_dsl._analysis.estimate import Estimate
 from ednm_dsl._check import check_space
-from ednm_dsl._estimate import Estimate
 from ednm_dsl._match import Match
 from ednm_dsl._model import Model
 from ednm_dsl._program import Program

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._balance import balance_table
-from ednm_dsl._estimate import Estimate, estimate
-from ednm_dsl._matched_data import added_columns, with_columns
+from ednm_dsl._analysis.balance import balance_table
+from ednm_dsl._analysis.estimate import Estimate, estimate
+from ednm_dsl._analysis.matched_data import added_columns, with_columns
+from ednm_dsl._analysis.plots import draw
+from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._study import Study
-from ednm_dsl._summary import summary_html, summary_text
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.checking.certify import Solution
@@ -29,6 +31,7 @@ class Match:
 
     def __init__(self, model: Model, study: Study, instance: Instance, solution: Solution) -> None:
         self._model, self._study, self._instance, self._solution = model, study, instance, solution
+        self._result = Result(study._units, instance, solution, repr(model), model.tuned_on)
 
     @property
     def model(self) -> Model:
@@ -37,7 +40,7 @@ class Match:
     @property
     def weights(self) -> pd.Series:
         """On the input's index and in its order. Each group sums to 1; dropped units have 0."""
-        return self._study._series(abs(self._signed), "weight")
+        return self._study._units.series(abs(self._signed), "weight")
 
     @property
     def error(self) -> float:
@@ -62,7 +65,7 @@ class Match:
     @property
     def status(self) -> str:
         """Either "optimal", when the gap is proven to be within the tolerance, or "feasible"."""
-        return "optimal" if self._solution.is_optimal else "feasible"
+        return self._solution.status
 
     @property
     def solver(self) -> str:
@@ -72,20 +75,17 @@ class Match:
     @property
     def ess(self) -> float:
         """The controls' effective sample size, 1/‖W‖²."""
-        return 1 / float(self._solution.weights @ self._solution.weights)
+        return self._result.ess
 
     @property
     def dropped(self) -> pd.Index:
         """The labels of treated units left unmatched, and of rows left out for missing values."""
-        study = self._study
-        gone = np.ones(len(study._frame), dtype=bool)
-        gone[study._units.row] = study._units.treated & (self._instance.target == 0)
-        return study._frame.index[gone]
+        return self._result.dropped
 
     @property
     def worst_case(self) -> pd.Series:
         """The values of a function in the unit ball whose bias, in size, is the error."""
-        return self._study._series(self._witness, "worst_case", np.nan)
+        return self._study._units.series(self._witness, "worst_case", np.nan)
 
     @property
     def pairs(self) -> pd.DataFrame | None:
@@ -110,7 +110,8 @@ class Match:
 
         `norm` is your bound on ‖f₀‖; with it the interval allows for a bias of `norm · error`.
         """
-        return estimate(self._study, self._signed, self.error, outcome, level, norm)
+        y = self._study._outcome(outcome, self._signed != 0)
+        return estimate(self._study._units, self._signed, self.error, y, level, norm)
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences, variance ratios and KS statistics, before and after."""
@@ -122,7 +123,7 @@ class Match:
         `pair` numbers each treated unit's matched set, when no control is shared. A name that the input
         already uses gets the prefix `match_`.
         """
-        return with_columns(self._study._frame, added_columns(self))
+        return with_columns(self._study._frame, added_columns(self._result))
 
     @typechecked
     def plot(
@@ -139,19 +140,18 @@ class Match:
         `kind` is "balance", "weights", "distribution" (of `covariate`; by default the least balanced one)
         or "sensitivity" (the interval for `outcome` against the norm; without an outcome, the bias bound).
         """
-        from ednm_dsl._plots import draw
-
-        return draw(self, kind, ax, covariate, outcome, float(level))
+        found = self.estimate(outcome, level=level) if kind == "sensitivity" and outcome is not None else None
+        return draw(self._result, kind, ax, covariate, found, outcome if isinstance(outcome, str) else "")
 
     def __repr__(self) -> str:
-        return summary_text(self)
+        return summary_text(self._result)
 
     def _repr_html_(self) -> str:
-        return summary_html(self)
+        return summary_html(self._result)
 
     @property
     def _signed(self) -> Array:
-        return self._instance.signed(self._solution.weights)
+        return self._result.signed
 
     @cached_property
     def _witness(self) -> Array:

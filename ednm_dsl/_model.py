@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl._analysis.tune import tuned
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
-from ednm_dsl._tune import tuned
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import View
@@ -51,7 +51,8 @@ class Model:
         They maximise a Gaussian process's marginal likelihood, on at most 1,000 controls drawn with `seed`.
         This is the only call that lets an outcome affect weights, and `tuned_on` records it.
         """
-        space, lam = tuned(self.space, study, outcome, int(seed))
+        y = study._outcome(outcome, np.zeros(len(study._units), dtype=bool))
+        space, lam = tuned(self.space, study._units, y, int(seed))
         name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
         return Model(space, self.weights, lam, "outcome" if name in (None, "") else str(name))
 
@@ -97,7 +98,7 @@ class Model:
         kept, causes = study._units.treated.copy(), []
         for shortfall in shortfalls(error, view, self.weights._shape, study._units.X, dropping):
             kept[shortfall.units] = False
-            causes.append(f"{listing(study._labels(shortfall.units))}: {shortfall.reason}")
+            causes.append(f"{listing(study._units.labels(shortfall.units))}: {shortfall.reason}")
         if not causes:
             return kept
         lost = study.n1 - int(kept.sum())
@@ -154,7 +155,7 @@ def _signed_weights(study: Study, w: Any) -> Array:
     given[rows] = study._aligned(w, "w", rows)
     weights = given[study._units.row]
     if not np.isfinite(weights).all():
-        labels = listing(study._labels(np.flatnonzero(~np.isfinite(weights))))
+        labels = listing(study._units.labels(np.flatnonzero(~np.isfinite(weights))))
         raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
     target = weights * treated if weights[treated].any() else treated.astype(float)
     if weights[~treated].sum() <= 0 or (target < 0).any():

@@ -76,12 +76,12 @@ class Study:
     @property
     def n1(self) -> int:
         """The number of treated units."""
-        return int(self._units.treated.sum())
+        return self._units.n1
 
     @property
     def n0(self) -> int:
         """The number of controls."""
-        return len(self._units) - self.n1
+        return self._units.n0
 
     @property
     def X(self) -> pd.DataFrame:
@@ -114,14 +114,26 @@ class Study:
             exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
         return replace(self._units, exact=exact)
 
-    def _labels(self, units: Array) -> pd.Index:
-        return self._frame.index[np.sort(self._units.row[units])]
-
-    def _series(self, values: Array, name: str, fill: float = 0.0) -> pd.Series:
-        """One value a unit, on the input's index."""
-        spread = np.full(len(self._frame), fill)
-        spread[self._units.row] = values
-        return pd.Series(spread, self._frame.index, name=name)
+    def _outcome(self, outcome: Any, needed: Array) -> Array:
+        """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
+        name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
+        what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
+        if isinstance(outcome, str | int):
+            if outcome == self._treatment:
+                raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
+            if outcome in self._covariates:
+                warn(
+                    f"The outcome {outcome!r} is among the covariates, so the weights were chosen to balance it "
+                    "and this is no effect estimate. Leave it out of the covariates."
+                )
+            outcome = column(self._frame, outcome)
+        y = self._aligned(outcome, what)[self._units.row]
+        if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
+            raise DataError(
+                f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
+                f"{listing(self._units.labels(absent))}, which the weights use. Fill it in, or remove those rows."
+            )
+        return y
 
     def _aligned(self, given: Any, what: str, rows: Array | None = None) -> Array:
         """A user's numbers for these input rows (default: all), by label if they have any."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import sympy
 
-from ednm_dsl._balance import standardising_spread
+from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._study import Study
 from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet, resolve
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number

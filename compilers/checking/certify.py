@@ -36,6 +36,10 @@ class Solution:
     solver: str
     plan: Plan | None
 
+    @property
+    def status(self) -> str:
+        return "optimal" if self.is_optimal else "feasible"
+
     def as_candidate(self) -> Candidate:
         return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan)
 

@@ -17,14 +17,14 @@ from typing import Any
 import pandas as pd
 
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Study
+from ednm_dsl._analysis.matched_data import added_columns, with_columns
+from ednm_dsl._analysis.summary import cautions
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.reading import plain_name, read_table
 from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
 from ednm_dsl._cli.writing import SUFFIXES, write_table
 from ednm_dsl._files import replacing
-from ednm_dsl._matched_data import added_columns, with_columns
-from ednm_dsl._summary import cautions
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import ball_of
 
@@ -153,7 +153,7 @@ def _write_rows(match: Match, columns: Columns, path: Path) -> None:
         if all(isinstance(level, str) for level in labelled.cat.categories):
             frame[name] = labelled.array
     decimal = "," if table.delimiter and columns.marks_used == {","} else "."
-    write_table(with_columns(frame, added_columns(match)), path, table.delimiter, decimal)
+    write_table(with_columns(frame, added_columns(match._result)), path, table.delimiter, decimal)
 
 
 def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
@@ -174,5 +174,5 @@ def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
         "n_control": match._study.n0,
         "n_dropped": len(match.dropped),
         "model": repr(match.model),
-        "warnings": list(map(_in_options, cautions(match))),
+        "warnings": list(map(_in_options, cautions(match._result))),
     }

@@ -34,6 +34,14 @@ class Units:
     def __len__(self) -> int:
         return len(self.X)
 
+    @property
+    def n1(self) -> int:
+        return int(self.treated.sum())
+
+    @property
+    def n0(self) -> int:
+        return len(self) - self.n1
+
     def columns(self, wanted: Iterable[str]) -> list[int]:
         """The encoded columns that these names stand for; a factor's name stands for all its levels."""
         found: list[int] = []
@@ -54,6 +62,15 @@ class Units:
         reordered = np.empty_like(values)
         reordered[self.position] = values
         return reordered
+
+    def labels(self, units: Array) -> pd.Index:
+        return self.index[np.sort(self.row[units])]
+
+    def series(self, values: Array, name: str, fill: float = 0.0) -> pd.Series:
+        """One value a unit, on the input's index."""
+        spread = np.full(len(self.index), fill)
+        spread[self.row] = values
+        return pd.Series(spread, self.index, name=name)
 
     def frame(self) -> pd.DataFrame:
         """The `X` that a user's function receives: a fresh copy, in the input's row order."""

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ednm_dsl._estimate import half_width
+from ednm_dsl._analysis.balance import balance_table
+from ednm_dsl._analysis.estimate import Estimate, half_width
+from ednm_dsl._analysis.result import Result
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
-
-if TYPE_CHECKING:
-    from ednm_dsl._match import Match
 
 _BEFORE, _AFTER, _TREATED, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
 _KINDS = ["balance", "weights", "distribution", "sensitivity"]
@@ -27,32 +26,33 @@ def new_axes(height: float = 3.6) -> Any:
     return pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
 
 
-def draw(match: Match, kind: str, ax: Any, covariate: str | None, outcome: Any, level: float) -> Any:
+def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Estimate | None, outcome: str) -> Any:
+    """`estimate` is for the sensitivity plot, and `outcome` names its outcome if it has a name."""
     if kind not in _KINDS:
         raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, _KINDS)}")
-    names = match._study._units.names
+    names = result.units.names
     if covariate is not None and covariate not in names:
         raise DataError(f"{covariate!r} is not an encoded covariate. {suggestion(covariate, names)}")
     if ax is None:
         ax = new_axes(max(2.6, 1.3 + 0.27 * len(names)) if kind == "balance" else 3.6)
     if kind == "balance":
-        _balance(match, ax)
+        _balance(result, ax)
     elif kind == "weights":
-        _weights(match, ax)
+        _weights(result, ax)
     elif kind == "distribution":
         # A 0/1 column has no distribution to speak of, so any other comes first.
-        interest = match.balance()["ks_before"] - is_binary(match._study._units.X)
-        _distribution(match, ax, covariate or interest.idxmax())
+        interest = balance_table(result.units, abs(result.signed))["ks_before"] - is_binary(result.units.X)
+        _distribution(result, ax, covariate or interest.idxmax())
     else:
-        _sensitivity(match, ax, outcome, level)
+        _sensitivity(result, ax, estimate, outcome)
     ax.locator_params(axis="x", nbins=6)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax
 
 
-def _balance(match: Match, ax: Any) -> None:
-    table = match.balance().sort_values("smd_before", key=abs, kind="stable")
+def _balance(result: Result, ax: Any) -> None:
+    table = balance_table(result.units, abs(result.signed)).sort_values("smd_before", key=abs, kind="stable")
     rows = np.arange(len(table))
     ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
@@ -63,19 +63,19 @@ def _balance(match: Match, ax: Any) -> None:
     ax.set(xlabel="Standardised mean difference (treated − controls)", ylim=(-0.6, len(table) - 0.4))
 
 
-def _weights(match: Match, ax: Any) -> None:
-    weights = np.sort(match._solution.weights)[::-1]
+def _weights(result: Result, ax: Any) -> None:
+    weights = np.sort(result.solution.weights)[::-1]
     used = weights[weights > 0]
     ends = np.unique(np.linspace(0, len(used), 2000).round().astype(int))
     ax.stairs(used[ends[:-1]], ends, fill=True, color=_AFTER, alpha=0.85, label="Controls")
-    ax.axhline(match._instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit")
-    ax.axvline(match.ess, color=_BEFORE, linestyle=":", label=f"Effective sample ({match.ess:,.0f})")
+    ax.axhline(result.instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit")
+    ax.axvline(result.ess, color=_BEFORE, linestyle=":", label=f"Effective sample ({result.ess:,.0f})")
     ax.set(xlabel=f"Controls by weight ({len(used):,} of {len(weights):,} have any)", ylabel="Weight")
     ax.set_xlim(0, 1.02 * len(used))
 
 
-def _distribution(match: Match, ax: Any, covariate: str) -> None:
-    units, weights = match._study._units, abs(match._signed)
+def _distribution(result: Result, ax: Any, covariate: str) -> None:
+    units, weights = result.units, abs(result.signed)
     values, position = np.unique(units.X[:, units.names.index(covariate)], return_inverse=True)
     curves = {
         "Controls before": (~units.treated * 1.0, _BEFORE, ":"),
@@ -92,25 +92,32 @@ def _distribution(match: Match, ax: Any, covariate: str) -> None:
     ax.set(ylabel="Cumulative share", ylim=(0, 1.02))
 
 
-def _sensitivity(match: Match, ax: Any, outcome: Any, level: float) -> None:
+def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: str) -> None:
     ax.set_xlabel(r"Assumed bound on $\|f_0\|$")
-    if outcome is None:
-        ax.fill_between([0, 1], [0, -match.error], [0, match.error], color=_AFTER, alpha=0.25, label="Possible bias")
+    if estimate is None:
+        ax.fill_between(
+            [0, 1],
+            [0, -result.solution.error],
+            [0, result.solution.error],
+            color=_AFTER,
+            alpha=0.25,
+            label="Possible bias",
+        )
         ax.axhline(0, color=_GUIDE, linewidth=0.8)
         ax.set(ylabel="Bias", xlim=(0, 1))
         return
-    estimate = match.estimate(outcome, level=level)
+    level = estimate.level
     if math.isnan(estimate.se):
         raise DataError("There is no interval to plot: the standard error cannot be estimated.")
     crosses = 0 < estimate.breakdown < math.inf
-    reach = max(abs(estimate.value), 2 * estimate.se) / match.error if match.error else 1.0
+    reach = max(abs(estimate.value), 2 * estimate.se) / result.solution.error if result.solution.error else 1.0
     norms = np.linspace(0, max(reach, 1.5 * estimate.breakdown if crosses else 0) or 1, 200)
-    width = np.array([half_width(estimate.se, norm * match.error, level) for norm in norms])
+    width = np.array([half_width(estimate.se, norm * result.solution.error, level) for norm in norms])
     band = {"color": _AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
     ax.fill_between(norms, estimate.value - width, estimate.value + width, **band)
     ax.axhline(estimate.value, color=_AFTER, label="Estimate")
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
     if crosses:
         ax.axvline(estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
-    ax.set_ylabel("Effect on the treated" + (f" ({outcome})" if isinstance(outcome, str) else ""), parse_math=False)
+    ax.set_ylabel("Effect on the treated" + (f" ({outcome})" if outcome else ""), parse_math=False)
     ax.set_xlim(0, norms[-1])

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
-from ednm_dsl._columns import column
-from ednm_dsl._study import Study
-from ednm_dsl._variance import residual_variances
+from ednm_dsl._analysis.variance import residual_variances
 from ednm_dsl.spaces.data.scaling import total_whitened
+from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array, Real, positive
-from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
+from ednm_dsl.spaces.support.errors import ModelError, warn
 
 _NORMAL = NormalDist()
 
@@ -45,16 +43,16 @@ class Estimate:
         )
 
 
-def estimate(study: Study, signed: Array, error: float, outcome: Any, level: Real, norm: Real | None) -> Estimate:
+def estimate(units: Units, signed: Array, error: float, y: Array, level: Real, norm: Real | None) -> Estimate:
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     norm = None if norm is None else positive(norm, "norm", or_zero=True)
-    y, used = outcome_values(study, outcome, signed != 0), np.flatnonzero(signed)
+    used = np.flatnonzero(signed)
     y = y - y[used[0]]
     value = float(signed[used] @ y[used])
 
-    points, variance = total_whitened(study._units), 0.0
-    for group in (study._units.treated, ~study._units.treated):
+    points, variance = total_whitened(units), 0.0
+    for group in (units.treated, ~units.treated):
         seen = np.flatnonzero(group & np.isfinite(y))
         weighted = np.flatnonzero(signed[seen])
         variance += signed[seen[weighted]] ** 2 @ residual_variances(points[seen], y[seen], weighted)
@@ -65,28 +63,6 @@ def estimate(study: Study, signed: Array, error: float, outcome: Any, level: Rea
     reach = half_width(se, max_bias or 0.0, float(level))
     breakdown = _breakdown(abs(value), se, error, float(level))
     return Estimate(value, se, (value - reach, value + reach), max_bias, breakdown, float(level), norm)
-
-
-def outcome_values(study: Study, outcome: Any, needed: Array) -> Array:
-    """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
-    name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
-    what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
-    if isinstance(outcome, str | int):
-        if outcome == study._treatment:
-            raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
-        if outcome in study._covariates:
-            warn(
-                f"The outcome {outcome!r} is among the covariates, so the weights were chosen to balance it "
-                "and this is no effect estimate. Leave it out of the covariates."
-            )
-        outcome = column(study._frame, outcome)
-    y = study._aligned(outcome, what)[study._units.row]
-    if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
-        raise DataError(
-            f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
-            f"{listing(study._labels(absent))}, which the weights use. Fill it in, or remove those rows."
-        )
-    return y
 
 
 def half_width(se: float, bias: float, level: float) -> float:

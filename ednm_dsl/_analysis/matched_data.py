@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.result import Result
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -15,21 +16,18 @@ from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import warn
 
-if TYPE_CHECKING:
-    from ednm_dsl._match import Match
 
-
-def added_columns(match: Match) -> dict[str, pd.Series]:
-    study, instance, used = match._study, match._instance, match._signed != 0
+def added_columns(result: Result) -> dict[str, pd.Series]:
+    units, instance, used = result.units, result.instance, result.signed != 0
     labels = {}
-    if (plan := match._solution.plan) and (sets := _matched_sets(plan, len(used))) is not None:
+    if (plan := result.solution.plan) and (sets := _matched_sets(plan, len(used))) is not None:
         labels["pair"] = sets
     if partitions := [partition.codes for partition in _partitions(instance.error, instance.view)]:
         labels["stratum"] = Partition.crossing(partitions).codes
-    columns = {"weight": match.weights}
+    columns = {"weight": result.units.series(abs(result.signed), "weight")}
     for name, codes in labels.items():
         # Numbered from 1, in the order of first appearance in the input.
-        values = study._series(np.where(used, codes, np.nan), name, np.nan)
+        values = units.series(np.where(used, codes, np.nan), name, np.nan)
         numbers = pd.factorize(values)[0] + 1
         columns[name] = pd.Series(pd.arrays.IntegerArray(numbers, numbers == 0), values.index)
     return columns

@@ -9,12 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ednm_dsl._estimate import outcome_values
-from ednm_dsl._study import Study
 from ednm_dsl.spaces.algebra import Multiple, On
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
@@ -28,14 +25,12 @@ _STRETCHES = np.linspace(math.log(1 / 32), math.log(32), 11)
 _PENALTIES = np.linspace(math.log(1e-8), math.log(1e4), 29)
 
 
-def tuned(space: Space, study: Study, outcome: Any, seed: int) -> tuple[Space, float]:
-    units = study._units
-    y = outcome_values(study, outcome, np.zeros(len(units), dtype=bool))
+def tuned(space: Space, units: Units, y: Array, seed: int) -> tuple[Space, float]:
     rows = np.flatnonzero(~units.treated & np.isfinite(y))
     if len(rows) < 3 or np.ptp(y[rows]) == 0:
         raise DataError("Tuning needs at least 3 controls whose outcomes are known and differ. Set lam yourself.")
-    if len(rows) < study.n0:
-        warn(f"{study.n0 - len(rows)} controls have no outcome, so tuning used the other {len(rows)}.")
+    if len(rows) < units.n0:
+        warn(f"{units.n0 - len(rows)} controls have no outcome, so tuning used the other {len(rows)}.")
     rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
     return _tuned(space, units, rows, y[rows] - y[rows].mean())
 

@@ -1,0 +1,1 @@
+"""What follows from weights: balance, estimates, tuning, plots and summaries. It works on plain records."""
