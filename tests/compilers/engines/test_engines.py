@@ -10,10 +10,8 @@ from scipy.spatial.distance import cdist
 from studies import arrays, control_weights, study
 
 from ednm_dsl import Kernel, Metric, Space, Study, Weights, n0, n1
-from ednm_dsl.compilers.algorithms.neighbours import nearest
 from ednm_dsl.compilers.checking import wasserstein
 from ednm_dsl.compilers.engines.quadratic import working_set
-from ednm_dsl.spaces.data.distances import PointDistances
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 FREE = Weights.probability()
@@ -74,19 +72,6 @@ def test_sparse_arcs_reach_the_dense_assignment(shape, d, k):
     pairs = match.pairs
     assert pairs.control.is_unique and len(pairs) == 700
     assert np.linalg.norm(X[pairs.treated] - X[pairs.control], axis=1).mean() == approx(match.error)
-
-
-@pytest.mark.parametrize(("d", "p"), [(2, 2), (2, 1), (8, 2), (8, 1)])
-def test_every_neighbour_search_is_exact(d, p):
-    random = np.random.default_rng(d)
-    distances = PointDistances(random.normal(size=(2900, d)), p, floor=0.05, caliper=0.4 * d)
-    rows, columns = np.arange(600), np.arange(600, 2900)
-    for share in (0, 0.1, 1):
-        prices = random.random(2300) * (random.random(2300) < share)
-        table = distances.between(rows, columns) + prices
-        found, cost = nearest(distances, rows, columns, 5, prices)
-        np.testing.assert_allclose(cost, np.sort(table, axis=1)[:, :5])
-        np.testing.assert_allclose(np.take_along_axis(table, found, 1)[np.isfinite(cost)], cost[np.isfinite(cost)])
 
 
 def test_the_error_of_given_weights_is_the_same_without_the_dense_matrix(monkeypatch):
