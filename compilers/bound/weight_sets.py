@@ -71,8 +71,6 @@ def resolve(shape: WeightShape, n0: int, n1: int) -> WeightSet:
         )
     cap = shape.cap_at(n0, n1)
     size = math.gcd(*subsets, *multisubsets) or None
-    if size:
-        cap = math.floor(cap * size + ROUNDING) / size
     if cap * n0 < 1 - ROUNDING:
         raise InfeasibleError(
             f"{n0} controls with weights of at most {cap:.6g} sum to {cap * n0:.6g}, short of 1. "

@@ -14,6 +14,7 @@ from ednm_dsl.compilers.bound.view import stratum_error
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError
 
@@ -30,14 +31,16 @@ def _parts(instance: Instance) -> Iterator[tuple[Array, float, Instance]]:
     for rows, view in instance.view.strata(instance.error):
         if not (share := float(instance.target[rows].sum())):
             continue
+        name = instance.view.values[instance.error.args[0]].name_at(rows[0])
         size = round(allowed.size * share) if allowed.size else None
         if size is not None and abs(size - share * (allowed.size or 0)) > 1e-7:
-            name = instance.view.values[instance.error.args[0]].name_at(rows[0])
             raise InfeasibleError(
                 f"The stratum {name} would need {share * (allowed.size or 0):.6g} of the {allowed.size} controls, "
                 "which is not a whole number. Use a size that is a multiple of n1."
             )
         cap = allowed.most_copies / size if size else allowed.cap / share
+        if cap * view.in_pool.sum() < 1 - ROUNDING:
+            raise InfeasibleError(f"The stratum {name} has too few controls for its treated. Raise the bound.")
         yield rows, share, Instance(body, view, instance.target[rows] / share, WeightSet(min(cap, 1.0), size))
 
 

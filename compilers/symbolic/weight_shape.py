@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +57,12 @@ class WeightShape:
     def cap_at(self, n0: int, n1: int) -> float:
         """The largest weight allowed, whether or not the sizes are whole or can be met."""
         caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
-        return min([1.0, *(_value(cap, n0, n1) for cap in caps)])
+        cap = min([1.0, *(_value(cap, n0, n1) for cap in caps)])
+        sizes = [_value(m, n0, n1) for m in self.subsets + self.multisubsets]
+        if sizes and all(abs(size - round(size)) <= ROUNDING and size > 0.5 for size in sizes):
+            size = math.gcd(*map(round, sizes))
+            return math.floor(cap * size + ROUNDING) / size
+        return 1 / math.ceil(1 / cap - ROUNDING) if self.at_least and cap > 0 else cap
 
 
 def _value(size: Any, n0: int, n1: int) -> float:
