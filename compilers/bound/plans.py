@@ -90,10 +90,13 @@ class Twins:
         if len(self.first) == len(self.units):
             return np.arange(len(end)), self.first[end], mass
         arcs, units = np.argsort(end, kind="stable"), np.argsort(self.group, kind="stable")
-        arriving, wanted = np.bincount(end, mass, len(self.first)), self.total(amounts)
+        arriving, wanted = (
+            _totals(end[arcs], mass[arcs], len(self.first)),
+            _totals(self.group[units], amounts[units], len(self.first)),
+        )
         amounts = amounts * (arriving / np.where(wanted > 0, wanted, 1))[self.group]
         # Lay arcs and units along one line, class by class, and cut it wherever either ends.
-        arc_ends, unit_ends = np.cumsum(mass[arcs]), np.cumsum(amounts[units])
+        arc_ends, unit_ends = _running_total(mass[arcs]), _running_total(amounts[units])
         cuts = np.unique(np.concatenate([[0], arc_ends, unit_ends]))
         pieces = np.diff(cuts)
         middle = (cuts[:-1] + pieces / 2)[real := pieces > 1e-13 * cuts[-1]]
@@ -101,6 +104,18 @@ class Twins:
         unit = units[np.searchsorted(unit_ends[:-1], middle)]
         same = end[arc] == self.group[unit]
         return arc[same], self.units[unit[same]], pieces[real][same]
+
+
+def _running_total(amounts: Array) -> Array:
+    """Without the drift of a plain running sum, which grows with the length and would cut slivers off pairs."""
+    grain = 2.0 ** (np.ceil(np.log2(amounts.sum() or 1)) - 40)
+    coarse = np.round(amounts / grain) * grain  # Sums of these are exact.
+    return np.asarray(np.cumsum(coarse) + np.cumsum(amounts - coarse))
+
+
+def _totals(ascending: Array, amounts: Array, count: int) -> Array:
+    ends = np.searchsorted(ascending, np.arange(count + 1))
+    return np.diff(np.append(0, _running_total(amounts))[ends])
 
 
 def plan_between(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -38,15 +39,16 @@ class Matching:
 
     def plan(self, routing: Routing) -> Plan:
         """The pairs of units, with the masses summing to 1."""
-        row, column, mass = routing.arcs
+        _, column, mass = routing.arcs
         load, count = np.bincount(column, mass, len(self.takers.first)), self.takers.count
         if self.is_whole:
             each, extra = np.divmod(np.round(load), count)
             taken = each[self.takers.group] + (ranks(self.takers.group) < extra[self.takers.group])
         else:
             taken = (load / count)[self.takers.group]
-        arcs = (row, column, mass / self.sent.sum())
-        return plan_between(self.distances, arcs, self.senders, self.sent, self.takers, taken)
+        # Cut while the masses are whole numbers: sums of fractions would drift, and leave slivers of pairs.
+        plan = plan_between(self.distances, routing.arcs, self.senders, self.sent, self.takers, taken)
+        return replace(plan, mass=plan.mass / self.sent.sum())
 
 
 def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
