@@ -111,7 +111,7 @@ class Match:
         `norm` is your bound on ‖f₀‖; with it the interval allows for a bias of `norm · error`.
         """
         y = self._study._outcome(outcome, self._signed != 0)
-        return estimate(self._study._units, self._signed, self.error, y, level, norm)
+        return estimate(self._study._units, self._signed, self._result.error, y, level, norm)
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences, variance ratios and KS statistics, before and after."""

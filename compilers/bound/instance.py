@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 
-from ednm_dsl.compilers.bound.scales import typical_error
+from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -68,11 +69,12 @@ class Instance:
     def typical_error(self) -> float:
         return typical_error(self.error, self.view) or 1.0
 
-    @property
+    @cached_property
     def gap_unit(self) -> float:
-        """Below this objective, gaps are absolute. It is 1 unless the space's own scale is far from 1."""
-        # In a huge space, rounding alone exceeds an absolute 1e-6.
-        return min(self.typical_error, max(1.0, 1e-7 * self.typical_error))
+        """Below this objective, gaps are absolute. It is 1 unless a part of the objective has a smaller scale."""
+        is_sum = self.error.has(sympy.Add)
+        smallest = (smallest_part(self.error, self.view) if is_sum else 0.0) or self.typical_error
+        return min(1.0, smallest, math.sqrt(self.lam) or 1.0)
 
     @property
     def is_always_finite(self) -> bool:

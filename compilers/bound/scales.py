@@ -12,6 +12,18 @@ from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 
 
+def smallest_part(term: Any, view: View) -> float:
+    """The least typical error among the summands. A large one may reach 0, and leave the small one to decide."""
+    if isinstance(term, sympy.Add):
+        return min(filter(None, (smallest_part(part, view) for part in term.args)), default=0.0)
+    if isinstance(term, sympy.Mul):
+        factor, rest = ex.split_factor(term)
+        return factor * smallest_part(rest, view)
+    if isinstance(term, ex.Larger):
+        return max(smallest_part(side, view) for side in term.args)
+    return smallest_part(term.args[2], view) if isinstance(term, ex.OverStrata) else typical_error(term, view)
+
+
 def typical_error(term: Any, view: View) -> float:
     """The order of the error between two single units: the scale against which an error is small."""
     if isinstance(term, sympy.Add | ex.Larger):

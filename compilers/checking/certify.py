@@ -40,6 +40,10 @@ class Solution:
     def status(self) -> str:
         return "optimal" if self.is_optimal else "feasible"
 
+    @property
+    def ess(self) -> float:
+        return 1 / float(self.weights @ self.weights)
+
     def as_candidate(self) -> Candidate:
         return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan)
 

@@ -16,6 +16,9 @@ from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
 
+#: Shares of a feature's spread, and of its size, within which no weights in floating point can be told apart.
+_BALANCED, _EPSILON = 1e-11, 1e-15
+
 
 @dataclass(frozen=True, eq=False)
 class Value:
@@ -76,8 +79,18 @@ def _sum(values: list[Value]) -> Value:
     return Value(sum(value.error for value in values), witness, plans[0] if len(plans) == 1 else None)
 
 
+def _imbalance(matrix: Any, a: Array) -> Array:
+    """Φᵀa, with 0 for each feature that is balanced but for rounding: for earnings⁴ that is hundreds."""
+    imbalance, used = matrix.T @ a, np.flatnonzero(a)
+    rows, mass = matrix[used], abs(a[used])
+    size = spread = mass @ abs(rows)
+    if isinstance(matrix, np.ndarray) and len(used):  # A common offset makes no imbalance less real.
+        spread = mass @ abs(rows - mass @ rows / mass.sum())
+    return np.where(abs(imbalance) > _BALANCED * spread + _EPSILON * size, imbalance, 0.0)
+
+
 def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:
-    imbalance = matrix.T @ a
+    imbalance = _imbalance(matrix, a)
     largest = float(abs(imbalance).max())
     if largest == 0:
         return Value(0.0, np.zeros(len(a)))

@@ -36,10 +36,13 @@ class Estimate:
         if math.isnan(self.se):
             return f"Estimate {self.value:.6g}; its standard error cannot be estimated from a group of one"
         bias = "assumes no bias" if self.norm is None else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
+        breakdown = f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds 0"
+        if math.isinf(self.breakdown):
+            breakdown = "The error is 0, so no norm makes the interval hold 0: it rests on f₀ lying in the space"
         return (
             f"Estimate {self.value:.6g} (SE {self.se:.4g})\n"
             f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
-            f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds 0"
+            f"{breakdown}"
         )
 
 

@@ -97,8 +97,8 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
     if estimate is None:
         ax.fill_between(
             [0, 1],
-            [0, -result.solution.error],
-            [0, result.solution.error],
+            [0, -result.error],
+            [0, result.error],
             color=_AFTER,
             alpha=0.25,
             label="Possible bias",
@@ -110,9 +110,9 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
     if math.isnan(estimate.se):
         raise DataError("There is no interval to plot: the standard error cannot be estimated.")
     crosses = 0 < estimate.breakdown < math.inf
-    reach = max(abs(estimate.value), 2 * estimate.se) / result.solution.error if result.solution.error else 1.0
+    reach = max(abs(estimate.value), 2 * estimate.se) / result.error if result.error else 1.0
     norms = np.linspace(0, max(reach, 1.5 * estimate.breakdown if crosses else 0) or 1, 200)
-    width = np.array([half_width(estimate.se, norm * result.solution.error, level) for norm in norms])
+    width = np.array([half_width(estimate.se, norm * result.error, level) for norm in norms])
     band = {"color": _AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
     ax.fill_between(norms, estimate.value - width, estimate.value + width, **band)
     ax.axhline(estimate.value, color=_AFTER, label="Estimate")

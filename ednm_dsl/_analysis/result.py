@@ -12,6 +12,8 @@ from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
 
+_SOLVER_NOISE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -27,8 +29,13 @@ class Result:
         return self.instance.signed(self.solution.weights)
 
     @property
+    def error(self) -> float:
+        """The error, or 0 if it is only what a solver leaves of 0."""
+        return self.solution.error if self.solution.error > _SOLVER_NOISE * self.instance.gap_unit else 0.0
+
+    @property
     def ess(self) -> float:
-        return 1 / float(self.solution.weights @ self.solution.weights)
+        return self.solution.ess
 
     @property
     def dropped(self) -> pd.Index:

@@ -18,7 +18,7 @@ def _facts(result: Result) -> dict[str, str]:
         "Model": result.model,
         "Treated": f"{len(result.instance.sources):,} of {units.n1:,}",
         "Controls": f"{used:,} of {units.n0:,} have weight; effective sample {result.ess:,.1f}",
-        "Error": f"{solution.error:.6g} (worst-case bias per unit of norm)",
+        "Error": f"{result.error:.6g} (worst-case bias per unit of norm)",
     }
     if result.instance.lam:
         facts["Objective"] = f"{solution.objective:.6g}"

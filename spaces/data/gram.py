@@ -91,9 +91,10 @@ class Gram:
         used = np.flatnonzero(vector)
         terms = vector[used] * self.times(used, used, vector[used])
         # Each row's sum already cancels, so the size of the rounding is read off the diagonal.
-        if terms.sum() < -1e-9 * (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2:
+        size = (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2
+        if terms.sum() < -1e-9 * size:
             raise self.not_semidefinite(f"it gives a squared error of {terms.sum():.3g}")
-        return max(float(terms.sum()), 0.0)
+        return float(terms.sum()) if terms.sum() > 2e-16 * size else 0.0
 
     def diagonal(self, rows: Array) -> Array:
         parts = (self.points[rows[start : start + 64]] for start in range(0, len(rows), 64))
