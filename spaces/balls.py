@@ -9,8 +9,9 @@ from typing import Any
 
 import sympy
 
-from ednm_dsl.spaces.data.conic import bind_ball
+from ednm_dsl.spaces.data.conic import ConicSet, bind_ball
 from ednm_dsl.spaces.data.matrices import bind_features, bind_operator
+from ednm_dsl.spaces.data.ordering import in_content_order
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real
@@ -67,7 +68,11 @@ class Ball:
     def custom(ball: Callable[..., Any]) -> Ball:
         """{f : the CVXPY constraints ball(f, X) hold}."""
         meaning = f"the set {show(ball)}, in conic form the f with h − Gf − Hz ∈ 𝒦 for some z"
-        return ConvexSet(Source("B", "B", meaning, partial(bind_ball, ball)))
+        return ConvexSet(Source("B", "B", meaning, partial(_bind_custom, ball)))
+
+
+def _bind_custom(ball: Callable[..., Any], units: Units) -> ConicSet:
+    return in_content_order(bind_ball(ball, units))
 
 
 def exponent(p: Real) -> float:

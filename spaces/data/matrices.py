@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ednm_dsl.spaces.data.ordering import content_keys
 from ednm_dsl.spaces.data.units import Units, call_users, suggestion
 from ednm_dsl.spaces.support.arrays import Array, finite_floats
 from ednm_dsl.spaces.support.errors import ModelError
@@ -74,4 +75,11 @@ def bind_operator(A: Callable[..., Any], units: Units) -> Operator:
         )
     if not matrix.shape[0]:
         matrix = np.zeros((1, len(units)))
-    return Operator(sparse.csc_array(matrix)[:, units.position], np.arange(len(units)))
+    matrix, everyone = sparse.csc_array(matrix)[:, units.position].tocsr(), np.arange(len(units))
+    # A row and its negative state the same norm, so each is made to start with a positive entry.
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    lengths = np.diff(matrix.indptr)
+    matrix.data *= np.repeat(np.sign(matrix.data[matrix.indptr[:-1][lengths > 0]]), lengths[lengths > 0])
+    keys, _ = content_keys(matrix, everyone, np.zeros((matrix.shape[0], 1)))
+    return Operator(matrix[np.argsort(keys, kind="stable")].tocsc(), everyone)
