@@ -1,4 +1,9 @@
-"""Swap search on min xᵀGx + 2gᵀx over whole numbers with a fixed total, compiled."""
+"""Swap search on min xᵀGx + 2gᵀx over whole numbers with a fixed total, compiled.
+
+`slope` is Gx + g, so moving one copy from i to j changes the objective by 2(slopeⱼ − slopeᵢ) + ‖eⱼ − eᵢ‖²_G.
+Simulated annealing (Kirkpatrick, Gelatt and Vecchi 1983) also takes a rise, if it is below the temperature
+times an exponential draw. It proves nothing: bounds come from the relaxation.
+"""
 
 from typing import no_type_check
 
@@ -14,6 +19,13 @@ def _move(G, slope, counts, i, j):
     gained, lost = G[j], G[i]
     for k in range(len(slope)):
         slope[k] += gained[k] - lost[k]
+
+
+@njit(cache=True, nogil=True, inline="always")
+@no_type_check
+def _straying(counts, home, i, j):
+    """Half the change in ‖counts − home‖² when a copy moves from i to j."""
+    return counts[j] - home[j] - counts[i] + home[i] + 1
 
 
 @njit(cache=True, nogil=True)
@@ -41,12 +53,12 @@ def descend(G, slope, counts, most):
 
 @njit(cache=True, nogil=True)
 @no_type_check
-def anneal(G, now, best, most, singles, doubles, temperatures, seed):
+def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed):
     """One sweep over the chosen units at each temperature.
 
     `now` and `best` are (counts, slope, [value]), both updated in place. For each unit, `singles` holds
     the units it may move to, and `doubles` such a move together with another unit's; each with its
-    squared length.
+    squared length. The walk's stationary distribution is multiplied by exp(−pull·‖counts − home‖²/2).
     """
     np.random.seed(seed)
     counts, slope, value = now
@@ -66,7 +78,12 @@ def anneal(G, now, best, most, singles, doubles, temperatures, seed):
                 change = 2 * (slope[j] - own + slope[its] - slope[other]) + double_costs[i, k]
                 # Joined without branches: each test alone is too close to a coin flip to predict.
                 fits = (counts[other] > (other == i)) & (counts[j] < most) & (counts[its] + (its == j) < most)
-                if fits & (change < temperature * thresholds[draw & 4095]):
+                if fits & (change < temperature * (thresholds[draw & 4095] + pull)):
+                    straying = _straying(counts, home, i, j) + _straying(counts, home, other, its)
+                    if change >= temperature * (
+                        thresholds[draw & 4095] - pull * (straying + (other == i) + (its == j))
+                    ):
+                        continue
                     _move(G, slope, counts, i, j)
                     _move(G, slope, counts, other, its)
                     moved = True
@@ -75,7 +92,8 @@ def anneal(G, now, best, most, singles, doubles, temperatures, seed):
                 draw += stride
                 j = partners[i, k]
                 change = 2 * (slope[j] - own) + costs[i, k]
-                if change < temperature * thresholds[draw & 4095] and counts[j] < most:
+                allowance = thresholds[draw & 4095] - (pull * _straying(counts, home, i, j) if pull else 0.0)
+                if change < temperature * allowance and counts[j] < most:
                     _move(G, slope, counts, i, j)
                     moved = True
                     break

@@ -52,11 +52,15 @@ class _Cells:
         room, wanted = self.count * copies, self.share * size
         counts = np.minimum(np.floor(wanted + 1e-9), room).astype(np.int64)
         gain = np.where(counts < room, wanted - counts, 0)[order].round(9)
-        best = np.argsort(-gain, kind="stable")[: size - counts.sum()]
+        # Of equal gains, the cell whose controls are reused least adds least to ‖W‖.
+        best = np.lexsort(((counts // np.maximum(self.count, 1))[order], -gain))[: size - counts.sum()]
         counts[order[best[gain[best] > 0]]] += 1
-        # Every further control adds the same error. Cells with treated units go first.
-        spare = (room - counts)[order]
-        counts[order] += np.clip(size - counts.sum() - (np.cumsum(spare) - spare), 0, spare)
+        # Every further control adds the same error. The least reused go first, then cells with treated units.
+        for reuse in range(1, copies + 1):
+            if not (missing := size - counts.sum()):
+                break
+            spare = np.maximum(self.count * reuse - counts, 0)[order]
+            counts[order] += np.clip(missing - (np.cumsum(spare) - spare), 0, spare)
         return np.asarray(counts)
 
 

@@ -12,6 +12,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
 from ednm_dsl.compilers.bound.view import stratum_error
+from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.cells import cell_codes, cell_subsets, cell_weights
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
@@ -21,7 +22,9 @@ from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver
+from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
 from ednm_dsl.compilers.search.strata import by_strata, is_separable
+from ednm_dsl.compilers.search.ties import spread_out
 from ednm_dsl.compilers.search.whole_program import through_cvxpy
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.errors import SolverError
@@ -52,11 +55,24 @@ def route_for(instance: Instance) -> Route:
         inner = route_for(replace(instance, error=stratum_error(term)))
         reason = "nothing ties the strata together, so each is solved on its own through joblib, by "
         return Route(partial(by_strata, method=auto), lambda: reason + inner.describe())
-    if not allowed.has_sides and (engine := _engine(instance)):
+    route = _by_form(instance)
+    if has_uneven_features(instance):
+        reason = "exact balance in standard units, because the features differ widely in size; failing that, "
+        return Route(partial(_balance_first, route.method), lambda: reason + route.describe())
+    return route
+
+
+def _balance_first(method: Method, instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    balanced = exactly_balanced(instance, effort)
+    yield from [balanced.as_candidate()] if balanced else method(instance, effort)
+
+
+def _by_form(instance: Instance) -> Route:
+    if not instance.allowed.has_sides and (engine := _engine(instance)):
         return Route(partial(_with_fallback, engine[0]), lambda: engine[1])
     if instance.needs_integers:
         return Route(
-            partial(relax_and_search, continuous=auto, exact=_whole),
+            _integer,
             lambda: (
                 "the continuous relaxation for a bound, then rounding and local search, because the program is "
                 f"integer; {default_solver(kind_of(instance))} then tries for a proof if it is small, if a "
@@ -64,6 +80,14 @@ def route_for(instance: Instance) -> Route:
             ),
         )
     return Route(_whole, partial(_describe_cvxpy, instance))
+
+
+def _integer(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    best = None
+    for best in relax_and_search(instance, effort, continuous=auto, exact=_whole):
+        yield best
+    if best and instance.gap(best.objective, best.bound) <= effort.tolerance:
+        yield spread_out(instance, certify(instance, best, effort.tolerance), effort, auto).as_candidate()
 
 
 def _describe_cvxpy(instance: Instance) -> str:

@@ -1,39 +1,50 @@
-"""The tie rule, for answers that came through CVXPY: which of several minimisers is returned."""
+"""The tie rule, for methods that do not keep it themselves: which of several minimisers is returned."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
 from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, Method, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.checking.certify import Solution, certify
+from ednm_dsl.compilers.search.exact_balance import all_features, exactly_balanced, has_uneven_features, least_norm_at
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.data.gram import Gram
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, distinct_rows
-from ednm_dsl.spaces.support.errors import SolverError, warn
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows, ranks
+from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError, warn
+
+#: Penalties that tell integer ties apart, as shares of the squared objective or of the gap's unit.
+_NUDGES = (1e-2, 1e-4)
+#: In larger pools no search is exact, and the swap search already stays near the least-norm relaxation.
+_MOST_NUDGED = 100
 
 
 def settle_ties(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution | None:
     """The minimiser that the rule picks, if `found` is one. It must pass the same certificate."""
+    if has_uneven_features(instance) and (balanced := exactly_balanced(instance, effort)):
+        return replace(balanced, solver=found.solver)
     if not (found.is_optimal or _is_zero(instance, found, effort)):
         return None
-    for candidate in _proposals(instance, found, effort, auto):
+    return next(_still_optimal(instance, found, _proposals(instance, found, effort, auto), effort), None)
+
+
+def _still_optimal(
+    instance: Instance, found: Solution, proposals: Iterator[Candidate], effort: Effort
+) -> Iterator[Solution]:
+    for candidate in proposals:
         with suppress(SolverError):
             claim = replace(candidate, bound=found.lower_bound, solver=found.solver)
             if (settled := certify(instance, claim, effort.tolerance)).is_optimal:
-                return settled
-    return None
+                yield settled
 
 
 def _is_zero(instance: Instance, found: Solution, effort: Effort) -> bool:
@@ -45,7 +56,7 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
     def proposal(weights: Array) -> Candidate:
         return Candidate(weights, found.objective, found.lower_bound, found.solver)
 
-    allowed, term = instance.allowed, ex.split_factor(instance.error)[1]
+    allowed, is_lone = instance.allowed, ex.is_two_norm(ex.split_factor(instance.error)[1])
     if lone_flow(instance.objective) and not (allowed.has_sides or instance.needs_integers):
         yield run(auto(instance, replace(effort, clock=Clock(), options={})), Clock())
         return
@@ -53,76 +64,47 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
         yield proposal(_shuffled_among_twins(instance, found.weights, effort.seed))
         return
     if not instance.lam:  # With a penalty the minimiser is unique.
-        pinned = _pinned_features(instance, found, effort)
-        if pinned is not None:
-            yield from map(proposal, _least_norm_balancing(instance, pinned, effort))
-        if pinned is not None or not ex.is_two_norm(term) or allowed.rules:
-            yield from map(proposal, _least_norm(instance, found, effort))
+        # All minimisers share their feature means if the error is a lone 2-norm, or if it is zero.
+        is_zero = _is_zero(instance, found, effort)
+        features = all_features(instance) if is_zero or is_lone else None
+        if features is not None:
+            pool = features[instance.pool]
+            centred = pool - (instance.target @ features if is_zero else found.weights @ pool)
+            yield from map(proposal, least_norm_at(instance, centred, effort))
+        if features is not None or not is_lone or allowed.rules:
+            from ednm_dsl.compilers.programs.shortest import shortest_within
+
+            yield from map(proposal, shortest_within(instance, found.error, effort))
             if effort.clock.remaining:
                 warn("The least-norm minimiser could not be isolated, so another solver may give other weights.")
     twins = _twins(instance)
     yield proposal((np.bincount(twins, found.weights) / np.bincount(twins))[twins])
 
 
-def _pinned_features(instance: Instance, found: Solution, effort: Effort) -> Array | None:
-    """Standardised features of the pool, such that the minimisers are the weights that balance them at 0.
+def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution:
+    """Among integer weights that tie with `found`, the least norm that a slightly penalised search finds."""
+    allowed, n0 = instance.allowed, len(instance.pool)
+    size = allowed.subset_sizes(n0)[-1] if allowed.at_least else allowed.size
+    # A lone flow follows its field instead, and keeps each unit with its nearest control.
+    if not (found.is_optimal and size) or instance.lam or lone_flow(instance.error):
+        return found
+    each, extra = divmod(int(size), n0)
+    if found.weights @ found.weights <= (n0 * each**2 + extra * (2 * each + 1)) / size**2 * (1 + 1e-9):
+        return found
 
-    All minimisers share their feature means if the error is a lone 2-norm, or if it is zero.
-    """
-    terms, blocks = list(ex.outer_terms(instance.error)), []
-    for term in (term for term in terms if not term.is_number):
-        if isinstance(term, ex.Norm):
-            blocks.append(instance.view.values[ex.norm_parts(term)[0]])
-        else:
-            blocks.append(instance.view.values[term.base.args[0]].features if ex.is_two_norm(term) else None)
-    is_zero = _is_zero(instance, found, effort)
-    is_lone = ex.is_two_norm(ex.split_factor(instance.error)[1])
-    if not (is_zero or is_lone) or not all(isinstance(block, np.ndarray) for block in blocks):
-        return None
-    features = np.hstack(blocks)
-    pool = features[instance.pool]
-    pool = pool - (instance.target @ features if is_zero else found.weights @ pool)
-    spread = np.ptp(pool, axis=0)
-    return np.asarray(pool[:, spread > 0] / spread[spread > 0]) if spread.any() else np.zeros((len(pool), 1))
+    def nudged() -> Iterator[Candidate]:
+        # A kernel of full rank ties only on identical controls, which the last proposal sees to.
+        grams = (instance.view.values[term.args[0]] for term in instance.error.atoms(ex.Quadratic))
+        if n0 <= _MOST_NUDGED and all(gram.features is not None for gram in grams):
+            for nudge in _NUDGES if effort.clock.remaining else ():
+                brief = replace(effort.share(0.2), options={})
+                penalised = replace(instance, lam=nudge * max(found.objective, instance.gap_unit) ** 2)
+                with suppress(SolverError, InfeasibleError):
+                    yield run(auto(penalised, brief), brief.clock)
+        yield replace(found.as_candidate(), weights=_shuffled_among_twins(instance, found.weights, effort.seed))
 
-
-def _least_norm_balancing(instance: Instance, features: Array, effort: Effort) -> Iterator[Array]:
-    if instance.allowed.has_sides:
-        from ednm_dsl.compilers.programs.emit import weight_constraints
-
-        weights, constraints = weight_constraints(instance)
-        yield from _shortest(weights, [*constraints, features.T @ weights == 0], effort)
-    else:
-        dual = RidgeDual(features, instance.allowed.cap)
-        path = [dual.solve(0.0, ridge) for ridge in np.geomspace(1, 1e-14, 8)]
-        yield from path[:-4:-1]  # The last is the most exact, unless rounding has spoilt it.
-
-
-def _shortest(weights: Any, constraints: list[Any], effort: Effort) -> Iterator[Array]:
-    import cvxpy as cp
-
-    from ednm_dsl.compilers.programs.solvers.adapter import Limits
-    from ednm_dsl.compilers.programs.solvers.call import call_solver
-
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)), constraints)
-    solver, seconds = "SCIP" if problem.is_mixed_integer() else "CLARABEL", effort.clock.remaining
-    with suppress(SolverError):
-        outcome = call_solver(problem, solver, Limits(max(seconds, 1e-3)), weights.size)
-        if outcome.has_solution and (outcome.status == cp.OPTIMAL or problem.value <= outcome.bound * (1 + 1e-4)):
-            yield np.array(weights.value)
-
-
-def _least_norm(instance: Instance, found: Solution, effort: Effort) -> Iterator[Array]:
-    from ednm_dsl.compilers.programs.emit import Emitter, signed_weights, unit_for, weight_constraints
-
-    weights, constraints = weight_constraints(instance)
-    unit = max(found.error, instance.gap_unit)
-    emitter = Emitter(constraints, unit=unit_for(unit))
-    error = emitter.lower(instance.error, instance.view, {ex.SIGNED: signed_weights(instance, weights)})
-    # The minimisers have no interior, so an interior-point solver needs a sliver of room.
-    for slack in (1e-4, 1e-2, 0.3):
-        limit = error / unit <= found.error / unit + slack * min(effort.tolerance, 1e-6)
-        yield from _shortest(weights, [*emitter.constraints, limit], effort)
+    shorter = (tied for tied in _still_optimal(instance, found, nudged(), effort) if tied.ess > found.ess * (1 + 1e-9))
+    return next(shorter, found)
 
 
 def _twins(instance: Instance) -> Array:
@@ -148,7 +130,10 @@ def _traits(view: View, allowed: WeightSet) -> Array | None:
 
 
 def _shuffled_among_twins(instance: Instance, weights: Array, seed: int) -> Array:
-    twins, shuffled = _twins(instance), np.empty(len(weights))
-    lots = np.random.default_rng(seed).random(len(weights))
-    shuffled[np.lexsort((lots, twins))] = weights[np.lexsort((weights, twins))]
-    return shuffled
+    """Each class's copies, dealt out in turn to its members in a random order."""
+    twins, allowed = _twins(instance), instance.allowed
+    size = allowed.size if allowed.size and not allowed.at_least else np.count_nonzero(weights)
+    order, turn = np.random.default_rng(seed).permutation(len(weights)), np.empty(len(weights))
+    turn[order] = ranks(twins[order])
+    each, extra = np.divmod(np.round(size * np.bincount(twins, weights)), np.bincount(twins))
+    return np.asarray((each[twins] + (turn < extra[twins])) / size)

@@ -1,4 +1,9 @@
-"""Integer quadratic programs: round the relaxation, then swap controls in and out."""
+"""Integer quadratic programs: round the relaxation, then swap controls in and out.
+
+The controls about which the relaxation is in most doubt may move. Each gets a short list of partners, and of
+pairs of moves that nearly cancel; simulated annealing walks over those, and a descent polishes its best state.
+This engine claims no bound. Its caller has the relaxation's, which holds because integer weights are a part of it.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +21,17 @@ from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.arrays import Array
 
-_MOST_MOVABLE = 2500
+#: How many controls may move: this many for each chosen one, within these limits. Their Gram block is held whole.
+_MOVABLE_EACH, _FEWEST_MOVABLE, _MOST_MOVABLE = 5, 600, 2500
 _PARTNERS, _DOUBLES = 32, 200
-_PROPOSALS = 1e9
+#: Moves proposed in a default search, and between two looks at the clock.
+_PROPOSALS, _PIECE = 1e9, 3e7
+#: A small pool has few arrangements, so it gets at most this many sweeps for each pair of controls.
+_SWEEPS_A_PAIR = 20
+#: The share of the search that runs even where the rounding is close to the bound.
+_LEAST_WORTH = 0.03
+#: With few features countless subsets tie. This keeps the walk near the relaxation, whose norm is the least.
+_PULL = 10.0
 #: The range of temperatures, as shares of the barrier, in which the search neither melts nor freezes.
 _HOT, _COLD = 0.09, 0.025
 #: Fixed, not the number of cores, so that one seed gives one answer on any machine.
@@ -87,7 +100,7 @@ class _Landscape:
 
 def _movable(counts: Array, doubt: Array, random: np.random.Generator) -> Array:
     """The controls about which the relaxation is in most doubt, chosen or not."""
-    limit = min(_MOST_MOVABLE, max(600, 5 * int(np.count_nonzero(counts))))
+    limit = min(_MOST_MOVABLE, max(_FEWEST_MOVABLE, _MOVABLE_EACH * int(np.count_nonzero(counts))))
     if len(counts) <= limit:
         return random.permutation(len(counts))
     order = np.argsort(-doubt, kind="stable")
@@ -115,22 +128,23 @@ def swap_search(instance: Instance, effort: Effort, relaxed: Array, work: float)
     if not (barrier := land.barrier()) > 0 or not start[2][0] > 0:
         return
     if form.features is not None:
-        # With few features countless subsets tie. Heat that the error does not need would only carry the
-        # search far from the relaxation, to weights that pile up on few controls.
+        # At this heat the error is about what the descent left, since each feature takes an equal share.
         barrier = min(barrier, max(start[2][0] - land.floor, 1e-9 * barrier) / form.features.shape[1])
+    pull = _PULL if form.features is not None and land.most > 1 else 0.0
+    home = land.size * relaxed[land.movable]
     # Search in proportion to what there is to gain, and to how many arrangements there are.
     sweep = int(np.count_nonzero(land.counts)) * (_PARTNERS + 3 * _DOUBLES)
-    worth = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), 0.03, 1)
-    sweeps = min(_PROPOSALS / sweep, 20 * len(land.counts) ** 2) * worth * (2 if math.isinf(work) else work)
+    worth = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), _LEAST_WORTH, 1)
+    sweeps = min(_PROPOSALS / sweep, _SWEEPS_A_PAIR * len(land.counts) ** 2) * worth * (2 if math.isinf(work) else work)
 
     def advance(chain: tuple[_State, _State], temperatures: Array, seed: int) -> None:
-        anneal(land.G, *chain, land.most, (land.partners, land.costs), land.doubles, temperatures, seed)
+        anneal(land.G, *chain, land.most, (land.partners, land.costs), land.doubles, home, pull, temperatures, seed)
 
     with ThreadPoolExecutor(_CHAINS) as pool:
         while True:
             chains = [(_copied(start), _copied(start)) for _ in range(_CHAINS)]
             # In pieces, between which a time limit or Ctrl-C can stop the search.
-            marks = barrier * np.geomspace(_HOT, _COLD, math.ceil(sweeps * sweep / 3e7) + 1)
+            marks = barrier * np.geomspace(_HOT, _COLD, math.ceil(sweeps * sweep / _PIECE) + 1)
             for hot, cold in pairwise(marks):
                 temperatures = np.geomspace(hot, cold, math.ceil(sweeps / (len(marks) - 1)))
                 list(pool.map(advance, chains, repeat(temperatures), random.integers(1 << 31, size=_CHAINS)))

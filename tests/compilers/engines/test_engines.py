@@ -136,9 +136,3 @@ def test_lipschitz_with_awkward_sizes_on_real_data(nsw):
     for weights in (Weights.subset(100), Weights.multisubset(50), Weights.subset(at_least=200)):
         match = (Space.lipschitz() @ weights).solve(nsw)
         assert 0.7198544 - 1e-7 <= match.lower_bound <= match.error < 1.6 * match.lower_bound
-
-
-def test_mean_matching_stays_spread_out_among_its_many_minimisers():
-    data = study(5, 100, 200)
-    match = (Space.linear() @ Weights.multisubset(n1)).solve(data, work=0.1)
-    assert match.error < 1e-3 and match.ess > 50

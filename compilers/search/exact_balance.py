@@ -1,0 +1,78 @@
+"""The least-norm weights that balance given features exactly.
+
+Exact balance does not depend on the features' units, so it is sought in standard ones. That is the only way to see
+a 0/1 column beside earnings to the fourth power.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.checking.certify import Solution, certify
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
+
+#: Beyond this ratio between two features' ranges, a solver's tolerances start to hide the smaller.
+_UNEVEN = 1e3
+_RIDGES = np.geomspace(1, 1e-14, 8)
+
+
+def all_features(instance: Instance) -> Array | None:
+    """The features of all terms side by side, if the error is made of nothing else."""
+    blocks, values = [], instance.view.values
+    for term in ex.outer_terms(instance.error):
+        if isinstance(term, ex.Norm):
+            blocks.append(values[ex.norm_parts(term)[0]])
+        elif not term.is_number:
+            blocks.append(values[term.base.args[0]].features if ex.is_two_norm(term) else None)
+    if not all(isinstance(block, np.ndarray) for block in blocks):
+        return None
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+
+def has_uneven_features(instance: Instance) -> bool:
+    if instance.lam or instance.allowed.is_integer or (features := all_features(instance)) is None:
+        return False
+    ranges = np.ptp(features[:: len(features) // 5000 + 1], axis=0)
+    return bool(ranges.max() > _UNEVEN * ranges[ranges > 0].min(initial=np.inf))
+
+
+def exactly_balanced(instance: Instance, effort: Effort) -> Solution | None:
+    """The least-norm weights with an error of 0, if there are any."""
+    features = all_features(instance)
+    assert features is not None
+    for weights in least_norm_at(instance, features[instance.pool] - instance.target @ features, effort):
+        with suppress(SolverError):
+            if (found := certify(instance, Candidate(weights, 0.0, 0.0, "exact balance"), effort.tolerance)).is_optimal:
+                return found
+    return None
+
+
+def least_norm_at(instance: Instance, centred: Array, effort: Effort) -> Iterator[Array]:
+    """Proposals for the allowed weights of least norm under which the pool's `centred` features have mean 0."""
+    ranges = np.ptp(centred, axis=0)
+    features = centred[:, ranges > 0] / ranges[ranges > 0] if ranges.any() else np.zeros((len(centred), 1))
+    if instance.allowed.has_sides:
+        from ednm_dsl.compilers.programs.shortest import shortest_balancing
+
+        for weights in shortest_balancing(instance, features, effort):
+            yield from (_polished(weights, features, instance.allowed.cap), weights)
+    else:
+        dual = RidgeDual(features, instance.allowed.cap)
+        path = [dual.solve(0.0, ridge) for ridge in _RIDGES]
+        yield from path[:-4:-1]  # The last is the most exact, unless rounding has spoilt it.
+
+
+def _polished(weights: Array, features: Array, cap: float) -> Array:
+    """An interior-point answer with its dust removed, and balanced to the last digit again."""
+    weights = np.where(weights > 1e-6 / len(weights), np.minimum(weights, cap), 0.0)
+    room, rows = np.minimum(weights, cap - weights), np.column_stack([np.ones(len(weights)), features])
+    missing = np.eye(rows.shape[1])[0] - weights @ rows
+    return np.asarray(weights + room * np.linalg.lstsq(rows.T * room, missing, rcond=None)[0])
