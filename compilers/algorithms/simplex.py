@@ -26,6 +26,17 @@ def lowest(linear: Array, cap: float, lam: float = 0.0) -> float:
     return float(level + w @ (lam * w + linear - level))
 
 
+def level_for(x: Array, cap: Array | float) -> float:
+    """The constant to add to `x` so that it sums to 1 once clipped: the projection onto the capped simplex."""
+    from scipy.optimize import brentq
+
+    def excess(level: float) -> float:
+        return float(np.clip(x + level, 0, cap).sum()) - 1
+
+    high = float(np.max(cap - x))
+    return high if excess(high) <= 0 else float(brentq(excess, -x.max(), high, xtol=1e-18, disp=False))
+
+
 def quadratic_bound(squared_error: float, slope: Array, weights: Array, cap: float, lam: float) -> float:
     """A lower bound on the objective, from half the gradient of the squared error at `weights`."""
     objective = math.sqrt(squared_error + lam * float(weights @ weights))

@@ -1,4 +1,12 @@
-"""Kernels: solve exactly on a working set of controls, price all the others in blocks, and repeat."""
+"""Kernels: solve exactly on a working set of controls, price all the others in blocks, and repeat.
+
+The squared objective is xᵀGx − 2·pullᵀx plus a constant, over the capped simplex. Each round computes its gradient
+at every control, lets in those that would gain from leaving their bound, and solves on them and the free ones by
+block pivoting (Júdice and Pires 1994), or by an interior-point method if G is too nearly singular for that.
+
+The objective is convex, so it lies above its tangent, and the tangent's least value over the simplex is a bound
+(Frank and Wolfe 1956). That holds at any weights, however well a round went.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +19,7 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.box_qp import interior_point, least_squares, pivot
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky
-from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.engines.quadratic.dense import dense_weights
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
@@ -20,10 +28,26 @@ from ednm_dsl.spaces.support.resources import available_memory, one_blas_thread
 
 #: The most controls whose Gram block is factorised at once. Denser solutions go to `dense_weights`.
 _LARGEST = 10_000
-#: Up to this size, an interior-point solve is cheap enough to replace any pivoting that falls short.
+#: Up to this size a solve costs less than a round of pricing, so it is carried to its end.
 _CHEAP = 500
-#: Between these supports, rough steps on a wide working set find the support faster than exact ones.
+#: The search starts evenly on at least this many controls.
+_FIRST = 64
+#: A round lets in as many controls as have weight, within these limits; the fewest if pivoting has failed.
+_FEWEST_NEW, _MOST_NEW = 250, 1500
+#: The newcomers are drawn from this many times their number, since the most eager tend to do one job.
+_SHORTLIST = 20
+#: The factor is kept while no more than this share of its rows are stale: pinning one costs a few fresh rows.
+_STALE = 0.08
+#: How often pivoting may release pins: to the end in a cheap set, and in a larger one while that beats a new round.
+_RELEASES = ((_CHEAP, 10), (3000, 2), (math.inf, 0))
+#: Below this size BLAS threads only contend.
+_ONE_THREAD = 1000
+#: Between these supports, rough steps on a wide working set find the support faster than exact ones...
 _ROUGH_SUPPORT = range(120, 2500)
+#: ...with this many newcomers for each free control, up to a limit, while each step cuts the objective by this share.
+_ROUGH_EACH, _ROUGH_MOST, _ROUGH_GAIN = 5, 2000, 0.07
+#: The search ends after this many rounds without progress.
+_PATIENCE = 3
 
 
 class _State:
@@ -38,13 +62,13 @@ class _State:
         self.ridge, self.pull = instance.lam / self.count, form.pull[self.first]
         self.factor, self.factored = Cholesky(), np.zeros(0, dtype=int)
         self.ill_conditioned = False
-        # Start evenly on a few of the controls most like the treated.
-        order = np.argsort(form.gram.diagonal(self.units) - 2 * self.pull, kind="stable")
-        few = order[: max(64, np.searchsorted(np.cumsum(self.cap[order]), 1) + 1)]
+        diagonal = form.gram.diagonal(self.units)
+        self.curvature = float(np.median(diagonal + self.ridge)) or 1.0
+        # Fill up the controls most like the treated, so that under a tight bound few are free.
+        order = np.argsort(diagonal - 2 * self.pull, kind="stable")
+        share = np.minimum(self.cap, self.count / min(_FIRST, self.count.sum()))[order]
         self.x = np.zeros(len(order))
-        self.x[few] = self.cap[few] / self.cap[few].sum()
-        if len(few) > 3000:  # Under a tight bound, too many to have free at once: fill them up instead.
-            self.x[few] = np.clip(1 - (np.cumsum(self.cap[few]) - self.cap[few]), 0, self.cap[few])
+        self.x[order] = np.clip(1 - (np.cumsum(share) - share), 0, share)
 
     def slope(self) -> Array:
         return np.asarray(self.form.gram.times(self.units, self.units, self.x) - self.pull)
@@ -65,7 +89,7 @@ class _State:
         from ednm_dsl.compilers.algorithms.coordinates import sweep
 
         g = slope + self.ridge * self.x
-        working = self._working_set(g, min(5 * int(self.free.sum()), 2000))
+        working = self._working_set(g, min(_ROUGH_EACH * int(self.free.sum()), _ROUGH_MOST))
         G = self.form.gram.block(self.units[working], self.units[working], np.float32)
         G[np.diag_indices_from(G)] += self.ridge[working]
         centred = (g[working] - np.median(g[self.free])).astype(np.float32)
@@ -73,22 +97,25 @@ class _State:
 
     def improve(self, slope: Array, largest: int, stalled: bool) -> None:
         g, support = slope + self.ridge * self.x, int((self.x > 0).sum())
-        room = min(max(support, 200), 300 if self.ill_conditioned else 1500, largest - int(self.free.sum()))
+        room = min(
+            max(support, _FEWEST_NEW),
+            _FEWEST_NEW if self.ill_conditioned else _MOST_NEW,
+            largest - int(self.free.sum()),
+        )
         if len(working := self._working_set(g, room)) < 2:
             return
-        step = None
-        with one_blas_thread() if len(working) < 600 else nullcontext(), suppress(np.linalg.LinAlgError):
-            step = self._pivot(working, g - g[working].mean())
-        self.ill_conditioned = step is None
-        if step is None:
-            self.forget()
-            G = self.rows(working, 0, len(working))
-            with one_blas_thread() if len(working) < 2000 else nullcontext():
-                low, high = self._bounds(working)
-                uncapped = self.cap.min() >= 1 and len(working) < 2000
-                d = least_squares(G, g[working], low) if uncapped and not stalled else None
-                step = working, interior_point(G, g[working], low, high) if d is None else d
-        self._move(*step)
+        with one_blas_thread() if len(working) < _ONE_THREAD else nullcontext():
+            step = None
+            with suppress(np.linalg.LinAlgError):
+                step = self._pivot(working, g - g[working].mean())
+            self.ill_conditioned = step is None
+            self._move(*step or (working, self._safe_step(working, g[working], stalled)))
+
+    def _safe_step(self, working: Array, g: Array, stalled: bool) -> Array:
+        self.forget()
+        G, (low, high) = self.rows(working, 0, len(working)), self._bounds(working)
+        d = least_squares(G, g, low) if self.cap.min() >= 1 and len(working) < _ROUGH_MOST and not stalled else None
+        return interior_point(G, g, low, high) if d is None else d
 
     def _move(self, indices: Array, step: Array) -> None:
         self.x[indices] = rebalanced(self.x[indices] + step, self.cap[indices], self.x[indices].sum())
@@ -101,14 +128,16 @@ class _State:
         if len(self.x) <= _CHEAP:
             return np.argsort(-self.x, kind="stable")
         x, free = self.x, np.flatnonzero(self.free)
-        level = np.median(g[free]) if len(free) else (g[x > 0].max() + g[x == 0].min(initial=g.max())) / 2
+        # A full control gains from a high gradient, an empty one from a low. The free ones mark the level between,
+        # but where they are few it is the level that keeps the total under a gradient step, so both kinds come in.
+        step = x - g / self.curvature
+        level = np.median(g[free]) if 2 * len(free) > (x > 0).sum() else level_for(step, self.cap) * self.curvature
         urge = np.where(self.free, 0, np.where(x > 0, g - level, level - g))
         eager = np.flatnonzero(urge > 0)
         eager = eager[np.argsort(-urge[eager], kind="stable")]
         if len(eager) > room:
-            # The most eager tend to be neighbours that do one job, so the picks thin out down the list.
-            ramp = np.linspace(0, 1, room)
-            eager = eager[np.arange(room) + (ramp**2 * min(len(eager) - room, 20 * room)).astype(int)]
+            ramp = np.linspace(0, 1, room)  # The picks thin out down the list.
+            eager = eager[np.arange(room) + (ramp**2 * min(len(eager) - room, _SHORTLIST * room)).astype(int)]
         if (x > 0).sum() <= _CHEAP:  # Those at their cap cost little to include, and save rounds.
             free = np.setdiff1d(np.flatnonzero(x), eager)
         return np.concatenate([free[np.argsort(-x[free], kind="stable")], eager])
@@ -118,24 +147,23 @@ class _State:
 
     def _pivot(self, working: Array, g: Array) -> tuple[Array, Array] | None:
         new = working[~np.isin(working, self.factored)]
-        # Pinning a stale entry costs about as much as a few fresh rows, so a mostly current factor is kept.
-        if len(working) <= _CHEAP or len(self.factored) + len(new) > 1.08 * len(working):
+        if len(working) <= _CHEAP or len(self.factored) + len(new) > (1 + _STALE) * len(working):
             self.forget()
             new = working
         indices = self.factored = np.concatenate([self.factored, new])
         self.factor.grow(len(new), partial(self.rows, indices))
         side = np.where(np.isin(indices, working), 0, np.where(self.x[indices] > 0, 1, -1))
-        releases = 10 if len(working) <= _CHEAP else 2 if len(working) < 3000 else 0
+        releases = next(count for size, count in _RELEASES if len(working) <= size)
         result = pivot(self.factor, g[indices], *self._bounds(indices), side, releases)
         return (indices, result[0]) if result and (result[1] or len(working) > _CHEAP) else None
 
 
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     instance, state = form.instance, _State(form)
-    largest = int(min(_LARGEST, math.sqrt(available_memory() / 24))) if len(state.x) > 2000 else _LARGEST
+    largest = int(min(_LARGEST, math.sqrt(available_memory() / 24)))
     best, stalled = (math.inf, math.inf), 0
-    warming = len(state.x) > 1500
-    while stalled < 3:
+    warming = len(state.x) > _ROUGH_MOST
+    while stalled < _PATIENCE:
         slope = state.slope()
         weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
         candidate = form.candidate(weights, form.squared_error(weights, spread_slope), spread_slope, "working set")
@@ -144,12 +172,12 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             return
         progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
         stalled = 0 if progress else stalled + 1
-        falling = candidate.objective < 0.93 * best[0]
+        falling = candidate.objective < (1 - _ROUGH_GAIN) * best[0]
         best = min(best[0], candidate.objective), min(best[1], gap)
         if (stalled or state.ill_conditioned) and gap <= effort.tolerance / 2:
             return
 
-        if state.free.sum() > 0.9 * largest:
+        if state.free.sum() > largest - _FEWEST_NEW:
             state.forget()
             yield from dense_weights(form, effort, weights, spread_slope)
             return
