@@ -17,6 +17,7 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import resolve
 from ednm_dsl.compilers.checking.evaluate import evaluate, solve_term
 from ednm_dsl.compilers.search.dropping import shortfalls
+from ednm_dsl.compilers.symbolic.cautions import cautions
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.statement import Statement
@@ -95,15 +96,16 @@ class Model:
         return evaluate(steps[-1].expression, view, _signed_weights(study, w)).error
 
     def _matchable(self, study: Study, error: Any, view: View, dropping: bool) -> Array:
-        kept, causes = study._units.treated.copy(), []
+        kept, causes, remedies = study._units.treated.copy(), [], set()
         for shortfall in shortfalls(error, view, self.weights._shape, study._units.X, dropping):
             kept[shortfall.units] = False
             causes.append(f"{listing(study._units.labels(shortfall.units))}: {shortfall.reason}")
+            remedies.update(shortfall.remedy.split(", or "))
         if not causes:
             return kept
         lost = study.n1 - int(kept.sum())
         detail = "; ".join(causes[:5]) + (f"; and {len(causes) - 5} more causes" if len(causes) > 5 else "")
-        loosen = "Widen the caliper, use coarser cells or strata, or allow controls to be reused"
+        loosen = ", or ".join(sorted(remedies, reverse=True)).capitalize()
         if not kept.any():
             raise InfeasibleError(f"None of the {study.n1} treated can be matched. Index {detail}. {loosen}.")
         if not dropping:
@@ -134,6 +136,8 @@ class Model:
 def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
     """The space's ball, the steps to its error on this study, and the data that the error refers to."""
     statement = Statement.of(ball_of(space))
+    for caution in cautions(statement):
+        warn(caution)
     units = study._with_exact(statement.exact_columns)
     if hopeless := unbalanceable(units):
         warn(

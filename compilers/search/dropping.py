@@ -16,14 +16,18 @@ from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape
 from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.arrays import Array, members, ranks
 from ednm_dsl.spaces.support.resources import map_blocks, require_memory
+
+_FIRST_PAIRS = 20
+_REUSE = "let each control take more weight"
 
 
 @dataclass(frozen=True, eq=False)
 class Shortfall:
     units: Array
     reason: str
+    remedy: str
 
 
 def shortfalls(error: Any, view: View, shape: WeightShape, X: Array, dropping: bool) -> Iterator[Shortfall]:
@@ -35,11 +39,21 @@ def shortfalls(error: Any, view: View, shape: WeightShape, X: Array, dropping: b
     # How many treated units one control can serve. The first pass finds those with no control at all.
     capacity = math.inf
     while True:
-        for shortfall in _Search(kept, capacity, X).find(error, view, np.arange(len(view)), dropping):
+        left, found = kept.copy(), []
+        for shortfall in _Search(left, capacity, X).find(error, view, np.arange(len(view)), dropping):
+            left[shortfall.units] = False
+            found.append(shortfall)
+        # One restriction at a time is fast and names its cause, but may leave a conflict, or drop more than it must.
+        together = _in_conflict(error, view, kept if capacity < math.inf else left, capacity)
+        if together and capacity == math.inf:
+            found.append(together)
+        elif together and (len(together.units) < (kept & ~left).sum() or _in_conflict(error, view, left, capacity)):
+            found = [together]
+        for shortfall in found:
             kept[shortfall.units] = False
             yield shortfall
         n1 = int(kept.sum())
-        if not n1 or (cap := shape.cap_at(n0, n1)) >= 1 or cap * n1 >= capacity * (1 - ROUNDING):
+        if not n1 or not 0 < (cap := shape.cap_at(n0, n1)) < 1 or cap * n1 >= capacity * (1 - ROUNDING):
             return
         capacity = cap * n1
 
@@ -55,7 +69,7 @@ class _Search:
         if not self.kept[rows].any():
             return
         if not view.in_pool.any():
-            yield Shortfall(rows[self.kept[rows]], f"no control is{where}")
+            yield Shortfall(rows[self.kept[rows]], f"no control is{where}", "use coarser strata")
             return
         parts = list(ex.outer_terms(term))
         for part in parts:
@@ -69,7 +83,7 @@ class _Search:
             elif isinstance(part, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(part)[0]], Partition):
                 served = np.bincount(cells.codes, view.in_pool) > 0
                 if (alone := rows[self.kept[rows] & ~served[cells.codes]]).size:
-                    yield Shortfall(alone, f"no control shares their cell{where}")
+                    yield Shortfall(alone, f"no control shares their cell{where}", "use fewer bins or covariates")
         if closed and self.capacity < math.inf:
             flows = [view.values[p.args[0]] for p in parts if isinstance(p, ex.Flow | ex.Transport)]
             yield from self._beyond_room(flows[0] if flows else None, view, rows, where)
@@ -85,7 +99,7 @@ class _Search:
         # Those whom the cheapest flow serves least go first. With whole capacities that choice is exact.
         out = sources[np.argsort(_unsent(distances, sources, pool, self.capacity), kind="stable")[room:]]
         reason = f"the {len(pool)} controls{where} can serve only {room} of the {len(sources)} treated"
-        yield Shortfall(rows[out], reason)
+        yield Shortfall(rows[out], reason, _REUSE)
 
     def _within_caliper(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
         sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
@@ -100,7 +114,7 @@ class _Search:
                 out = _left_over_in_bundles(distances, sources, pool, self.capacity)
             reason = f"too few controls lie within the caliper{where} for all the treated who need them"
         if len(out):
-            yield Shortfall(rows[out], reason)
+            yield Shortfall(rows[out], reason, "widen the caliper" + f", or {_REUSE}" * (self.capacity < math.inf))
 
 
 def _is_whole(capacity: float) -> bool:
@@ -116,33 +130,69 @@ def _unsent(distances: Distances, sources: Array, pool: Array, capacity: float) 
     return np.asarray(shares[np.argsort(senders.units)])
 
 
-def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
-    """When a unit needs several controls or none, a largest flow may serve many by halves: this is a MILP."""
-    from scipy import sparse
-    from scipy.optimize import Bounds, LinearConstraint, milp
+def _admissible(
+    distances: Distances, sources: Array, pool: Array, most: int | None = None
+) -> tuple[Array, Array, Array]:
+    """Row, column and distance of each source's admissible pairs, or of its `most` nearest."""
+    if most is not None:
+        found, cost = nearest(distances, sources, pool, most)
+        return np.nonzero(np.isfinite(cost))[0], found[np.isfinite(cost)], cost[np.isfinite(cost)]
 
-    def admissible(part: slice) -> tuple[Array, Array, Array]:
+    def listed(part: slice) -> tuple[Array, Array, Array]:
         block = distances.between(sources[part], pool)
         i, j = np.nonzero(np.isfinite(block))
         return i + part.start, j, block[i, j]
 
-    n1, probe = len(sources), admissible(slice(0, 64))[0]
+    n1, probe = len(sources), listed(slice(0, 64))[0]
     require_memory(1e3 * len(probe) * n1 / min(n1, 64), "Choosing whom to drop", "Narrow the caliper.")
-    row, column, cost = map(np.concatenate, zip(*map_blocks(admissible, n1, len(pool)), strict=True))
-    column, arc = np.unique(column, return_inverse=True)[1], n1 + np.arange(len(row))
-    sending = sparse.csr_array(
-        (
-            np.append(-np.ones(n1), np.ones(len(arc))),
-            (np.append(np.arange(n1), row), np.arange(n1 + len(arc))),
-        )
-    )
-    taking = sparse.csr_array((np.ones(len(arc)), (column, arc)))
-    # All distances together weigh a quarter of one unit, so the count comes first and is exact.
-    result = milp(
-        np.append(-np.ones(n1), cost / (4 * n1 * (cost.max() or 1))),
-        constraints=[LinearConstraint(sending, 0, 0), LinearConstraint(taking, 0, capacity)],
-        integrality=np.arange(n1 + len(arc)) < n1,
-        bounds=Bounds(0, 1),
-        options={"mip_rel_gap": 0.01 / n1},
-    )
-    return np.asarray(sources[result.x[:n1] < 0.5])
+    row, column, cost = map(np.concatenate, zip(*map_blocks(listed, n1, len(pool)), strict=True))
+    return row, column, cost
+
+
+def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+    """When a unit needs several controls or none, a largest flow may serve many by halves: this is a MILP."""
+    from ednm_dsl.compilers.programs.joint import most_served
+
+    kept = most_served(len(sources), len(pool), capacity, [_admissible(distances, sources, pool)], [])
+    return np.asarray(sources[kept < 0.5])
+
+
+def _restrictions(error: Any, view: View, codes: Array) -> Iterator[tuple[Array, Distances | None]]:
+    """Each division into strata whose totals must agree, with None, or with a caliper that holds inside them."""
+    for part in ex.outer_terms(error):
+        if isinstance(part, ex.OverStrata):
+            finer = Partition.crossing([codes, view.values[part.args[0]].codes]).codes
+            inner = list(_restrictions(stratum_error(part), view, finer))
+            yield from inner or [(finer, None)]
+        elif isinstance(part, ex.Transport) and view.values[part.args[0]].caliper < math.inf:
+            yield codes, view.values[part.args[0]]
+
+
+def _in_conflict(error: Any, view: View, kept: Array, capacity: float) -> Shortfall | None:
+    restrictions = list(_restrictions(error, view, np.zeros(len(view), dtype=int)))
+    sources, pool = np.flatnonzero(kept), np.flatnonzero(view.in_pool)
+    if len(restrictions) < 2 or not len(sources):
+        return None
+    from ednm_dsl.compilers.programs.joint import most_served
+
+    def served(most: int | None, whole: bool) -> Array:
+        flows = [_in_strata(d, codes, sources, pool, most) for codes, d in restrictions if d is not None]
+        strata = [(codes[sources], codes[pool]) for codes, d in restrictions if d is None]
+        return most_served(len(sources), len(pool), capacity, flows, strata, whole)
+
+    # A small LP clears most studies, without listing every admissible pair.
+    if served(_FIRST_PAIRS, False).min() < 1 - ROUNDING and (out := sources[served(None, True) < 0.5]).size:
+        return Shortfall(out, "no one set of weights meets all the calipers and strata for them", "loosen one of those")
+    return None
+
+
+def _in_strata(
+    distances: Distances, codes: Array, sources: Array, pool: Array, most: int | None
+) -> tuple[Array, Array, Array]:
+    parts, columns_of = [], {codes[pool[columns[0]]]: columns for columns in members(codes[pool])}
+    for rows in members(codes[sources]):
+        columns = columns_of[codes[sources[rows[0]]]]
+        i, j, cost = _admissible(distances, sources[rows], pool[columns], most)
+        parts.append((rows[i], columns[j], cost))
+    row, column, cost = map(np.concatenate, zip(*parts, strict=True))
+    return row, column, cost
