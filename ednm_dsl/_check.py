@@ -55,7 +55,7 @@ def check_space(
             f"The checks on {space!r} disagree: {figures.to_dict()}. Look for randomness or hidden state in "
             "its functions, or for numbers of very different sizes."
         )
-    outside = distance_to_ball(statement.ball, view, match._witness)
+    outside = distance_to_ball(statement.ball, view, match._witness, -1 if match._signed @ match._witness < 0 else 1)
     if outside > tolerance * max(1.0, abs(match._witness).max()):
         raise ModelError(f"The worst case of {space!r} lies {outside:.3g} outside its ball. Rescale the space.")
     return figures

@@ -18,13 +18,13 @@ from ednm_dsl.spaces.support.errors import SolverError
 def largest_bias(ball: Any, view: View, a: Array) -> float:
     """The largest |a·f| over the ball, by maximising it directly."""
     f = cp.Variable(len(a))
-    inside = _inside(ball, view, np.arange(len(a)), f)
-    return max(-_minimum(cp.Problem(cp.Minimize(sign * a @ f), inside)) for sign in (1, -1))
+    inside = {sign: _inside(ball, view, np.arange(len(a)), f, sign) for sign in (1, -1)}
+    return max(-_minimum(cp.Problem(cp.Minimize(-sign * a @ f), inside[sign])) for sign in inside)
 
 
-def distance_to_ball(ball: Any, view: View, values: Array) -> float:
+def distance_to_ball(ball: Any, view: View, values: Array, sign: int) -> float:
     f = cp.Variable(len(values))
-    inside = _inside(ball, view, np.arange(len(values)), f)
+    inside = _inside(ball, view, np.arange(len(values)), f, sign)
     return _minimum(cp.Problem(cp.Minimize(cp.norm_inf(f - values)), inside))
 
 
@@ -37,21 +37,24 @@ def _minimum(problem: cp.Problem) -> float:
     return float(problem.value)
 
 
-def _inside(ball: Any, view: View, rows: Array, f: Any) -> list[cp.Constraint]:
-    """Constraints that hold when `f` gives the values at `rows` of a function in the ball."""
+def _inside(ball: Any, view: View, rows: Array, f: Any, sign: int) -> list[cp.Constraint]:
+    """Constraints that hold when `f` gives the values at `rows` of a function in the ball.
+
+    A caliper limits f(treated) − f(control) only in the direction of the bias, which is `sign`.
+    """
     n = len(rows)
     if isinstance(ball, ex.ShiftedSet):
-        return _inside(ball.args[0], view, rows, f - cp.Variable())
+        return _inside(ball.args[0], view, rows, f - cp.Variable(), sign)
     if isinstance(ball, ex.DilatedSet):
-        return _inside(ball.args[1], view, rows, f / float(ball.args[0]))
+        return _inside(ball.args[1], view, rows, f / float(ball.args[0]), sign)
     if isinstance(ball, ex.AddedSet):
         part = cp.Variable(n)
-        return _inside(ball.args[0], view, rows, part) + _inside(ball.args[1], view, rows, f - part)
+        return _inside(ball.args[0], view, rows, part, sign) + _inside(ball.args[1], view, rows, f - part, sign)
     if isinstance(ball, ex.IntersectedSet):
-        return _inside(ball.args[0], view, rows, f) + _inside(ball.args[1], view, rows, f)
+        return _inside(ball.args[0], view, rows, f, sign) + _inside(ball.args[1], view, rows, f, sign)
     if isinstance(ball, ex.StratifiedSet):
         strata = members(view.values[ball.args[0]].codes[rows])
-        return [c for s in strata for c in _inside(ball.args[1], view, rows[s], f[s] - cp.Variable())]
+        return [c for s in strata for c in _inside(ball.args[1], view, rows[s], f[s] - cp.Variable(), sign)]
     if isinstance(ball, ex.GivenSet):
         body = view.values[ball.args[0]]
         whole = cp.Variable(len(view))
@@ -64,7 +67,7 @@ def _inside(ball: Any, view: View, rows: Array, f: Any) -> list[cp.Constraint]:
         distances, pool = view.values[matrix.args[0]], view.in_pool[rows]
         table = distances.between(rows, rows)
         i, j = np.nonzero(np.isfinite(table) & (np.outer(~pool, pool) | (distances.caliper == math.inf)))
-        return [f[i] - f[j] <= table[i, j]] if len(i) else [0 * f == 0]
+        return [sign * (f[i] - f[j]) <= table[i, j]] if len(i) else [0 * f == 0]
     elif isinstance(ball, ex.PreimageSet):
         whole = cp.Variable(len(view))
         return [cp.norm(view.values[matrix].matrix @ whole, p) <= 1, whole[rows] == f]

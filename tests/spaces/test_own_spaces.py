@@ -242,3 +242,9 @@ def test_subsets_under_side_constraints_on_real_data(nsw, space):
     assert match.error < 1.6 * match.lower_bound
     with pytest.raises(InfeasibleError, match="conditions of the weight set"):
         (space @ (Weights.subset(100) & Weights.balanced("age"))).solve(nsw)
+
+
+@pytest.mark.parametrize("other", [None, Space.custom(monotone)], ids=repr)
+def test_the_checker_takes_a_caliper(other):
+    near = Space.lipschitz(caliper=3)
+    assert check_space(near if other is None else near + other, study(0)).min() > 0
