@@ -12,12 +12,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.box_qp import interior_point, least_squares, pivot
+from ednm_dsl.compilers.algorithms.box_qp import interior_point, pivot
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky
 from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
@@ -36,16 +36,10 @@ _FIRST = 64
 _FEWEST_NEW, _MOST_NEW = 250, 1500
 #: The newcomers are drawn from this many times their number, since the most eager tend to do one job.
 _SHORTLIST = 20
-#: The factor is kept while no more than this share of its rows are stale: pinning one costs a few fresh rows.
-_STALE = 0.08
-#: How often pivoting may release pins: to the end in a cheap set, and in a larger one while that beats a new round.
-_RELEASES = ((_CHEAP, 10), (3000, 2), (math.inf, 0))
+#: How often pivoting may release pins in a cheap set. In a larger one a new round does more good.
+_RELEASES = 10
 #: Below this size BLAS threads only contend.
 _ONE_THREAD = 1000
-#: Between these supports, rough steps on a wide working set find the support faster than exact ones...
-_ROUGH_SUPPORT = range(120, 2500)
-#: ...with this many newcomers for each free control, up to a limit, while each step cuts the objective by this share.
-_ROUGH_EACH, _ROUGH_MOST, _ROUGH_GAIN = 5, 2000, 0.07
 #: The search ends after this many rounds without progress.
 _PATIENCE = 3
 
@@ -60,7 +54,6 @@ class _State:
         self.units, self.count = instance.pool[self.first], np.bincount(self.group)
         self.cap = instance.allowed.cap * self.count
         self.ridge, self.pull = instance.lam / self.count, form.pull[self.first]
-        self.factor, self.factored = Cholesky(), np.zeros(0, dtype=int)
         self.ill_conditioned = False
         diagonal = form.gram.diagonal(self.units)
         self.curvature = float(np.median(diagonal + self.ridge)) or 1.0
@@ -85,43 +78,18 @@ class _State:
         diagonal += self.ridge[indices[start:stop]] + 1e-13 * (diagonal + diagonal.mean() / len(rows))
         return rows
 
-    def improve_roughly(self, slope: Array) -> None:
-        from ednm_dsl.compilers.algorithms.coordinates import sweep
-
-        g = slope + self.ridge * self.x
-        working = self._working_set(g, min(_ROUGH_EACH * int(self.free.sum()), _ROUGH_MOST))
-        G = self.form.gram.block(self.units[working], self.units[working], np.float32)
-        G[np.diag_indices_from(G)] += self.ridge[working]
-        centred = (g[working] - np.median(g[self.free])).astype(np.float32)
-        self._move(working, sweep(G, centred, *self._bounds(working)))
-
-    def improve(self, slope: Array, largest: int, stalled: bool) -> None:
+    def improve(self, slope: Array, largest: int) -> None:
         g, support = slope + self.ridge * self.x, int((self.x > 0).sum())
-        room = min(
-            max(support, _FEWEST_NEW),
-            _FEWEST_NEW if self.ill_conditioned else _MOST_NEW,
-            largest - int(self.free.sum()),
-        )
-        if len(working := self._working_set(g, room)) < 2:
+        room = _FEWEST_NEW if self.ill_conditioned else min(max(support, _FEWEST_NEW), _MOST_NEW)
+        if len(working := self._working_set(g, min(room, largest - int(self.free.sum())))) < 2:
             return
+        x, cap = self.x[working], self.cap[working]
         with one_blas_thread() if len(working) < _ONE_THREAD else nullcontext():
-            step = None
-            with suppress(np.linalg.LinAlgError):
-                step = self._pivot(working, g - g[working].mean())
+            step = self._pivot(working, g[working] - g[working].mean(), -x, cap - x)
             self.ill_conditioned = step is None
-            self._move(*step or (working, self._safe_step(working, g[working], stalled)))
-
-    def _safe_step(self, working: Array, g: Array, stalled: bool) -> Array:
-        self.forget()
-        G, (low, high) = self.rows(working, 0, len(working)), self._bounds(working)
-        d = least_squares(G, g, low) if self.cap.min() >= 1 and len(working) < _ROUGH_MOST and not stalled else None
-        return interior_point(G, g, low, high) if d is None else d
-
-    def _move(self, indices: Array, step: Array) -> None:
-        self.x[indices] = rebalanced(self.x[indices] + step, self.cap[indices], self.x[indices].sum())
-
-    def forget(self) -> None:
-        self.factor, self.factored = Cholesky(), np.zeros(0, dtype=int)
+            if step is None:
+                step = interior_point(self.rows(working, 0, len(working)), g[working], -x, cap - x)
+        self.x[working] = rebalanced(x + step, cap, x.sum())
 
     def _working_set(self, g: Array, room: int) -> Array:
         """The free controls, heaviest first, then up to `room` that would gain from leaving their bound."""
@@ -142,27 +110,20 @@ class _State:
             free = np.setdiff1d(np.flatnonzero(x), eager)
         return np.concatenate([free[np.argsort(-x[free], kind="stable")], eager])
 
-    def _bounds(self, indices: Array) -> tuple[Array, Array]:
-        return -self.x[indices], self.cap[indices] - self.x[indices]
-
-    def _pivot(self, working: Array, g: Array) -> tuple[Array, Array] | None:
-        new = working[~np.isin(working, self.factored)]
-        if len(working) <= _CHEAP or len(self.factored) + len(new) > (1 + _STALE) * len(working):
-            self.forget()
-            new = working
-        indices = self.factored = np.concatenate([self.factored, new])
-        self.factor.grow(len(new), partial(self.rows, indices))
-        side = np.where(np.isin(indices, working), 0, np.where(self.x[indices] > 0, 1, -1))
-        releases = next(count for size, count in _RELEASES if len(working) <= size)
-        result = pivot(self.factor, g[indices], *self._bounds(indices), side, releases)
-        return (indices, result[0]) if result and (result[1] or len(working) > _CHEAP) else None
+    def _pivot(self, working: Array, g: Array, low: Array, high: Array) -> Array | None:
+        factor, is_cheap = Cholesky(), len(working) <= _CHEAP
+        try:
+            factor.grow(len(working), partial(self.rows, working))
+            result = pivot(factor, g, low, high, _RELEASES if is_cheap else 0)
+        except np.linalg.LinAlgError:
+            return None
+        return result[0] if result and (result[1] or not is_cheap) else None
 
 
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     instance, state = form.instance, _State(form)
     largest = int(min(_LARGEST, math.sqrt(available_memory() / 24)))
     best, stalled = (math.inf, math.inf), 0
-    warming = len(state.x) > _ROUGH_MOST
     while stalled < _PATIENCE:
         slope = state.slope()
         weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
@@ -172,18 +133,11 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             return
         progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
         stalled = 0 if progress else stalled + 1
-        falling = candidate.objective < (1 - _ROUGH_GAIN) * best[0]
         best = min(best[0], candidate.objective), min(best[1], gap)
         if (stalled or state.ill_conditioned) and gap <= effort.tolerance / 2:
             return
 
         if state.free.sum() > largest - _FEWEST_NEW:
-            state.forget()
             yield from dense_weights(form, effort, weights, spread_slope)
             return
-        # Once rough steps stop paying, exact ones finish the job.
-        warming &= falling and not state.ill_conditioned
-        if warming and int(state.free.sum()) in _ROUGH_SUPPORT:
-            state.improve_roughly(slope)
-        else:
-            state.improve(slope, largest, stalled > 0)
+        state.improve(slope, largest)

@@ -109,7 +109,7 @@ def test_dense_solutions_need_no_large_factorisation(monkeypatch, lam):
     assert control_weights(match, data) == approx(control_weights(exact, data), abs=1e-4)
 
 
-def test_a_growing_factor_and_a_shortlist_reach_the_same_optimum(monkeypatch):
+def test_a_shortlist_reaches_the_same_optimum(monkeypatch):
     data, model = study(3, 200, 9000, 5), Space.kernel(Kernel.gaussian()) @ FREE
     expected = model.solve(data)
     monkeypatch.setattr(working_set, "_CHEAP", 50)
