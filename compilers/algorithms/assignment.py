@@ -1,4 +1,10 @@
-"""Min-cost flow over all pairs while holding only a few: solve on candidate arcs, price the rest, repeat."""
+"""Min-cost flow over all pairs while holding only a few: solve on candidate arcs, price the rest, repeat.
+
+Shortest paths on the candidates give prices p ≥ 0 on the columns. By LP duality no flow on any arcs costs less than
+Σᵢ supplyᵢ·minⱼ(Dᵢⱼ + pⱼ) − Σⱼ capacityⱼ·pⱼ, and the arcs that attain those minima are the next candidates
+(Ahuja, Magnanti and Orlin 1993). Two cases go elsewhere: points on a line, which is over 100 times faster there,
+and rows that crowd one edge of the columns, over 5 times.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +19,14 @@ from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.support.arrays import Array, members
 from ednm_dsl.spaces.support.resources import require_memory
 
+#: Rounds in which stuck rows are offered arcs greedily, and how many rows are served at once.
+_GREEDY_ROUNDS, _GREEDY_BATCH = 3, 128
+#: Compiled code cannot be interrupted, so it routes this many rows at a time, in at most this many pieces.
+_PIECE, _MOST_PIECES = 500, 50
+
+#: Candidate arcs of each row, beyond those that its supply needs.
 _EXTRA_NEIGHBOURS = 12
+#: The flow is crowded once each contested pair has been scanned this often, and the scans are not few.
 _PATIENCE, _FEW_SCANS = 15, 3e7
 
 
@@ -70,7 +83,6 @@ def cheapest_flow(
         return
     for routing, scanned in _on_candidate_arcs(Arcs(distances, rows, columns), supply, capacity):
         yield routing
-        # Once the searches have cost about what a dense solve would, they are not staying local.
         contested = len(rows) * len(np.unique(routing.arcs[1]))
         is_open = routing.cost - routing.bound > 1e-9 * routing.cost and not routing.unsent.any()
         if is_free and is_open and max(_PATIENCE * contested, _FEW_SCANS) < scanned and contested < MOST_DENSE_ARCS:
@@ -91,7 +103,7 @@ def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[t
     # Dearer than any chain of reassignments, so that mass stays unsent only when it must.
     penalty = (min(len(rows), len(columns)) + 1) * (longest(distances, rows, columns) or 1.0)
 
-    greedy_rounds, scanned = 3, 0
+    greedy_rounds, scanned = _GREEDY_ROUNDS, 0
     while True:
         flow, spare, prices, unsent, scans = _solve(arcs, supply, capacity, penalty)
         scanned += scans
@@ -124,8 +136,7 @@ def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[
     leaving = (starts(arcs.tail, len(supply)), arcs.tail, arcs.head, arcs.cost)
     entering = (starts(arcs.head, len(capacity)), np.argsort(arcs.head, kind="stable"))
     flow, spare, prices = np.zeros(len(arcs.cost)), capacity.astype(float), np.zeros(len(capacity))
-    # Compiled code cannot be interrupted, so it runs in pieces.
-    pieces = np.array_split(np.arange(len(supply)), min(len(supply) // 500 + 1, 50))
+    pieces = np.array_split(np.arange(len(supply)), min(len(supply) // _PIECE + 1, _MOST_PIECES))
     scans = sum(route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices) for piece in pieces)
     unsent = supply - np.bincount(arcs.tail, flow, len(supply))
     return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
@@ -135,7 +146,7 @@ def _greedy_arcs(arcs: Arcs, unsent: Array, spare: Array) -> tuple[Array, Array]
     """Arcs that would place all unsent mass. Pricing alone would offer every crowded row the same few."""
     spare, stuck = spare.copy(), np.flatnonzero(unsent)
     tails, heads = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-    for batch in np.array_split(stuck, len(stuck) // 128 + 1):
+    for batch in np.array_split(stuck, len(stuck) // _GREEDY_BATCH + 1):
         if not (roomy := np.flatnonzero(spare > 0)).size:
             break
         k = int(2 * unsent[batch].sum() / np.median(spare[roomy])) + 1

@@ -1,7 +1,8 @@
 """Flows in which the treated crowd one edge of the controls.
 
 Nearly every pair among the contested controls is then as good as any other, so sparse arcs do not help.
-The network simplex takes all those pairs, and the duals say which further controls to let in.
+The network simplex takes all those pairs, and the duals say which further controls to let in. The bound is
+the one of `assignment`, over all columns.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from ednm_dsl.compilers.algorithms.routing import Routing, network_simplex
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
 
+#: Each round lets in this share of the active columns, and a few.
+_GROWTH, _FEW = 0.25, 10
+
 
 def crowded_flow(
     distances: Distances, rows: Array, supply: Array, columns: Array, capacity: Array, start: Routing
@@ -23,7 +27,7 @@ def crowded_flow(
         # How much the keenest row would gain from each column that is still outside.
         outside = np.setdiff1d(np.arange(len(columns)), active)
         gain = value.max() - nearest(distances, columns[outside], rows, 1, value.max() - value)[1][:, 0]
-        order = np.argsort(-gain, kind="stable")[: len(active) // 4 + 10]
+        order = np.argsort(-gain, kind="stable")[: int(_GROWTH * len(active)) + _FEW]
         if routing is not None and not gain.max(initial=0) > 1e-12 * value.max():
             return
         active = np.append(active, outside[order])

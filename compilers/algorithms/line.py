@@ -1,4 +1,9 @@
-"""Flows on a line, such as a propensity score: exact by dynamic programming, however bad the overlap."""
+"""Flows on a line, such as a propensity score: exact by dynamic programming, however bad the overlap.
+
+On a line the cost is the integral of the mass carried past each point, so one sweep finds the load of each sink, and
+pairing in order is optimal (Karp and Li 1975). The bound is not taken on trust: it is the dual of `assignment`, at
+prices rebuilt from the flow.
+"""
 
 import heapq
 from typing import no_type_check

@@ -1,4 +1,8 @@
-"""Ridge regression on the capped simplex, by Newton's method on the dual."""
+"""Ridge regression on the capped simplex, by Newton's method on the dual.
+
+The dual is concave and piecewise quadratic, with one piece for each set of weights strictly inside their bounds, so
+Newton's method with a line search ends after finitely many steps (Mangasarian 2002).
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,11 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.cholesky import solve_positive
 from ednm_dsl.compilers.algorithms.simplex import rebalanced
 from ednm_dsl.spaces.support.arrays import Array
+
+_MOST_STEPS = 60
+#: The line search stops once the derivative has fallen to this share.
+_FLAT = 1e-2
+_BLOCK = 16384
 
 
 class RidgeDual:
@@ -37,7 +46,7 @@ class RidgeDual:
         goal = np.append(1, (goal - self.mean) / self.spread)
         penalty = np.append(0, np.where(np.isinf(self.spread), 1, ridge / self.spread**2))
         inside, exact = None, False
-        for _ in range(60 + 2 * len(self.y)):
+        for _ in range(_MOST_STEPS + 2 * len(self.y)):
             weights = np.clip(self.score, 0, self.cap)
             before, inside = inside, (self.score > 0) & (self.score < self.cap)
             slope = goal - weights @ self.basis - penalty * self.y
@@ -59,8 +68,8 @@ class RidgeDual:
         changed = np.flatnonzero(inside != self.counted)
         if len(changed) > inside.sum() / 2:
             self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
-        for start in range(0, len(changed), 16384):
-            rows = self.basis[part := changed[start : start + 16384]]
+        for start in range(0, len(changed), _BLOCK):
+            rows = self.basis[part := changed[start : start + _BLOCK]]
             self.products += rows.T @ (rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None])
         self.counted, hessian = inside, self.products.copy()
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
@@ -76,11 +85,11 @@ class RidgeDual:
         start = constant - change @ np.clip(self.score, 0, self.cap)
         if not start > 0:
             return 0.0
-        for _ in range(60):
+        for _ in range(_MOST_STEPS):
             score = self.score + length * change
             weights = np.clip(score, 0, self.cap)
             derivative = constant - length * curvature - change @ weights
-            if abs(derivative) <= 1e-2 * start:
+            if abs(derivative) <= _FLAT * start:
                 return length
             low, high = (length, high) if derivative > 0 else (low, length)
             bend = curvature + (change * (score == weights)) @ change

@@ -1,4 +1,4 @@
-"""Min-cost flow on sparse arcs by successive shortest paths, compiled.
+"""Min-cost flow on sparse arcs by successive shortest paths (Jonker and Volgenant 1987), compiled.
 
 Each search stops at the first column with room, so on well-mixed groups it stays local and the whole
 is nearly linear. A network simplex is quadratic there.

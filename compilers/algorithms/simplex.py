@@ -42,7 +42,7 @@ def quadratic_bound(squared_error: float, slope: Array, weights: Array, cap: flo
     objective = math.sqrt(squared_error + lam * float(weights @ weights))
     if not objective:
         return 0.0
-    # The objective is a norm of an affine function, so it lies above its tangent (the Frank–Wolfe bound).
+    # The objective is a norm of an affine function, so it lies above its tangent (Frank and Wolfe 1956).
     total = slope + lam * weights
     bound = objective - (float(total @ weights) - lowest(total, cap)) / objective
     if lam:  # Keeping the penalty exact is far tighter when the weights are dense.

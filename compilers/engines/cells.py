@@ -1,4 +1,9 @@
-"""Theorem 4's programs in closed form: the error is Σ |treated share − control weight| over cells."""
+"""Theorem 4's programs in closed form: the error is Σ |treated share − control weight| over cells (Kallus 2017).
+
+Continuous weights are each cell's share spread evenly, clipped from above and lifted from below. Their bound is
+weak duality at the function that is +1 on the cells short of weight and −1 on those with too much. For whole
+controls the error is convex in each cell's count, so the greedy choice is exact (Gross 1956) and is its own bound.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,9 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, ranks
+
+#: How many subset sizes are tried between two looks at the clock.
+_SIZES_A_PIECE = 2000
 
 _NAME = "closed form"
 
@@ -130,6 +138,6 @@ def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         objective = math.sqrt(cells.error(cells.best_counts(size, 1, order) / size) ** 2 + instance.lam / size)
         if objective <= best + 1e-12:  # Of equal errors, the largest subset has the least variance.
             best, best_size = objective, size
-        if tried % 2000 == 1999:
+        if (tried + 1) % _SIZES_A_PIECE == 0:
             yield candidate(best_size, cells.best_counts(best_size, 1, order), min(best, floor))
     yield candidate(best_size, cells.best_counts(best_size, 1, order), best)

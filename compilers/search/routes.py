@@ -29,6 +29,9 @@ from ednm_dsl.compilers.search.whole_program import through_cvxpy
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.errors import SolverError
 
+#: The most coefficients in a program that CVXPY takes over from an engine that has stalled.
+_FALLBACK_ENTRIES = 1e6
+
 
 @dataclass(frozen=True)
 class Route:
@@ -151,6 +154,6 @@ def _with_fallback(engine: Method, instance: Instance, effort: Effort) -> Iterat
         best, bound = min(best, last.objective), max(bound, last.bound)
         yield last
     stalled = instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7)
-    if stalled and entries(instance.error, instance.view) <= 1e6:
+    if stalled and entries(instance.error, instance.view) <= _FALLBACK_ENTRIES:
         with suppress(SolverError):
             yield from (found for found in _whole(instance, effort) if found.objective <= best * (1 + 1e-9))

@@ -1,4 +1,9 @@
-"""Theorem 2's programs: nearest neighbours, and matching under a bound."""
+"""Theorem 2 under a bound on the weights: optimal matching as a min-cost flow (Rosenbaum 1989).
+
+Identical units are merged into classes, `cheapest_flow` routes between the classes, and the arcs are dealt back to
+units. The bound is that flow's dual: for any prices p ≥ 0 on the controls, no routing costs less than
+Σᵢ supplyᵢ·minⱼ(Dᵢⱼ + pⱼ) − Σⱼ capacityⱼ·pⱼ. Whole supplies and capacities give a whole flow, hence a subset.
+"""
 
 from __future__ import annotations
 

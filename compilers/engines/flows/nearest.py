@@ -1,4 +1,8 @@
-"""Theorem 2 with no bound on the weights: nearest neighbours."""
+"""Theorem 2 with no bound on the weights: nearest neighbours (Kallus 2017).
+
+Each treated unit's mass must travel at least to its nearest control, so the mean of those distances is a bound,
+and sending it there attains it.
+"""
 
 from __future__ import annotations
 

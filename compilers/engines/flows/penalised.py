@@ -1,4 +1,10 @@
-"""Lipschitz matching with a variance penalty: a quadratic program on candidate arcs, priced by its duals."""
+"""Lipschitz matching with a variance penalty: a quadratic program on candidate arcs, priced by its duals.
+
+This is column generation (Ford and Fulkerson 1958). Clarabel minimises cost² + lam·‖W‖² on a few arcs of each
+treated unit. Its marginal costs give each control a price, and arcs that are cheaper with their price come in.
+For any prices the cost is at least Σᵢ Vᵢ·minⱼ(Dᵢⱼ + pⱼ) − pᵀW, and cost² ≥ 2τ·cost − τ² for any τ. The least of
+what results over the capped simplex is the bound, and it covers all arcs.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,12 +20,16 @@ from ednm_dsl.compilers.bound.view import flow_distances
 from ednm_dsl.compilers.engines.flows.nearest import spread_evenly
 from ednm_dsl.spaces.support.arrays import Array
 
+_FIRST_ARCS = 8
+#: An arc with less than this share of an even split holds only an interior-point solver's dust.
+_DUST = 1e-8
+
 
 def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     distances, cap, lam = flow_distances(instance.error, instance.view), instance.allowed.cap, instance.lam
     senders, takers = Twins.among(distances, instance.sources), Twins.among(distances, instance.pool)
     supply, count = senders.total(instance.target[senders.units]), takers.count
-    everyone, wanted = np.arange(len(supply)), np.full(len(supply), 8)
+    everyone, wanted = np.arange(len(supply)), np.full(len(supply), _FIRST_ARCS)
     arcs = Arcs(distances, senders.first, takers.first)
     arcs.add(*arcs.cheapest(everyone, wanted)[:2])
     if cap < 1:  # The first program must be feasible.
@@ -27,12 +37,11 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         arcs.add(*routing.arcs[:2])
     while True:
         flow, marginal = _on_arcs(arcs, supply, cap * count if cap < 1 else None, lam / count)
-        used = flow > 1e-8 * supply[arcs.tail] / np.bincount(arcs.tail)[arcs.tail]
+        used = flow > _DUST * supply[arcs.tail] / np.bincount(arcs.tail)[arcs.tail]
         mass = flow[used] * (supply / np.bincount(arcs.tail[used], flow[used]))[arcs.tail[used]]
         weights, plan = spread_evenly(distances, (arcs.tail[used], arcs.head[used], mass), senders, takers)
         objective = instance.penalised(plan.cost, weights)
 
-        # error² ≥ 2τ·error − τ² for any τ, and the error is at least what any prices make of it.
         tau = max(plan.cost, 1e-9 * objective)
         prices = marginal / (2 * tau)
         value = arcs.least_of_rows(prices, math.inf)

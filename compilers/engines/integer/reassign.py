@@ -1,4 +1,9 @@
-"""Lipschitz (multi)subsets whose size n1 does not divide: alternate between the flow and the choice."""
+"""Lipschitz (multi)subsets whose size n1 does not divide: alternate between the flow and the choice.
+
+Given the chosen controls, the best flow is a transport problem. Given that flow, the best control for each one's
+bundle of treated mass is an assignment. Neither step can raise the cost, as in Cooper's (1964) method for
+locating facilities. This engine claims no bound; its caller has the relaxation's.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,6 +19,9 @@ from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
 
+_STARTS, _MOST_ROUNDS = 4, 30
+
+#: The most entries in a table of bundles by controls. Beyond that the rounding stands.
 _MOST_DENSE = 2e7
 
 
@@ -21,9 +29,9 @@ def reassign(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[Can
     distances, random = flow_distances(instance.error, instance.view), np.random.default_rng(effort.seed)
     size = instance.allowed.size or 1
     is_small = max(size, len(instance.sources)) * len(instance.pool) <= _MOST_DENSE
-    for _ in range(4 if is_small else 1):
+    for _ in range(_STARTS if is_small else 1):
         counts, before = rounded(relaxed, instance.allowed, random), math.inf
-        for _ in range(30):
+        for _ in range(_MOST_ROUNDS):
             coupling = couple(distances, instance.signed(counts / size))
             if not coupling.cost < before * (1 - 1e-9) or coupling.plan is None:
                 break

@@ -1,4 +1,8 @@
-"""Integer programs: relax for a bound, round, search, and where it can finish, branch and bound."""
+"""Integer programs: relax for a bound, round, search, and where it can finish, branch and bound.
+
+Integer weights are among the relaxed ones, so the relaxation's bound holds for them. Rounding and local search give
+only weights. Branch and bound (Land and Doig 1960), through CVXPY, gives both, and the better of each is kept.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,17 @@ from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
+#: Branch and bound runs unasked on a quadratic of this many controls, or of this many given a time limit.
+_PROVABLE_CONTROLS, _TIMED_CONTROLS = 40, 100
+#: And on any other program of this many coefficients.
+_PROVABLE_ENTRIES = 10_000
+#: Shares of the time that is left, for the relaxation and for branch and bound.
+_RELAXING, _BRANCHING = 0.5, 0.7
+#: Roundings tried, and how many of them are mended if they break a side constraint.
+_ROUNDINGS, _REPAIRS = 8, 3
+#: For "at least m": how many sizes are tried, up to what multiple of the relaxation's, and with what share of work.
+_SIZES, _SIZE_REACH, _SIZE_WORK = 6, 1.5, 0.05
+
 
 def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
     """`continuous` solves a relaxation; `exact` runs branch and bound through CVXPY."""
@@ -31,7 +46,7 @@ def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exa
 
 
 def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
-    early = effort.share(0.5)
+    early = effort.share(_RELAXING)
     relaxation = run(continuous(replace(instance, allowed=instance.allowed.relaxed()), early), early.clock)
     effort.clock.interrupted |= early.clock.interrupted
     best = None
@@ -39,7 +54,7 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         yield replace(best, bound=max(best.bound, relaxation.bound))
     can_search_on = effort.is_timed and best is not None and _is_quadratic(instance)
     if best is None or (effort.work >= 1 and _may_finish(instance, effort.is_timed)):
-        turn = effort.share(0.7) if can_search_on else effort
+        turn = effort.share(_BRANCHING) if can_search_on else effort
         try:
             for found in exact(instance, turn):
                 yield replace(found, bound=max(found.bound, relaxation.bound))
@@ -59,8 +74,8 @@ def _is_quadratic(instance: Instance) -> bool:
 def _may_finish(instance: Instance, timed: bool) -> bool:
     """Whether branch and bound has a fair chance, in seconds or in the time that the user allows."""
     if _is_quadratic(instance):
-        return len(instance.pool) <= (100 if timed else 40)
-    return timed or entries(instance.error, instance.view) <= 10_000
+        return len(instance.pool) <= (_TIMED_CONTROLS if timed else _PROVABLE_CONTROLS)
+    return timed or entries(instance.error, instance.view) <= _PROVABLE_ENTRIES
 
 
 def _heuristic(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
@@ -71,7 +86,7 @@ def _heuristic(instance: Instance, effort: Effort, relaxed: Array, work: float) 
     elif isinstance(instance.error, ex.Flow | ex.Transport) and not instance.allowed.has_sides:
         yield from reassign(instance, effort, relaxed)
     else:
-        yield from _roundings(instance, effort, relaxed, math.ceil(8 * work))
+        yield from _roundings(instance, effort, relaxed, math.ceil(_ROUNDINGS * work))
 
 
 def _over_sizes(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[Candidate]:
@@ -85,7 +100,7 @@ def _over_sizes(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[
         return
     natural = 1 / float(relaxed @ relaxed)
     aims = [
-        *np.geomspace(sizes[0], max(1.5 * natural, sizes[0] + 4), 6),
+        *np.geomspace(sizes[0], max(_SIZE_REACH * natural, sizes[0] + _SIZES - 2), _SIZES),
         natural,
         n1 * math.ceil(sizes[0] / n1),
     ]
@@ -107,7 +122,7 @@ def _at_size(fixed: Instance, effort: Effort, relaxed: Array) -> Iterator[Candid
         for found in bounded_matching(plain, effort):
             yield replace(found, objective=fixed.penalised(found.objective, found.weights))
     else:
-        yield from _heuristic(fixed, effort, relaxed, effort.work / 20)
+        yield from _heuristic(fixed, effort, relaxed, effort.work * _SIZE_WORK)
 
 
 def _strata(instance: Instance) -> list[Array]:
@@ -122,7 +137,7 @@ def _roundings(instance: Instance, effort: Effort, relaxed: Array, tries: int) -
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)
         with suppress(SolverError):  # The repair may find nothing, and a rounding may have infinite error.
-            if instance.allowed.has_sides and attempt < 3:
+            if instance.allowed.has_sides and attempt < _REPAIRS:
                 from ednm_dsl.compilers.programs.repair import repaired
 
                 counts = repaired(instance, counts, relaxed, strata, effort)

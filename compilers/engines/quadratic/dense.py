@@ -1,7 +1,8 @@
 """Kernel weights that are spread over too many controls to factorise.
 
-An accelerated proximal gradient method, in a metric that holds the top of K's spectrum exactly
-(a Nyström factor) and bounds the rest by a multiple of the identity.
+An accelerated proximal gradient method (Beck and Teboulle 2009), in a metric that holds the top of K's spectrum
+exactly (a Nyström factor) and bounds the rest by a multiple of the identity. The bound is the objective's tangent
+at each iterate, from an exact gradient, so the approximation affects only the speed.
 """
 
 import math
@@ -15,12 +16,16 @@ from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.resources import available_memory
 
+_LEAST_RANK, _MOST_RANK, _MOST_BYTES = 10, 1000, 6e8
+
 _MOST_STEPS = 1000
 
 
 def _nystrom(form: QuadraticForm, weights: Array) -> Array:
     n, support = len(weights), np.flatnonzero(weights)
-    rank = int(max(10, min(1000, len(support) // 4, min(6e8, available_memory() / 8) // (8 * n))))
+    rank = int(
+        max(_LEAST_RANK, min(_MOST_RANK, len(support) // 4, min(_MOST_BYTES, available_memory() / 8) // (8 * n)))
+    )
     landmarks = np.unique(support[np.linspace(0, len(support) - 1, rank).astype(int)])
     spectrum, axes = np.linalg.eigh(form.block(landmarks, landmarks))
     kept = spectrum > 1e-10 * spectrum[-1]
