@@ -1,0 +1,275 @@
+"""Seeded random small models. Each comes in the language, and as plain constraints that share no code with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+import oracles
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from ednm_dsl import Coarsening, Kernel, Metric, Model, Space, Weights, n0, n1
+
+COVARIATES = ["x0", "x1"]
+
+
+@dataclass(frozen=True)
+class Ball:
+    space: Space
+    #: `inside(f, t, rows, sign)`: constraints that hold if f gives the values at `rows` of a function in t times
+    #: the ball, or with sign −1 in its mirror image. A caliper limits f(treated) − f(control) under either sign.
+    inside: Callable
+    #: Partitions in which a treated unit without a control is refused, although the error is finite.
+    cells: tuple = ()
+    #: Whether only calipers, cells and strata can make it infeasible. Only then is dropping sure to be minimal.
+    is_plain: bool = True
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """Sizes and caps are functions of the number of treated that are kept."""
+
+    weights: Weights
+    cap: Callable = lambda kept: 1.0
+    #: The possible numbers of draws, or None for continuous weights; and whether a control may be drawn again.
+    sizes: Callable | None = None
+    repeats: bool = False
+    #: Whether each control can serve a number of treated that does not depend on how many are kept.
+    follows_n1: bool = True
+    #: Functions of the target that give G and h of Gw ≤ h.
+    rows: tuple = ()
+    longest: float | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    frame: pd.DataFrame
+    ball: Ball
+    allowed: Allowed
+    lam: float
+    unmatched: str
+    solve_options: dict = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return (self.ball.space @ self.allowed.weights).regularized(self.lam)
+
+
+def pick(random, *choices):
+    return choices[random.integers(len(choices))]
+
+
+def draw(seed):
+    random = np.random.default_rng(seed)
+    frame = _frame(random)
+    ball = _composed(random, frame, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
+    lam, unmatched = pick(random, 0, 0, 0, 0.01, 0.5, 20), pick(random, "raise", "drop", "drop")
+    return Case(frame, ball, _allowed(random, frame), lam, unmatched, {"seed": int(random.integers(100))})
+
+
+def _frame(random):
+    treated, controls = random.integers(1, 5), random.integers(5, 9)
+    T = random.permutation(treated + controls) < treated
+    X = random.normal(size=(len(T), 2)) + T[:, None] * pick(random, 0, 0, 0.5, 1.5)
+    X = pick(random, X, X.round(), (X > 0) * 1.0, np.exp(X).round(3), np.maximum(X, 0) * [1, 10])
+    sites = {name: (random.random(len(T)) < share) * 1 for name, share in (("site", 0.5), ("sex", 0.3))}
+    return pd.DataFrame(X, columns=COVARIATES).assign(T=T, **sites)
+
+
+def _composed(random, frame, depth):
+    step = pick(random, "times", "within", "plus", "plus", "and") if depth else "leaf"
+    if step == "leaf":
+        columns = pick(random, COVARIATES, COVARIATES, ["x0"], ["x1"])
+        leaf = pick(random, *_LEAVES)(random, frame[columns].to_numpy(), frame["T"].to_numpy())
+        return leaf if columns == COVARIATES else replace(leaf, space=leaf.space.on(*columns))
+    first = _composed(random, frame, depth - 1)
+    if step == "times":
+        c = pick(random, 0.05, 0.5, 3, 20)
+        return replace(first, space=c * first.space, inside=lambda f, t, rows, sign: first.inside(f, c * t, rows, sign))
+    if step == "within":
+        name = pick(random, "site", "sex")
+        codes = frame[name].to_numpy()
+
+        def in_each(f, t, rows, sign):
+            strata = (np.flatnonzero(codes[rows] == code) for code in np.unique(codes[rows]))
+            return [c for s in strata for c in first.inside(f[s] - cp.Variable(), t, rows[s], sign)]
+
+        cells = tuple(2 * inner + codes for inner in first.cells)
+        return Ball(first.space.within(name), in_each, cells, first.is_plain)
+    second = _composed(random, frame, random.integers(depth))
+    if step == "and":
+        return Ball(first.space & second.space, lambda *at: first.inside(*at) + second.inside(*at), is_plain=False)
+
+    def added(f, t, rows, sign):
+        part = cp.Variable(len(rows))
+        return first.inside(part, t, rows, sign) + second.inside(f - part, t, rows, sign)
+
+    return Ball(first.space + second.space, added, first.cells + second.cells, first.is_plain and second.is_plain)
+
+
+def _is_regular(X, T):
+    return np.linalg.eigvalsh(np.atleast_2d(np.cov(X[~T].T)))[0] > 1e-3
+
+
+def _lipschitz(random, X, T):
+    metrics = [("euclidean", cdist(X, X)), (Metric.manhattan([2.0] * X.shape[1]), 2 * cdist(X, X, "cityblock"))]
+    metrics += [(Metric.euclidean().floor(0.7), np.where(cdist(X, X) > 0, np.maximum(cdist(X, X), 0.7), 0))]
+    metrics += [(lambda A, B: cdist(A, B, "chebyshev"), cdist(X, X, "chebyshev"))]
+    metrics += [("mahalanobis", oracles.mahalanobis(X, T))] if _is_regular(X, T) else []
+    metric, D = pick(random, *metrics)
+    caliper = pick(random, None, None, 1, 2)
+    if caliper is None and random.random() < 0.15:  # No metric: a detour can be shorter.
+        metric, D = Metric.precomputed(D**2), D**2
+    arcs = np.ones_like(D, dtype=bool) if caliper is None else np.outer(T, ~T) & (caliper + 1e-9 >= D)
+
+    def inside(f, t, rows, sign):
+        i, j = np.nonzero(arcs[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool))
+        return [f[i] - f[j] <= t * D[rows[i], rows[j]]] if len(i) else []
+
+    return Ball(Space.lipschitz(metric, caliper=caliper), inside)
+
+
+def _image(space, features, p, constant=False, **facts):
+    def inside(f, t, rows, sign):
+        beta = cp.Variable(features.shape[1])
+        return [f == features[rows] @ beta + (cp.Variable() if constant else 0), cp.norm(beta, p) <= t]
+
+    return Ball(space, inside, **facts)
+
+
+def _cells(random, X, T):
+    cut = pick(random, 0.5, 1.5)
+    if random.random() < 0.5:
+        codes, coarsening = (X[:, 0] >= cut) * 1, lambda frame: frame.iloc[:, 0] >= cut
+    else:
+        codes, coarsening = (
+            (np.min(X, axis=0) / 2 + np.max(X, axis=0) / 2 <= X) @ [1, 2][: X.shape[1]],
+            Coarsening.bins(2),
+        )
+    return _image(Space.piecewise_constant(coarsening), np.eye(4)[codes], np.inf, cells=(codes,))
+
+
+def _linear(random, X, T):
+    if _is_regular(X, T) and random.random() < 0.6:
+        return _image(Space.linear(), oracles.whiten(X, T), 2, constant=True)
+    root = random.normal(size=(X.shape[1], random.integers(1, 3)))
+    return _image(Space.linear(root @ root.T), X @ root, 2, constant=True)
+
+
+def _kernel(random, X, T):
+    scale, Z = ("whiten", oracles.whiten(X, T)) if _is_regular(X, T) and random.random() < 0.5 else (None, X)
+    r, length = cdist(Z, Z), np.linalg.norm(Z, axis=1)
+    kernel, K = pick(
+        random,
+        (Kernel.gaussian(1.5), np.exp(-((r / 1.5) ** 2))),
+        (Kernel.laplacian(2), np.exp(-r / 2)),
+        (Kernel.matern(1.5, 2), (1 + 3**0.5 * r / 2) * np.exp(-(3**0.5) * r / 2)),
+        (Kernel.polynomial(2, 3), (1 + Z @ Z.T / 18) ** 2),
+        (Kernel.energy(), length[:, None] + length - r),
+        (Kernel.exponential(1 + length.max()), np.exp(Z @ Z.T / (1 + length.max()) ** 2)),
+        (Kernel.linear() + 2 * Kernel.gaussian(1), Z @ Z.T + 2 * np.exp(-(r**2))),
+    )
+    spectrum, axes = np.linalg.eigh(K)
+    kept = spectrum >= 1e-15 * spectrum[-1]
+    return _image(Space.kernel(kernel, scale=scale), axes[:, kept] * np.sqrt(spectrum[kept]), 2)
+
+
+def _features(random, X, T):
+    p, phi = pick(random, 1, 2, 3, np.inf), pick(random, np.sin, lambda X: np.hstack([X, np.sqrt(abs(X))]))
+    return _image(Space.features(lambda frame: phi(frame.to_numpy()), p), phi(X), p)
+
+
+def _steps(x):
+    return np.diff(np.eye(len(x))[np.argsort(x, kind="stable")], axis=0)
+
+
+def _stated(space, constraints, n, is_plain=True):
+    def inside(f, t, rows, sign):
+        whole = cp.Variable(n)
+        return [whole[rows] == f, *constraints(sign * whole, t)]
+
+    return Ball(space, inside, is_plain=is_plain)
+
+
+def _operator(random, X, T):
+    # Without its first row the operator leaves a jump free, which the weights must balance exactly.
+    p, skip = pick(random, 1, 2, np.inf), pick(random, 0, 0, 0, 1)
+    space = Space.operator(lambda frame: _steps(frame.iloc[:, 0].to_numpy())[skip:], p)
+    return _stated(space, lambda f, t: [cp.norm(_steps(X[:, 0])[skip:] @ f, p) <= t], len(X), not skip)
+
+
+def _custom(random, X, T):
+    def monotone(f, t, x):
+        return [_steps(x) @ f >= 0, f >= 0, f <= t]
+
+    def nearly_linear(f, t, x):
+        slope = cp.Variable()
+        return [cp.norm(f - slope * x) <= t, slope <= 2 * t, slope >= -t]
+
+    ball = pick(random, monotone, nearly_linear)
+    space = Space.custom(lambda f, frame: ball(f, 1, frame.iloc[:, 0].to_numpy()))
+    return _stated(space, lambda f, t: ball(f, t, X[:, 0]), len(X))
+
+
+_LEAVES = (
+    _lipschitz,
+    _lipschitz,
+    _lipschitz,
+    _cells,
+    _linear,
+    _linear,
+    _kernel,
+    _kernel,
+    _features,
+    _operator,
+    _custom,
+)
+
+
+def _allowed(random, frame):
+    controls, m = int((~frame["T"]).sum()), int(random.integers(1, 6))
+    allowed = pick(
+        random,
+        Allowed(Weights.probability()),
+        Allowed(Weights.probability()),
+        Allowed(Weights.bounded(1 / n1), lambda kept: 1 / kept),
+        Allowed(Weights.bounded(0.7 / n1), lambda kept: 0.7 / kept),
+        Allowed(Weights.bounded(0.3), lambda kept: 0.3, follows_n1=False),
+        Allowed(Weights.bounded(1 / n0), lambda kept: 1 / controls, follows_n1=False),
+        Allowed(Weights.subset(n1), sizes=lambda kept: [kept]),
+        Allowed(Weights.subset(2 * n1), sizes=lambda kept: [2 * kept]),
+        Allowed(Weights.subset(m), sizes=lambda kept: [m], follows_n1=False),
+        Allowed(Weights.subset(at_least=m), sizes=lambda kept: range(m, controls + 1), follows_n1=False),
+        Allowed(Weights.multisubset(n1), sizes=lambda kept: [kept], repeats=True),
+        Allowed(Weights.multisubset(m), sizes=lambda kept: [m], repeats=True, follows_n1=False),
+        Allowed(
+            Weights.multisubset(n1) & Weights.bounded(2.5 / n1), lambda kept: 2.5 / kept, lambda kept: [kept], True
+        ),
+    )
+    side = pick(random, None, None, None, None, "balanced", "balanced", "linear", "conic")
+    if side == "balanced":
+        name, width = pick(random, *COVARIATES), pick(random, 0, 0.1, 0.5, 1, 2)
+        rows = _band(frame[name].to_numpy(), frame["T"].to_numpy(), width)
+        return replace(allowed, weights=allowed.weights & Weights.balanced(name, width), rows=(rows,))
+    if side == "linear":
+        G, h = np.vstack([np.eye(controls)[0], -np.eye(controls)[-2:].sum(axis=0)]), np.array([0.2, -0.2])
+        weights = allowed.weights & Weights.custom(lambda w, study: [G @ w <= h])
+        return replace(allowed, weights=weights, rows=(lambda target: (G, h),))
+    if side == "conic":
+        return replace(
+            allowed, weights=allowed.weights & Weights.custom(lambda w, _: [cp.norm(w) <= 0.75]), longest=0.75
+        )
+    return allowed
+
+
+def _band(x, T, width):
+    ddof = 0 if set(x) <= {0, 1} else 1
+    variances = [x[T].var(ddof=min(ddof, T.sum() - 1)), x[~T].var(ddof=ddof) / 2, x.var(ddof=ddof), 1]
+    spread = next(variance for variance in variances if variance > 1e-20) ** 0.5
+
+    def rows(target):
+        centred = (x[~T] - target @ x) / spread
+        return np.vstack([centred, -centred]), np.full(2, width)
+
+    return rows

@@ -1,0 +1,33 @@
+"""A hundred of the models that `make soak` runs, and proof that the referee can fail them."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from random_models import Allowed, Ball, Case
+from referee import Referee, _judge
+from soak import outcome
+
+from ednm_dsl import Space, Weights
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_a_random_model(seed):
+    assert outcome(seed) in ("optimal", "feasible", "refused")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_referee_catches_a_wrong_error_a_wrong_optimum_and_a_wrong_refusal():
+    frame = pd.DataFrame({"x0": [0, 1, 2, 3, 4, 5.0], "x1": 0, "T": np.arange(6) < 1})
+    steps = Ball(Space.lipschitz("euclidean"), lambda f, t, rows, sign: [cp.abs(cp.diff(f)) <= t])
+    case = Case(frame, steps, Allowed(Weights.probability()), 0, "raise")
+    assert _judge(case, Referee(case)) == "optimal"
+    for message, wrong in {
+        "over the ball": replace(case, ball=replace(case.ball, space=2 * case.ball.space)),
+        "above": replace(case, allowed=replace(case.allowed, weights=Weights.bounded(0.21))),
+        "wrongly refused": replace(case, allowed=replace(case.allowed, weights=Weights.subset(99))),
+    }.items():
+        with pytest.raises(AssertionError, match=message):
+            _judge(wrong, Referee(wrong))
