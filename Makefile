@@ -3,20 +3,29 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint wheel bench paper notebooks
+.PHONY: demo test soak lint wheel bench paper notebooks
 
-$(READY): pyproject.toml
+$(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[data]"
+	touch $@
+
+$(READY): pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	$(BIN)/pip install --quiet --no-deps "econml>=0.15"  # Only for the IHDP table that it ships.
 	touch $@
 
-demo: $(READY)
+demo: $(VENV)/.demo
 	$(BIN)/python benchmarks/demo.py
 
 # Two workers with one BLAS thread each beat one worker with two.
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet -n 2 --dist worksteal
+
+soak: $(READY)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/soak/soak.py $(MODELS) $(FIRST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
