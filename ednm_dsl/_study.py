@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from typeguard import TypeCheckError
 
 from ednm_dsl._columns import as_numbers, column, encode, is_missing, levels_of, rows_named, treatment_flags
+from ednm_dsl._frames import own_copy
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
@@ -37,7 +37,7 @@ class Study:
     ) -> None:
         if missing not in ("raise", "drop", "indicator"):
             raise DataError(f'missing must be "raise", "drop" or "indicator", not {missing!r}.')
-        self._frame, self._missing, self._treatment = _own_copy(frame), missing, treatment
+        self._frame, self._missing, self._treatment = own_copy(frame), missing, treatment
         self._covariates = list(dict.fromkeys([covariates] if isinstance(covariates, str) else covariates))
         if not self._covariates:
             raise DataError("There are no covariates. Name at least one column to match on.")
@@ -62,7 +62,7 @@ class Study:
         """A study from covariates of shape (n, d) or (n,), named x0, x1, …, and n treatment indicators."""
         if np.ndim(X) not in (1, 2) or np.ndim(T) not in (1, 2) or np.size(T) != len(X):
             raise DataError(f"X has the shape {np.shape(X)} and T {np.shape(T)}. They need (n, d) or (n,), and (n,).")
-        frame = _own_copy(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
+        frame = own_copy(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
         if not hasattr(X, "columns"):
             frame.columns = [f"x{k}" for k in range(frame.shape[1])]
         if isinstance(T, pd.Series) and isinstance(X, pd.DataFrame | pd.Series) and not T.index.equals(X.index):
@@ -155,21 +155,6 @@ class Study:
             found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}" if stray.any() else "text"
             raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
         return numbers
-
-
-def _own_copy(frame: Any) -> pd.DataFrame:
-    if isinstance(frame, pd.DataFrame):
-        return frame.copy()
-    if not (type(frame).__module__.startswith("polars") and hasattr(frame, "get_columns")):
-        raise TypeCheckError(f"The data must be a pandas or Polars DataFrame, not {type(frame).__name__}.")
-    # Column by column, because Polars' own conversion needs pyarrow.
-    columns = {}
-    for series in frame.get_columns():
-        values = series.to_numpy() if series.dtype.is_numeric() else series.to_list()
-        is_factor = type(series.dtype).__name__ in ("Categorical", "Enum")
-        categories = series.dtype.categories.to_list() if type(series.dtype).__name__ == "Enum" else None
-        columns[series.name] = pd.Categorical(values, categories) if is_factor else values
-    return pd.DataFrame(columns)
 
 
 def _complete_rows(columns: list[pd.Series], missing: str) -> Array:

@@ -21,7 +21,8 @@ from ednm_dsl._analysis.matched_data import added_columns, with_columns
 from ednm_dsl._analysis.summary import cautions
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
-from ednm_dsl._cli.reading import plain_name, read_table
+from ednm_dsl._cli.reading import read_table
+from ednm_dsl._cli.table import plain_name
 from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
 from ednm_dsl._cli.writing import SUFFIXES, write_table
 from ednm_dsl._files import replacing

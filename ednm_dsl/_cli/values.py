@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._cli.reading import Table, plain_name
+from ednm_dsl._cli.dates import DATE, read_dates
+from ednm_dsl._cli.table import Table, plain_name
 from ednm_dsl._columns import rows_named
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
@@ -29,14 +30,6 @@ _NUMBERS = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[.]?"
-_DAY_FORMS = [
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?",
-    r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)",
-    rf"\d\d?[-/. ]*{_MONTH}[-/, ]*(\d{{4}}|\d\d)",
-    rf"{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",
-]
-_DATE = re.compile(rf"([a-z]+, )?({'|'.join(_DAY_FORMS)})([ t]\d\d?:\d\d.*)?")
 
 
 def _tidy(cell: str) -> str:
@@ -126,13 +119,13 @@ class Columns:
         has_numbers = any(isinstance(v, int | float) for v in values) or any(
             t.casefold() not in _TRUTH for t in numeric
         )
-        dated = [text for text in meant if _DATE.fullmatch(text.casefold())]
+        dated = [text for text in meant if DATE.fullmatch(text.casefold())]
         if dated or any(isinstance(v, date) for v in values):
             if others := [v for v in values if isinstance(v, int | float)] + sorted(set(meant) - set(dated)):
                 raise DataError(
                     f"The column {cells.name!r} holds dates, but also {listing(others)}. Correct those cells."
                 )
-            dates = _dates(dated, str(cells.name))
+            dates = read_dates(dated, str(cells.name))
             return [dates.get(v) if isinstance(v, str) else v and pd.to_datetime(v) for v in values]
         if not has_numbers and (len(numeric) < len(texts) or not texts):
             refuse_respellings(texts, str(cells.name))
@@ -189,22 +182,3 @@ def refuse_respellings(labels: list[str], name: str) -> None:
                 f"The column {name!r} has both {other!r} and {label!r}. Spell them alike, "
                 f"or pass --categorical {name} if they are different labels."
             )
-
-
-def _dates(texts: list[str], name: str) -> dict[str, Any]:
-    unordered = {text: found for text in texts if (found := re.match(r"(\d\d?)[-/.](\d\d?)[-/.]", text))}
-    parts = np.array([found.groups() for found in unordered.values()], dtype=int).reshape(-1, 2)
-    day_first, month_first = ((parts[:, k] > 12).any() for k in (0, 1))
-    if day_first == month_first and (parts[:, 0] != parts[:, 1]).any():
-        raise DataError(
-            f"The dates in {name!r}, such as {texts[0]!r}, could have the day or the month first. Write YYYY-MM-DD."
-        )
-    try:
-        return {
-            text: pd.to_datetime(
-                text, dayfirst=bool(day_first and text in unordered), utc=True, format="mixed"
-            ).tz_localize(None)
-            for text in texts
-        }
-    except ValueError as cause:
-        raise DataError(f"The column {name!r} holds a date that does not exist: {cause}.") from cause

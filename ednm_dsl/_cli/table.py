@@ -1,0 +1,65 @@
+"""A file's cells, and how to find the header among its rows."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from ednm_dsl.spaces.support.errors import DataError
+
+_HEADER_SEARCH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    #: Rows are numbered from 1 below the header, without the empty ones.
+    cells: pd.DataFrame
+    #: None unless the file is text.
+    delimiter: str | None = None
+    #: Stata's value labels, by column.
+    labels: dict[str, pd.Series] = field(default_factory=dict)
+
+
+def plain_name(name: object) -> str:
+    """A column's name, but for letter case and spacing."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return re.sub(r"[\s_]+", " ", re.sub("[\ufeff\u200b-\u200f]", "", text)).strip()
+
+
+def find_header(records: Iterator[list[Any]], wanted: Sequence[str]) -> tuple[int, int, int]:
+    """The likeliest header: how many wanted names it has, how many cells, and minus its position."""
+    names = [plain_name(name) for name in wanted]
+    best = (0, 0, 0)
+    for position, record in enumerate(islice(records, _HEADER_SEARCH)):
+        cells = [plain_name(cell) for cell in record if not is_blank(cell)]
+        best = max(best, (sum(name in cells for name in names), len(cells), -position))
+        if best[0] == len(names):
+            break
+    return best
+
+
+def is_blank(cell: object) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def cells_below(records: Iterator[tuple[int, list[Any]]]) -> pd.DataFrame:
+    """`records` start at the header, each with its line in the file."""
+    _, header = next(records, (0, []))
+    rows, width = [], len(header)
+    named = max((k + 1 for k, cell in enumerate(header) if not is_blank(cell)), default=0)
+    for line, record in records:
+        if all(map(is_blank, record)):
+            continue
+        if len(record) < named or not all(map(is_blank, record[width:])):
+            raise DataError(
+                f"Line {line} has {len(record)} cells and the header has {width}, so its values cannot be "
+                f"placed: {str(record)[:80]}. Quote any cell that holds the separator, or remove the line."
+            )
+        rows.append(record[:width] + [""] * (width - len(record)))
+    return pd.DataFrame(rows, columns=[str(cell) for cell in header], dtype=object)
