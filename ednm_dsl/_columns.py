@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from datetime import date
+from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._narrow_floats import widened
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 _MOST_LEVELS = 1000
-_NO_DOUBT = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"control": 0, "treated": 1})
+_SECONDS_A_DAY = 86_400
+_ZERO_OR_ONE = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1})
+_NO_DOUBT = (*_ZERO_OR_ONE, {"control": 0, "treated": 1})
 
 
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -64,7 +67,7 @@ def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
 
 
 def as_numbers(values: pd.Series) -> Array | None:
-    """Floats, with NaN where missing, or None if the column holds labels. Dates and durations count days."""
+    """Floats, with NaN where missing, or None if the column holds labels. Dates, times and durations count days."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return None
     kind = values.dtype.kind
@@ -72,16 +75,47 @@ def as_numbers(values: pd.Series) -> Array | None:
         return as_numbers(values.dt.to_timestamp())
     if kind == "c":
         raise DataError(f"The column {values.name!r} is complex. Use its real and imaginary parts.")
-    if kind in "biuf":
+    if kind == "f":
+        return widened(values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype), na_value=np.nan))
+    if kind in "biu":
         return np.array(values.to_numpy(float, na_value=np.nan))
-    objects = values.astype(object) if kind == "O" and not isinstance(values.dtype, pd.StringDtype) else None
-    types = set() if objects is None else set(map(type, objects.dropna()))
-    if objects is not None and all(issubclass(t, Real | Decimal | np.bool_) for t in types):
-        return np.array(objects.where(objects.notna(), np.nan).to_numpy(float))
-    if kind == "M" or (types and all(issubclass(t, date) for t in types)):
-        values, kind = pd.to_datetime(values.astype(object), utc=True) - pd.Timestamp(0, tz="UTC"), "m"
     if kind == "m":
-        return np.asarray(np.array(values.dt.total_seconds().to_numpy(float, na_value=np.nan)) / 86_400)
+        return np.asarray(values.dt.total_seconds().to_numpy(float, na_value=np.nan) / _SECONDS_A_DAY)
+    if kind == "M":
+        return _days(values)
+    if kind != "O" or isinstance(values.dtype, pd.StringDtype):
+        return None
+    objects = values.astype(object)
+    types = set(map(type, objects.dropna()))
+    if all(issubclass(t, Real | Decimal | np.bool_) for t in types):
+        if types & {np.float16, np.float32}:
+            objects = pd.Series([str(x) if isinstance(x, np.floating) else x for x in objects], dtype=object)
+        return np.array(objects.where(objects.notna(), np.nan).to_numpy(float))
+    if any(all(issubclass(t, family) for t in types) for family in (date, time | timedelta)):
+        return _days(objects)
+    return None
+
+
+def _days(values: pd.Series) -> Array:
+    """Through seconds, because a count of nanoseconds ends in the year 2262."""
+    codes, distinct = pd.factorize(values)
+    return np.asarray(np.array([*map(_seconds, distinct), np.nan])[codes] / _SECONDS_A_DAY)
+
+
+def _seconds(moment: date | time | timedelta) -> float:
+    """Since 1970 for a date, and since midnight for a time of day."""
+    if isinstance(moment, time):
+        return 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
+    return moment.total_seconds() if isinstance(moment, timedelta) else float(pd.Timestamp(moment).timestamp())
+
+
+def as_zero_or_one(values: pd.Series) -> Array | None:
+    """For labels such as yes and no: 1 and 0, with NaN where missing. None for any other labels."""
+    codes, levels = levels_of(values)
+    words = [str(level).strip().casefold().removesuffix(".0") for level in levels]
+    for meaning in _ZERO_OR_ONE:
+        if set(words) <= meaning.keys():
+            return np.asarray(np.array([*(meaning[word] for word in words), np.nan])[codes])
     return None
 
 
