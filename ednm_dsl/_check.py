@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._model import bind
+from ednm_dsl._model import bind, complete_for
 from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
 from ednm_dsl.spaces.space import Space
@@ -34,7 +34,7 @@ def check_space(
     from ednm_dsl.compilers.checking.primal import distance_to_ball, largest_bias
     from ednm_dsl.compilers.programs.inner import objective_at
 
-    study = study or _small_study(int(seed))
+    study = complete_for(space, study or _small_study(int(seed)))
     if study.n0 + study.n1 > _MOST_UNITS:
         raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
     program = (space @ (weights or Weights.probability())).compile(study)

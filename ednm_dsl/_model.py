@@ -71,7 +71,7 @@ class Model:
         """
         if unmatched not in ("raise", "drop"):
             raise ModelError(f'unmatched must be "raise" or "drop", not {unmatched!r}.')
-        shape = self.weights._shape
+        study, shape = complete_for(self.space, study), self.weights._shape
         if unmatched == "raise":
             resolve(shape, study.n0, study.n1)  # An empty weight set is the plainer cause, so it goes first.
         statement, steps, view = bind(self.space, study)
@@ -92,8 +92,9 @@ class Model:
         `w` has one entry for each control, or one for each row. Each group is scaled to sum to 1.
         Treated rows that are all 0 count evenly; otherwise their weights are the target.
         """
-        _, steps, view = bind(self.space, study)
-        return evaluate(steps[-1].expression, view, _signed_weights(study, w)).error
+        complete = complete_for(self.space, study)
+        _, steps, view = bind(self.space, complete)
+        return evaluate(steps[-1].expression, view, _signed_weights(complete, w, study)).error
 
     def _matchable(self, study: Study, error: Any, view: View, dropping: bool) -> Array:
         kept, causes, remedies = study._units.treated.copy(), [], set()
@@ -133,6 +134,11 @@ class Model:
         return text + (f"  # tuned on the controls' outcome {self.tuned_on!r}" if self.tuned_on else "")
 
 
+def complete_for(space: Space, study: Study) -> Study:
+    """The study less the rows that missing="drop" leaves out for lack of a stratum."""
+    return study._complete_in(Statement.of(ball_of(space)).exact_columns)
+
+
 def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
     """The space's ball, the steps to its error on this study, and the data that the error refers to."""
     statement = Statement.of(ball_of(space))
@@ -148,13 +154,13 @@ def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
     return statement, error_steps(statement, values), View(values, ~units.treated, solve_term)
 
 
-def _signed_weights(study: Study, w: Any) -> Array:
+def _signed_weights(study: Study, w: Any, whole: Study) -> Array:
+    """`whole` is the study before `complete_for`; `w` may follow the rows of either."""
     treated, n = study._units.treated, len(study._frame)
-    controls = np.sort(study._units.row[~treated])
+    choices = [np.arange(n), *(rows for s in (whole, study) for rows in (s._kept[~s.T.to_numpy()], s._kept))]
     length = len(w) if np.ndim(w) else 1
-    if length not in (n, len(treated), study.n0):
-        raise DataError(f"w has {length} entries. Give {study.n0}, one a control, or {n}, one a row.")
-    rows = np.arange(n) if length == n else controls if length == study.n0 else study._kept
+    if (rows := next((rows for rows in choices if len(rows) == length), None)) is None:
+        raise DataError(f"w has {length} entries. Give {whole.n0}, one a control, or {n}, one a row.")
     given = np.zeros(n)
     given[rows] = study._aligned(w, "w", rows)
     weights = given[study._units.row]

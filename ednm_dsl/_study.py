@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._columns import as_numbers, column, encode, is_missing, levels_of, rows_named, treatment_flags
+from ednm_dsl._columns import (
+    as_numbers,
+    as_zero_or_one,
+    column,
+    encode,
+    is_missing,
+    levels_of,
+    rows_named,
+    treatment_flags,
+)
 from ednm_dsl._frames import own_copy
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -43,11 +53,17 @@ class Study:
             raise DataError("There are no covariates. Name at least one column to match on.")
         if treatment in self._covariates:
             raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out of them.")
-        columns = [column(self._frame, name) for name in (treatment, *self._covariates)]
-        self._kept = _complete_rows(columns, missing)
-        if len(self._kept) < len(self._frame):
-            columns = [values.iloc[self._kept] for values in columns]
-        flags = treatment_flags(columns[0], treated)
+        self._treated = treated
+        self._use_rows(_complete_rows(self._columns(), missing))
+
+    def _columns(self) -> list[pd.Series]:
+        return [column(self._frame, name) for name in (self._treatment, *self._covariates)]
+
+    def _use_rows(self, kept: Array) -> None:
+        self._kept, columns = kept, self._columns()
+        if len(kept) < len(self._frame):
+            columns = [values.iloc[kept] for values in columns]
+        flags = treatment_flags(columns[0], self._treated)
         encoded = [(str(values.name), *pair) for values in columns[1:] for pair in encode(values)]
         X = np.column_stack([numbers for _, _, numbers in encoded])
         # Identical rows are told apart by their labels, so shuffling a frame changes nothing at all.
@@ -97,18 +113,34 @@ class Study:
     def __repr__(self) -> str:
         return f"<Study of {self.n1:,} treated and {self.n0:,} controls on {listing(self._covariates, 12)}>"
 
+    def _complete_in(self, strata: Iterable[str]) -> Study:
+        """With missing="drop", the study without the rows that lack one of these columns."""
+        if self._missing != "drop":
+            return self
+        columns = [column(self._frame, name).iloc[self._kept] for name in strata if not self._is_encoded(name)]
+        if not columns or len(complete := _complete_rows(columns, "drop")) == len(self._kept):
+            return self
+        narrowed = copy(self)
+        narrowed._use_rows(self._kept[complete])
+        return narrowed
+
+    def _is_encoded(self, name: str) -> bool:
+        """Whether this names a level's or an indicator's column, which the frame does not have."""
+        return name in self._units.names and name not in self._units.sources
+
     def _with_exact(self, names: Iterable[str]) -> Units:
         """The units, with the columns to match exactly on."""
         exact = {}
         for name in names:
-            if name in self._units.names and name not in self._units.sources:
+            if self._is_encoded(name):
                 exact[name] = self._units.X[:, self._units.names.index(name)]
                 continue
             values = column(self._frame, name).iloc[self._units.row]
             if (absent := is_missing(values)).any() and self._missing != "indicator":
                 raise DataError(
                     f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
-                    'Fill or remove those rows, or make them a stratum of their own with missing="indicator".'
+                    'Fill it in, leave those rows out with missing="drop", '
+                    'or make them a stratum of their own with missing="indicator".'
                 )
             levels_of(values)
             exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
@@ -127,7 +159,7 @@ class Study:
                     "and this is no effect estimate. Leave it out of the covariates."
                 )
             outcome = column(self._frame, outcome)
-        y = self._aligned(outcome, what)[self._units.row]
+        y = self._aligned(outcome, what, yes_or_no=True)[self._units.row]
         if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
             raise DataError(
                 f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
@@ -135,7 +167,7 @@ class Study:
             )
         return y
 
-    def _aligned(self, given: Any, what: str, rows: Array | None = None) -> Array:
+    def _aligned(self, given: Any, what: str, rows: Array | None = None, yes_or_no: bool = False) -> Array:
         """A user's numbers for these input rows (default: all), by label if they have any."""
         index = self._frame.index if rows is None else self._frame.index[rows]
         if isinstance(given, pd.Series) and not given.index.equals(index):
@@ -149,16 +181,21 @@ class Study:
         if np.shape(given) not in ((len(index),), (len(index), 1)):
             raise DataError(f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row.")
         values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
-        if (numbers := as_numbers(values)) is None:
+        numbers = as_numbers(values)
+        if numbers is None and yes_or_no:
+            numbers = as_zero_or_one(values)
+        if numbers is None:
             text = values.astype(object)
             stray = (pd.to_numeric(text, errors="coerce").isna() & text.notna()).to_numpy()
-            found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}" if stray.any() else "text"
+            found = "categories" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
+            if stray.any():
+                found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}"
             raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
         return numbers
 
 
 def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
-    """The rows in use. `columns` starts with the treatment, which no indicator can stand in for."""
+    """The rows in use. Unless rows are dropped, `columns` starts with the treatment, which takes no indicator."""
     incomplete = np.zeros(len(columns[0]), dtype=bool)
     for values in columns[:1] if missing == "indicator" else columns:
         absent = is_missing(values)
