@@ -29,7 +29,9 @@ def added_columns(result: Result) -> dict[str, pd.Series]:
         # Numbered from 1, in the order of first appearance in the input.
         values = units.series(np.where(used, codes, np.nan), name, np.nan)
         numbers = pd.factorize(values)[0] + 1
-        columns[name] = pd.Series(pd.arrays.IntegerArray(numbers, numbers == 0), values.index)
+        # Not Int64: the formulas of statsmodels cannot read pandas' nullable types.
+        with_gaps = np.where(numbers == 0, np.array(pd.NA), numbers)
+        columns[name] = pd.Series(numbers if numbers.all() else with_gaps, values.index)
     return columns
 
 
