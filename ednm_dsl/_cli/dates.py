@@ -1,8 +1,9 @@
-"""Dates as people write them. What could mean two days is refused."""
+"""Dates and times of day as people write them. What could mean two days is refused."""
 
 from __future__ import annotations
 
 import re
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,21 @@ _DAY_FORMS = [
     rf"{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",
 ]
 DATE = re.compile(rf"([a-z]+, )?({'|'.join(_DAY_FORMS)})([ t]\d\d?:\d\d.*)?")
+TIME = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([ap])\.?m\.?)?")
+
+
+def read_time(text: str) -> timedelta:
+    """The time since midnight, for a text that `TIME` matches."""
+    hours, minutes, seconds, half = TIME.findall(text.casefold())[0]
+    hour = int(hours) % 12 + 12 * (half == "p") if half and int(hours) <= 12 else int(hours)
+    return timedelta(hours=hour, minutes=int(minutes), seconds=float(seconds or 0))
 
 
 def read_dates(texts: list[str], name: str) -> dict[str, Any]:
+    """For texts that `DATE` matches."""
+    for text in texts:
+        if not re.search(r"\d{4}", re.split(r"[ t]\d\d?:", text.casefold())[0]):
+            raise DataError(f"The date {text!r} in {name!r} does not say its century. Write the year with four digits.")
     unordered = {text: found for text in texts if (found := re.match(r"(\d\d?)[-/.](\d\d?)[-/.]", text))}
     parts = np.array([found.groups() for found in unordered.values()], dtype=int).reshape(-1, 2)
     day_first, month_first = ((parts[:, k] > 12).any() for k in (0, 1))

@@ -11,20 +11,19 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Study
-from ednm_dsl._analysis.matched_data import added_columns, with_columns
+from ednm_dsl._analysis.matched_data import added_columns
 from ednm_dsl._analysis.summary import cautions
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.reading import read_table
 from ednm_dsl._cli.table import plain_name
 from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
-from ednm_dsl._cli.writing import SUFFIXES, write_table
+from ednm_dsl._cli.writing import SUFFIXES, Output
 from ednm_dsl._files import replacing
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import ball_of
@@ -119,13 +118,14 @@ def _match(options: Namespace) -> str:
     with ExitStack() as stack:
         out, plot = (path and stack.enter_context(replacing(path)) for path in (options.out, options.plot))
         study, columns = _load(options, model, [options.outcome] if options.outcome else [])
+        output = out and Output(columns, out)
         if options.tune:
             model = model.tune(study, options.outcome, seed=options.seed)
         limits = {"time_limit": options.time_limit, "seed": options.seed}
         match = model.solve(study, options.solver, unmatched=options.unmatched, **limits)
         estimate = match.estimate(options.outcome, level=options.level, norm=options.norm) if options.outcome else None
-        if out:
-            _write_rows(match, columns, out)
+        if output:
+            output.write(added_columns(match._result))
         if plot:
             os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
             match.plot("balance").figure.savefig(plot, dpi=300)
@@ -145,16 +145,6 @@ def _check_targets(options: Namespace) -> None:
             raise DataError(f"{flag} would overwrite the input, {options.file}. Choose another name.")
         if path and path.suffix.lower() not in suffixes:
             raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
-
-
-def _write_rows(match: Match, columns: Columns, path: Path) -> None:
-    table, is_text = columns.table, path.suffix.lower() in (".csv", ".tsv", ".txt")
-    frame = table.cells.copy() if is_text else columns.stored()
-    for name, labelled in table.labels.items():
-        if all(isinstance(level, str) for level in labelled.cat.categories):
-            frame[name] = labelled.array
-    decimal = "," if table.delimiter and columns.marks_used == {","} else "."
-    write_table(with_columns(frame, added_columns(match._result)), path, table.delimiter, decimal)
 
 
 def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from ednm_dsl._cli.stata import read_stata
 from ednm_dsl._cli.table import Table, cells_below, find_header
 from ednm_dsl._cli.workbooks import read_workbook
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, warn
@@ -31,10 +32,9 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     content = path.read_bytes()
     try:
         if content.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-            frame = pd.read_parquet(io.BytesIO(content))
-            table = Table(frame.reset_index(drop=not any(frame.index.names)))
+            table = _read_parquet(content)
         elif content.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-            table = _read_stata(content)
+            table = read_stata(content)
         elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             table = read_workbook(content, wanted, sheet)
         else:
@@ -51,10 +51,16 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     return table
 
 
-def _read_stata(content: bytes) -> Table:
-    codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-    named = pd.read_stata(io.BytesIO(content))
-    return Table(codes, labels={name: named[name] for name in named.select_dtypes("category")})
+def _read_parquet(content: bytes) -> Table:
+    from pyarrow import parquet  # type: ignore[import-untyped]
+
+    # By default a null turns whole numbers into floats, which merges long identifiers.
+    frame = parquet.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    for k, (_, cells) in enumerate(frame.items()):
+        if cells.dtype == object and pd.api.types.infer_dtype(cells) == "integer":
+            frame.isetitem(k, cells.astype("UInt64" if cells.dropna().max() >= 2**63 else "Int64"))
+    return Table(frame, typed=True)
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:

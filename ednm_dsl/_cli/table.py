@@ -22,8 +22,14 @@ class Table:
     cells: pd.DataFrame
     #: None unless the file is text.
     delimiter: str | None = None
+    #: Whether the file gives each column a type, as Parquet and Stata do.
+    typed: bool = False
     #: Stata's value labels, by column.
     labels: dict[str, pd.Series] = field(default_factory=dict)
+    #: The whole of a Stata file, so that another can be written with the same codes and formats.
+    stata_file: bytes | None = None
+    #: By a column's position: the address of a formula in it that has no result.
+    uncalculated: dict[int, str] = field(default_factory=dict)
 
 
 def plain_name(name: object) -> str:

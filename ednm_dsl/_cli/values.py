@@ -6,20 +6,30 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, time, timedelta
 from functools import cached_property
+from types import UnionType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._cli.dates import DATE, read_dates
+from ednm_dsl._cli.dates import DATE, TIME, read_dates, read_time
 from ednm_dsl._cli.table import Table, plain_name
-from ednm_dsl._columns import rows_named
+from ednm_dsl._columns import levels_of, rows_named
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n"}
+#: What a spreadsheet shows where a formula fails: in English, then in German, French, Spanish and Italian.
+_FAILED_FORMULA = {
+    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#n/a", "#spill!", "#calc!", "#field!", "#error!"),
+    *("#blocked!", "#connect!", "#busy!", "#unknown!", "#getting_data", *(f"err:{code}" for code in range(501, 541))),
+    *("#wert!", "#bezug!", "#zahl!", "#nv", "#valeur!", "#nom?", "#nombre!", "#nul!"),
+    *("#¡div/0!", "#¡valor!", "#¡ref!", "#¿nombre?", "#¡num!", "#n/d", "#valore!", "#rif!", "#nome?"),
+}
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "\\n", *_FAILED_FORMULA}
+#: Leading zeros and long runs of digits mark identifiers, which numbers would spoil.
+_IDENTIFIER = r"^\s*0\d|^[\s'+-]*(?:\d[ ']?){16}|^[\s'+-]*\d+(?:[,.]\d{3}){5}"
 #: These can be real labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -62,22 +72,33 @@ class Columns:
         for name, position in positions.items():
             if same := [other for other in positions if positions[other] == position and other != name]:
                 raise DataError(f"{name!r} and {same[0]!r} are the same column. Spell it one way.")
-        return pd.DataFrame(
-            {name: self._typed(k, name, name in labels, name in coded) for name, k in positions.items()}
-        )
+            if address := self.table.uncalculated.get(position):
+                raise DataError(
+                    f"The column {name!r} has formulas that were never calculated, as in cell {address}. "
+                    "Open the workbook in a spreadsheet program, recalculate it and save it."
+                )
+        typed = {name: self._typed(k, name, name in labels, name in coded) for name, k in positions.items()}
+        for name, values in typed.items():
+            if values.dtype.kind == "m" and not self.table.typed:
+                warn(
+                    f"{name!r} was read as hours and minutes, and counts days: 12:00 is 0.5. "
+                    f"Pass --categorical {name} if these are labels."
+                )
+        return pd.DataFrame(typed)
 
     def stored(self) -> pd.DataFrame:
         """All columns, for a format with types: as numbers where that loses nothing, else as they were."""
         frame = self.table.cells.copy()
-        for k in np.flatnonzero(frame.dtypes == np.dtype(object)):
-            cells = frame.iloc[:, k]
-            # Leading zeros and long runs of digits mark identifiers, which numbers would spoil.
+        for k, (name, cells) in enumerate(() if self.table.typed else self.table.cells.items()):
             typed = cells
-            if not cells.astype(str).str.contains(r"^\s*(?:0\d|\d{16})").any():
+            if not cells.astype(str).str.contains(_IDENTIFIER).any():
                 with suppress(DataError):
-                    typed = self._typed(int(k), str(cells.name), False, True)
-            keep = typed.dtype.kind != "O" or not any(isinstance(cell, str) for cell in cells)
-            frame.isetitem(int(k), typed if keep else cells.map(str, na_action="ignore"))
+                    typed = self._typed(k, name, False, True)
+            if typed.dtype.kind not in "biufM":
+                texts = [cell for cell in cells if isinstance(cell, str)]
+                is_text = len(texts) == len(cells) or any(texts)
+                typed = cells.map(str, na_action="ignore") if is_text else cells.mask(cells == "", None)
+            frame.isetitem(k, typed)
         return frame
 
     def _position(self, name: str) -> int:
@@ -101,13 +122,10 @@ class Columns:
             warn(f"{name!r} is only partly labelled, so it was read as numbers. Check for codes such as 99.")
         if not pd.api.types.is_string_dtype(cells.dtype) or isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.astype("category") if is_label else cells
-        codes, distinct = pd.factorize(cells.to_numpy(object))
+        codes, distinct = levels_of(cells.astype(object))
         values = [_tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         values = [None if isinstance(v, str) and v.casefold() in _MISSING else v for v in values]
-        if is_label:
-            values = [f"{v:.15g}" if isinstance(v, int | float) else v for v in values]
-        else:
-            values = self._interpreted(values, codes, cells)
+        values = list(map(_as_label, values)) if is_label else self._interpreted(values, codes, cells)
         typed = pd.Series(np.array([*values, None], dtype=object)[codes], cells.index, name=name)
         return typed.astype("category") if is_label else typed.infer_objects()
 
@@ -119,14 +137,8 @@ class Columns:
         has_numbers = any(isinstance(v, int | float) for v in values) or any(
             t.casefold() not in _TRUTH for t in numeric
         )
-        dated = [text for text in meant if DATE.fullmatch(text.casefold())]
-        if dated or any(isinstance(v, date) for v in values):
-            if others := [v for v in values if isinstance(v, int | float)] + sorted(set(meant) - set(dated)):
-                raise DataError(
-                    f"The column {cells.name!r} holds dates, but also {listing(others)}. Correct those cells."
-                )
-            dates = read_dates(dated, str(cells.name))
-            return [dates.get(v) if isinstance(v, str) else v and pd.to_datetime(v) for v in values]
+        if (moments := _moments(values, meant, str(cells.name))) is not None:
+            return moments
         if not has_numbers and (len(numeric) < len(texts) or not texts):
             refuse_respellings(texts, str(cells.name))
             return values
@@ -172,6 +184,38 @@ class Columns:
         cells = {cell for cell in self.table.cells.head(5000).to_numpy().ravel() if isinstance(cell, str)}
         options = ([mark for mark in ".," if as_number(cell, mark) is not None] for cell in cells)
         return {marks[0] for marks in options if len(marks) == 1}
+
+
+def _as_label(value: object) -> object:
+    """A number as a sheet shows it, so that it equals the same digits typed as text. Whole ones keep every digit."""
+    if not isinstance(value, int | float):
+        return value
+    return str(int(value)) if value % 1 == 0 else f"{value:.15g}"
+
+
+def _moments(values: list[Any], texts: list[str], name: str) -> list[Any] | None:
+    """The values as dates or as times of day, or None if they are neither. `texts` are those not missing."""
+    others = [v for v in values if not isinstance(v, str | None)]
+
+    def refuse_strays(what: str, kind: type | UnionType, fitting: list[str]) -> None:
+        if strays := [v for v in others if not isinstance(v, kind)] + sorted(set(texts) - set(fitting)):
+            shown = listing(str(v) if isinstance(v, date | time | timedelta) else v for v in strays)
+            raise DataError(
+                f"The column {name!r} holds {what}, but also {shown}. "
+                f"Correct those cells, or pass --categorical {name} if all are labels."
+            )
+
+    dated, timed = ([text for text in texts if form.fullmatch(text.casefold())] for form in (DATE, TIME))
+    if dated or any(isinstance(v, date) for v in others):
+        refuse_strays("dates", date, dated)
+        dates = read_dates(dated, name)
+        return [dates.get(v) if isinstance(v, str) else v and pd.Timestamp(v) for v in values]
+    # A few labels such as "1:10" among words are no times.
+    if len(timed) > len(texts) / 2 or any(isinstance(v, time | timedelta) for v in others):
+        refuse_strays("times of day", time | timedelta, timed)
+        times = {text: read_time(text) for text in timed}
+        return [times.get(v) if isinstance(v, str) else read_time(str(v)) if isinstance(v, time) else v for v in values]
+    return None
 
 
 def refuse_respellings(labels: list[str], name: str) -> None:

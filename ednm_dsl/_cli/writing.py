@@ -1,33 +1,78 @@
 """Writes the matched table. Whatever was text stays text, also in a spreadsheet."""
 
 import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
-from ednm_dsl._cli.values import as_number
-from ednm_dsl.spaces.support.errors import DataError, warn
+from ednm_dsl._analysis.matched_data import with_columns
+from ednm_dsl._cli.fitting import for_parquet, for_stata, for_text, for_workbook
+from ednm_dsl._cli.stata import Codebook, as_stored, write_stata
+from ednm_dsl._cli.values import Columns, as_number
+from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".dta")
+_TYPED = {".parquet": for_parquet, ".xlsx": for_workbook, ".dta": for_stata}
+SUFFIXES = (".csv", ".tsv", ".txt", *_TYPED)
 
 
-def write_table(frame: pd.DataFrame, path: Path, delimiter: str | None, decimal: str) -> None:
-    """Text keeps the input's delimiter and decimal mark. For other formats, pass columns that have types."""
-    suffix = path.suffix.lower()
-    try:
-        if suffix == ".parquet":
-            frame.to_parquet(path, index=False)
-        elif suffix == ".dta":
-            frame.to_stata(path, write_index=False, version=118)
-        elif suffix == ".xlsx":
-            _write_workbook(frame, path)
+class Output:
+    """The input's rows, ready for a draft file. Made before the solve, so that a refusal costs no time."""
+
+    def __init__(self, columns: Columns, draft: Path) -> None:
+        table, self._draft, self._suffix = columns.table, draft, draft.suffix.lower()
+        self._separator = "\t" if self._suffix == ".tsv" else (table.delimiter or ",").replace("\t", ",")
+        self._decimal = "," if table.delimiter and columns.marks_used == {","} else "."
+        if table.uncalculated:
+            names = listing(table.cells.columns[sorted(table.uncalculated)])
+            warn(f"The formulas in {names} were never calculated, so their text is written in place of results.")
+        with self._refusals():
+            if self._suffix == ".dta" and table.stata_file:
+                self._rows, self._codebook = as_stored(table.stata_file)
+            else:
+                self._rows, self._codebook = self._fitted(columns), Codebook()
+            if self._suffix in _TYPED:
+                self._rehearse()
+
+    def write(self, added: Mapping[str, pd.Series]) -> None:
+        numbered = {name: v.astype("Int64") if v.dtype.kind in "iO" else v for name, v in added.items()}
+        with self._refusals():
+            self._write(with_columns(self._rows, numbered))
+
+    def _fitted(self, columns: Columns) -> pd.DataFrame:
+        rows = columns.stored() if self._suffix in _TYPED else columns.table.cells.copy()
+        for name, labelled in columns.table.labels.items():
+            if all(isinstance(level, str) for level in labelled.cat.categories):
+                rows[name] = labelled.array
+        return _TYPED.get(self._suffix, for_text)(rows)
+
+    def _rehearse(self) -> None:
+        """Lets the format's library object now. A workbook is slow to write, and its cells are checked already."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The real write repeats them.
+            self._write(self._rows.head() if self._suffix == ".xlsx" else self._rows)
+
+    def _write(self, frame: pd.DataFrame) -> None:
+        if self._suffix == ".parquet":
+            frame.to_parquet(self._draft, index=False)
+        elif self._suffix == ".dta":
+            write_stata(frame, self._draft, self._codebook)
+        elif self._suffix == ".xlsx":
+            _write_workbook(frame, self._draft)
         else:
-            separator = "\t" if suffix == ".tsv" else delimiter if delimiter not in (None, "\t") else ","
-            _defused(frame).to_csv(path, sep=separator, decimal=decimal, index=False, encoding="utf-8")
-    except ImportError as cause:
-        raise DataError(f"Writing {suffix} needs another package: {cause}") from cause
-    except (ValueError, TypeError, NotImplementedError) as cause:
-        raise DataError(f"This table cannot be written as {suffix}: {cause}. Write a .csv instead.") from cause
+            _defused(frame).to_csv(self._draft, sep=self._separator, decimal=self._decimal, index=False)
+
+    @contextmanager
+    def _refusals(self) -> Iterator[None]:
+        try:
+            yield
+        except ImportError as cause:
+            raise DataError(f"Writing {self._suffix} needs another package: {cause}") from cause
+        except (ValueError, TypeError, OverflowError, NotImplementedError) as cause:
+            reason = " ".join(str(cause).split()).rstrip(".")
+            raise DataError(f"This table cannot be written as {self._suffix}: {reason}. Write a .csv.") from cause
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
@@ -35,7 +80,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         frame.to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():
             for cell in row:
-                if cell.data_type == "f":
+                if cell.data_type in ("f", "e"):  # Text that looks like a formula, or like its error.
                     cell.data_type = "s"
 
 

@@ -92,7 +92,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(run, name, content):
     assert (record["status"], record["n_treated"], record["n_control"]) == ("optimal", 10, 20)
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%d 00:00"])
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%d 00:00"])
 def test_dates_count_days_however_they_are_written(run, form):
     days = np.arange(30) ** 2
     dates = (pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")).strftime(form)

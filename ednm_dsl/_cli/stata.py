@@ -1,0 +1,102 @@
+"""Stata files, read and written so that codes, labels and formats survive the trip."""
+
+from __future__ import annotations
+
+import io
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataMissingValue, StataReader, StataWriterUTF8
+
+from ednm_dsl._cli.table import Table
+
+#: How far apart the bits of the missing values ., .a, .b, … lie in a float. In a whole number they lie 1 apart.
+_MISSING_STEP = {"float32": 1 << 11, "float64": 1 << 40}
+
+
+@dataclass(frozen=True, eq=False)
+class Codebook:
+    """What a Stata file says beside its numbers. The mappings are by variable."""
+
+    data_label: str = ""
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
+    formats: Mapping[str, str] = field(default_factory=dict)
+    #: For each row: 1 for the missing value .a, 2 for .b and so on, and otherwise 0.
+    missing_letters: Mapping[str, pd.Series] = field(default_factory=dict)
+
+
+def read_stata(content: bytes) -> Table:
+    with StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
+        cells = reader.read()
+        labels = {name: _labelled(cells[name], names) for name, names in _value_labels(reader, cells).items()}
+    return Table(cells, typed=True, labels=labels, stata_file=content)
+
+
+def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, dict[int, str]]:
+    # pandas has no public way to tell which set of labels a variable uses, nor its format and storage type.
+    sets, used = reader.value_labels(), zip(cells, reader._lbllist, strict=True)
+    return {
+        name: {int(code): label for code, label in sets[chosen].items()}
+        for name, chosen in used
+        if chosen in sets and cells[name].dtype.kind in "if"
+    }
+
+
+def _labelled(codes: pd.Series, names: Mapping[int, str]) -> pd.Series:
+    """Codes that share a label stay different levels, as they do in Stata."""
+    positions, present = pd.factorize(codes, sort=True)
+    uses = Counter(names.get(code) for code in present)
+    levels = [
+        code if code not in names else names[code] if uses[names[code]] == 1 else f"{names[code]} ({int(code)})"
+        for code in present
+    ]
+    return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True))
+
+
+def as_stored(content: bytes) -> tuple[pd.DataFrame, Codebook]:
+    """The file's own numbers, also for dates and labelled values."""
+    with StataReader(
+        io.BytesIO(content), convert_dates=False, convert_categoricals=False, convert_missing=True
+    ) as file:
+        cells, letters = file.read(), {}
+        for name, storage in zip(list(cells), file._dtyplist, strict=True):
+            if cells[name].dtype == object and isinstance(storage, np.dtype) and storage.kind in "if":
+                cells[name], letters[name] = _split_missing(cells[name], storage)
+        formats = dict(zip(cells, file._fmtlist, strict=True))
+        return cells, Codebook(file.data_label, file.variable_labels(), _value_labels(file, cells), formats, letters)
+
+
+def _split_missing(cells: pd.Series, storage: np.dtype[Any]) -> tuple[pd.Series, pd.Series]:
+    absent = cells.map(type) == StataMissingValue
+    letters = cells[absent].map(lambda cell: ".abcdefghijklmnopqrstuvwxyz".index(cell.string[-1]))
+    numbers = cells.mask(absent, 0).astype(storage).astype(storage.name.capitalize()).mask(absent)
+    return numbers, letters.reindex(cells.index, fill_value=0)
+
+
+def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
+    days = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "date"]
+    writer = StataWriterUTF8(
+        path,
+        frame.astype(dict.fromkeys(days, "datetime64[s]")),
+        convert_dates=dict.fromkeys(days, "td"),
+        write_index=False,
+        data_label=codebook.data_label,
+        variable_labels=codebook.variable_labels,
+        value_labels=codebook.value_labels,
+        version=118,
+    )
+    # The writer takes neither formats nor lettered missing values, so they go into what it has prepared.
+    for k, name in enumerate(frame):
+        writer.fmtlist[k] = codebook.formats.get(name, writer.fmtlist[k])
+        if name in codebook.missing_letters:
+            stored = writer.data.iloc[:, k].to_numpy(copy=True)
+            bits = stored.view(f"i{stored.itemsize}")
+            bits += codebook.missing_letters[name].to_numpy(bits.dtype) * _MISSING_STEP.get(stored.dtype.name, 1)
+            writer.data.isetitem(k, stored)
+    writer.write_file()
