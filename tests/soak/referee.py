@@ -21,11 +21,12 @@ class Undecided(Exception):
 def _maximum(problem):
     for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-9, "max_iters": 20_000})):
         try:
-            problem.solve(solver, **options)
+            problem.solve(solver, warm_start=False, **options)
         except cp.SolverError:
             continue
         if problem.status in (cp.OPTIMAL, cp.UNBOUNDED):
-            return problem.value
+            # Clarabel may follow an unbounded ray to 1e13 and beyond, and call that optimal.
+            return problem.value if problem.value < 1e8 else np.inf
     raise Undecided(problem.status)
 
 
