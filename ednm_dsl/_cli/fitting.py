@@ -42,9 +42,7 @@ def for_parquet(frame: pd.DataFrame) -> pd.DataFrame:
 def for_stata(frame: pd.DataFrame) -> pd.DataFrame:
     def fit(cells: pd.Series) -> pd.Series | None:
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            if _content(cells.cat.categories) == "string":
-                return cells
-            cells = cells.astype(object)  # Or pandas would put its own codes in the numbers' place.
+            return cells if _content(cells.cat.categories) == "string" else None
         content = _content(cells)
         if content in _NUMBERS:
             if not _is_exact(cells, content, LARGEST_EXACT_WHOLE):

@@ -28,6 +28,8 @@ class _Markup:
     merged: list[tuple[range, range]] = field(default_factory=list)
     #: By row and column: the address and the text of each formula that has no result.
     uncalculated: dict[tuple[int, int], tuple[str, str]] = field(default_factory=dict)
+    #: By row and column: each error such as #DIV/0!, which pandas reads as NaN.
+    errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None) -> Table:
@@ -52,6 +54,8 @@ def _sheet(book: pd.ExcelFile, name: str, content: bytes) -> tuple[Grid, _Markup
     for (row, column), (_, formula) in markup.uncalculated.items():
         grid += [[""] * width for _ in range(row + 1 - len(grid))]
         grid[row][column] = formula
+    for (row, column), error in markup.errors.items():
+        grid[row][column] = error
     for rows, columns in markup.merged:
         _spread(grid, rows, columns[:1])
     return grid, markup
@@ -83,7 +87,7 @@ def _markup(sheet: Any, content: bytes) -> _Markup:
     with sheet._get_source() as source:
         xml = source.read()
     markup, zeros, has_results, row, column = _Markup(), {}, False, 0, 0
-    if not re.search(rb"<(\w+:)?(f|mergeCell)\b", xml):
+    if not re.search(rb'<(\w+:)?(f|mergeCell)\b| t="e"', xml):
         return markup
     for event, element in iterparse(io.BytesIO(xml), ("start", "end")):
         match event, element.tag.rpartition("}")[2]:
@@ -96,6 +100,8 @@ def _markup(sheet: Any, content: bytes) -> _Markup:
                 markup.merged.append((range(top - 1, bottom), range(left - 1, right)))
             case "end", "c":
                 column = coordinate_to_tuple(element.get("r"))[1] if element.get("r") else column + 1
+                if element.get("t") == "e" and (error := element.findtext("{*}v")):
+                    markup.errors[row - 1, column - 1] = error
                 if (formula := element.findtext("{*}f")) is None:
                     continue
                 result, cell = element.findtext("{*}v"), (f"{get_column_letter(column)}{row}", f"={formula}")

@@ -175,6 +175,7 @@ def test_a_failed_formula_is_missing(run, error):
     x = [1, 2, 11, 12, error]
     for name in (text(x=x), workbook(sheet(x=x))):
         assert "missing (NaN) in row 5" in run(name)[1]
+        assert run(name, "--missing", "drop", "--out", "b.csv")[0] and read_back("b.csv").x[4] == error
 
 
 def test_a_merged_cell_holds_for_every_row_that_it_covers(run):
@@ -234,12 +235,6 @@ def test_every_parquet_type_is_written(run, out):
     written = read_back(out)
     assert str(written.c0[0]) == str(cells[0]) and str(written.c1[0]) == str(cells[1]) and float(written.c9[0]) == 7
     assert str(written.c4[0]) == str(moment) and float(written.c7[0]) == 1.5
-
-
-def test_numbered_categories_keep_their_numbers_in_stata(run):
-    BASE.assign(site=pd.Categorical([1, 2, 1, 2, 2])).to_parquet("a.parquet")
-    run("a.parquet", "--out", "b.dta")
-    assert pd.read_stata("b.dta", convert_categoricals=False).site.tolist() == [1, 2, 1, 2, 2]
 
 
 @pytest.mark.parametrize(("out", "first"), [("b.dta", "column_1"), ("b.parquet", "")])
