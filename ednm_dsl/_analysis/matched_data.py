@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.whole_numbers import WholeNumbers
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -29,9 +30,7 @@ def added_columns(result: Result) -> dict[str, pd.Series]:
         # Numbered from 1, in the order of first appearance in the input.
         values = units.series(np.where(used, codes, np.nan), name, np.nan)
         numbers = pd.factorize(values)[0] + 1
-        # Not Int64: the formulas of statsmodels cannot read pandas' nullable types.
-        with_gaps = np.where(numbers == 0, np.array(pd.NA), numbers)
-        columns[name] = pd.Series(numbers if numbers.all() else with_gaps, values.index)
+        columns[name] = pd.Series(WholeNumbers(numbers, numbers == 0), values.index)
     return columns
 
 

@@ -159,3 +159,16 @@ def test_plots_draw_the_matchs_numbers_on_the_given_axes(nsw):
     assert list(after.get_xdata()) == list(match.balance().smd_after[[t.get_text() for t in ax.get_yticklabels()]])
     with pytest.raises(ModelError, match="Did you mean 'weights'"):
         match.plot("weight")
+
+
+def test_pair_numbers_behave_as_nullable_integers(tmp_path):
+    rows = (Space.lipschitz() @ Weights.subset(n1)).solve(line([0, 10], [11, 1, 6])).data()
+    plain = rows.assign(pair=pd.array([1, 2, 2, 1, None], "Int64"))
+
+    def through_stata(frame):
+        frame.to_stata(tmp_path / "rows.dta")
+        return pd.read_stata(tmp_path / "rows.dta")
+
+    for use in (through_stata, pd.DataFrame.to_csv, lambda f: f.merge(f, on="pair"), lambda f: f.groupby("pair").sum()):
+        assert str(use(rows)) == str(use(plain))
+    assert rows.pair.dtype == "Int64"
