@@ -25,7 +25,7 @@ test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet -n 2 --dist worksteal
 
 soak: $(READY)
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/soak/soak.py $(MODELS) $(FIRST)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/soak/soak.py $(or $(MODELS),10000) $(FIRST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
