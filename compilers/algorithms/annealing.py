@@ -8,10 +8,11 @@ times an exponential draw. It proves nothing: bounds come from the relaxation.
 from typing import no_type_check
 
 import numpy as np
-from numba import njit
+
+from ednm_dsl.spaces.support.compiling import compiled
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 @no_type_check
 def _move(G, slope, counts, i, j):
     counts[i] -= 1
@@ -21,14 +22,14 @@ def _move(G, slope, counts, i, j):
         slope[k] += gained[k] - lost[k]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 @no_type_check
 def _straying(counts, home, i, j):
     """Half the change in ‖counts − home‖² when a copy moves from i to j."""
     return counts[j] - home[j] - counts[i] + home[i] + 1
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def descend(G, slope, counts, most):
     """Make improving swaps until none is left, in place. Returns the change in the objective."""
@@ -51,7 +52,7 @@ def descend(G, slope, counts, most):
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed):
     """One sweep over the chosen units at each temperature.

@@ -9,10 +9,10 @@ import heapq
 from typing import no_type_check
 
 import numpy as np
-from numba import njit
 
 from ednm_dsl.compilers.algorithms.routing import Routing
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.compiling import compiled
 
 
 def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> Routing:
@@ -52,7 +52,7 @@ def _envelope(floor: Array, step_right: Array, step_left: Array) -> Array:
     return np.asarray(np.maximum(from_left, np.maximum.accumulate((floor + left)[::-1])[::-1] - left))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def _loads(gaps, amount):
     """How much each sink (a negative `amount`) takes.
@@ -83,7 +83,7 @@ def _loads(gaps, amount):
     return load
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def _pull_minimum(near, far, key, width, slope):
     """Put a kink of 2·slope into `near`, and move kinks worth `slope` from its top over to `far`."""

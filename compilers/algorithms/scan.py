@@ -3,12 +3,13 @@
 from typing import no_type_check
 
 import numpy as np
-from numba import njit
+
+from ednm_dsl.spaces.support.compiling import compiled
 
 TILE = 512
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 @no_type_check
 def scan(queries, tiles, prices, k, p, floor, caliper):
     """Max-heaps of the least distance + price. `tiles[t, :, j]` is point t·TILE + j; padding has price ∞."""
@@ -39,7 +40,7 @@ def scan(queries, tiles, prices, k, p, floor, caliper):
     return found, costs
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def _offer(costs, found, powers, prices, first, p, floor, caliper):
     for j in range(len(powers)):

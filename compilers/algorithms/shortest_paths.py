@@ -8,10 +8,11 @@ import heapq
 from typing import no_type_check
 
 import numpy as np
-from numba import njit
+
+from ednm_dsl.spaces.support.compiling import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 @no_type_check
 def route(sources, supply, arcs, entering, penalty, flow, spare, prices):
     """Send each source's supply, updating `flow`, `spare` and `prices`. Returns the number of arcs scanned.

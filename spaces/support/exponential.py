@@ -4,13 +4,14 @@ import math
 from typing import no_type_check
 
 import numpy as np
-from numba import njit
+
+from ednm_dsl.spaces.support.compiling import compiled
 
 _C = tuple(1 / math.factorial(k) for k in range(13))
 _LANES = 256
 
 
-@njit(inline="always", fastmath={"contract"})
+@compiled(inline="always", fastmath={"contract"})
 @no_type_check
 def _exp(x):
     """exp(x) = 2ⁿ·exp(x − n·ln 2), to two units in the last place, for x in [−708, 709]."""
@@ -27,14 +28,14 @@ def _exp(x):
     return series * np.int64(np.float64(n + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 @no_type_check
 def exp_in_place(values):
     for k in range(len(values)):
         values[k] = _exp(values[k])
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 @no_type_check
 def exp_product_times(left, right, weights):
     """exp(left @ right.T) @ weights, with no matrix leaving the cache. Columns must come in fours."""
