@@ -1,26 +1,24 @@
 """Memory and cores: refuse what cannot fit, and spread blocks of work over threads."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
+from ednm_dsl.spaces.support.cgroups import room_in_cgroups
 from ednm_dsl.spaces.support.errors import SolverError
 
 T = TypeVar("T")
+_BLAS_OWNER = threading.RLock()
 
 
 def available_memory() -> float:
-    """Free bytes, within the container's limit where there is one."""
+    """Free bytes, within the limit of a container or a cluster's job where there is one."""
     import psutil
 
-    free = float(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return free
+    return min(float(psutil.virtual_memory().available), room_in_cgroups(psutil.Process().memory_info().rss))
 
 
 def require_memory(size: float, what: str, way_out: str) -> None:
@@ -43,9 +41,18 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """A context for work on small matrices, or on our own threads, where BLAS threads only contend."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    # One thread at a time sets the limit: a second would take the first's 1 for the number to put back.
+    if not _BLAS_OWNER.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _BLAS_OWNER.release()
 
 
 def map_blocks(work: Callable[[slice], T], rows: int, width: int, entries: int = 1 << 18) -> list[T]:
