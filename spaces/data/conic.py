@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +11,8 @@ import numpy as np
 
 from ednm_dsl.spaces.data.units import Units, call_users
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.errors import ModelError, is_failure
+from ednm_dsl.spaces.support.silence import silenced
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -43,7 +43,6 @@ class ConicSet:
 def checked_constraints(result: object, what: str) -> list[cp.Constraint]:
     """What a user's function returned, as a list of affine and cone constraints."""
     import cvxpy as cp
-    from cvxpy.reductions import Dcp2Cone
 
     single = isinstance(result, cp.Expression | cp.Constraint) or not isinstance(result, Iterable)
     constraints: list[Any] = [result] if single else list(result)  # type: ignore[call-overload]
@@ -55,27 +54,47 @@ def checked_constraints(result: object, what: str) -> list[cp.Constraint]:
                 f"{what} is not convex by CVXPY's rules, because of {str(constraint)[:200]}. "
                 "Write it as convex <= concave, or affine == affine."
             )
+    return _lowered(constraints)
+
+
+def _lowered(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
+    """The same set, in constraints that show every cone and every integer variable."""
+    import cvxpy as cp
+    from cvxpy.reductions import Dcp2Cone
+    from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+    from cvxpy.reductions.discrete2mixedint.valinvec2mixedint import Valinvec2mixedint
+
     # Lowered here, away from any solver. For HiGHS and SCIP, CVXPY 1.9 infers bounds on atoms such as
     # abs(2 * (A @ x)), and those can be wrong: it would then solve another problem without a word.
-    return list(Dcp2Cone().apply(cp.Problem(cp.Minimize(0), constraints))[0].constraints)
+    problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), constraints))[0]
+    kinds = set(map(type, problem.constraints))
+    with silenced():  # These reductions warn of their own use of CVXPY.
+        if cp.FiniteSet in kinds:
+            problem = Valinvec2mixedint().apply(problem)[0]
+        if cp.PowConeND in kinds:  # Clarabel often panics on this cone, but not on a chain of three-dimensional ones.
+            problem = ExactCone2Cone(target_cones={cp.PowConeND}).apply(problem)[0]
+    return list(problem.constraints)
+
+
+def conic_data(objective: Any, constraints: list[cp.Constraint]) -> dict[str, Any]:
+    """A problem's arrays in Clarabel's layout, with the columns that are "boolean" and those that are "integer"."""
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    layout = type("Layout", (CLARABEL,), {"MIP_CAPABLE": True, "name": lambda _: "LAYOUT"})()
+    with silenced():
+        data = dict(cp.Problem(objective, constraints).get_problem_data(layout, ignore_dpp=True)[0])
+    x = data["param_prob"].x
+    return data | {"boolean": np.ravel(x.boolean_idx).astype(int), "integer": np.ravel(x.integer_idx).astype(int)}
 
 
 def conic_form(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> ConicSet:
-    """The set of x that satisfy the constraints, with any integer variables in them relaxed."""
+    """The cones and coefficients of the constraints. Whether their variables are integers is left out."""
     import cvxpy as cp
 
-    relaxed = {
-        id(variable): cp.Variable(variable.shape)
-        for constraint in constraints
-        for variable in constraint.variables()
-        if variable.attributes["boolean"] or variable.attributes["integer"]
-    }
-    if relaxed:
-        constraints = [constraint.tree_copy(relaxed) for constraint in constraints]
-    # The last constraint is always true. It keeps the data non-empty, and x in it.
-    problem = cp.Problem(cp.Minimize(0), [*constraints, 0 * cp.sum(x) <= 1])
     try:
-        data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+        # The last constraint is always true. It keeps the data non-empty, and x in it.
+        data = conic_data(cp.Minimize(0), [*constraints, 0 * cp.sum(x) <= 1])
     except (ValueError, cp.error.ParameterError, cp.SolverError) as cause:
         raise ModelError(f"{what} cannot be put in conic form: {cause}") from cause
     if not (np.isfinite(data["b"]).all() and np.isfinite(data["A"].data).all()):
@@ -95,10 +114,11 @@ def bind_ball(ball: Callable[..., Any], units: Units) -> ConicSet:
         raise ModelError(f"{what} is not convex: it has integer variables. State its convex hull instead.")
     body = replace(conic_form(f, constraints, what), constraints=partial(_stated, ball, units))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Only feasibility matters here, not accuracy.
+        with silenced():  # Only feasibility matters here, not accuracy.
             problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
-    except cp.SolverError:
+    except BaseException as raised:
+        if not is_failure(raised):
+            raise
         return body.take(units.position)  # Undecided here; an empty ball makes the program unbounded.
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         raise ModelError(f"{what} is empty: no function satisfies all its constraints. Loosen them.")

@@ -26,6 +26,10 @@ class SolverError(EdnmError):
     """No valid weights were found, although some may exist."""
 
 
+class LimitError(SolverError):
+    """The time or the work ran out first, so another solver would fare no better."""
+
+
 class EdnmWarning(UserWarning):
     """The result stands, but should not be published without a look at this."""
 
@@ -36,6 +40,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("ednm_dsl"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EdnmWarning, stacklevel=level)
+
+
+def is_failure(raised: BaseException) -> bool:
+    """Whether this is an error rather than a request to stop. Clarabel's Rust panics are no `Exception`."""
+    return isinstance(raised, Exception) or type(raised).__name__ == "PanicException"
 
 
 def listing(values: Iterable[object], limit: int = 8) -> str:
