@@ -29,8 +29,12 @@ def kind_of(instance: Instance) -> str:
         cones |= conic_form(weights, constraints, "The custom weight rule").cone_kinds
     if not (cones or integer or instance.allowed.has_sides) and lone_flow(instance.objective):
         return "network flow"
+    return name_of_kind(cones, integer, instance.is_squared)
+
+
+def name_of_kind(cones: set[str], integer: bool, quadratic: bool) -> str:
     names = {"psd": "SDP", "exp": "ECP", "power": "PCP", "soc": "SOCP"}
-    plain = "QP" if instance.is_squared else "LP"
+    plain = "QP" if quadratic else "LP"
     return "MI" * integer + next((name for cone, name in names.items() if cone in cones), plain)
 
 

@@ -13,7 +13,8 @@ from scipy import sparse
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.programs.emit import Emitted
 from ednm_dsl.compilers.programs.script import ScriptPrinter
-from ednm_dsl.compilers.programs.solvers.choice import open_solver
+from ednm_dsl.compilers.programs.solvers.choice import mosek_takes, obstacle, open_solver
+from ednm_dsl.spaces.data.conic import conic_data
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
 
@@ -31,7 +32,7 @@ objective = {objective}
 
 # The multiplier only suits the objective's size to the solver's tolerances.
 problem = cp.Problem(cp.Minimize({scale:.3g} * objective), constraints)
-problem.solve(solver={solver!r}{options})
+{solve}
 weights = {weights}.value  # One for each control, in the order of the data.
 print("status:", problem.status)
 print({result})
@@ -71,12 +72,18 @@ def script(
         constraints=constraints,
         objective=objective,
         scale=emitted.scale,
-        solver=open_solver(kind),
-        options=_OPTIONS[open_solver(kind)],
+        solve=_solve_lines(kind),
         weights=weights_code,
         result="max(objective.value, 0) ** 0.5" if instance.is_squared else "objective.value",
     )
     return text, printer.arrays
+
+
+def _solve_lines(kind: str) -> str:
+    if solver := open_solver(kind):
+        return f"problem.solve(solver={solver!r}{_OPTIONS[solver]})"
+    remark = f"# Through CVXPY, {obstacle(kind)}.\n"
+    return remark + ("problem.solve(solver='MOSEK')" if mosek_takes(kind) else "problem.solve()")
 
 
 def write_solver_file(problem: cp.Problem, kind: str, path: Path) -> None:
@@ -95,21 +102,15 @@ def write_solver_file(problem: cp.Problem, kind: str, path: Path) -> None:
 def _highs_model(problem: cp.Problem) -> Any:
     import highspy
 
-    # No open solver takes a MIQP from CVXPY, so the data come from the relaxation and are marked after.
-    whole = [v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
-    relaxed = {id(v): cp.Variable(v.shape, name=v.name()) for v in whole}
-    constraints = [constraint.tree_copy(relaxed) for constraint in problem.constraints]
-    data = cp.Problem(problem.objective, constraints).get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+    data = conic_data(problem.objective, problem.constraints)
     program, A = data["param_prob"], sparse.csc_array(data["A"])
     rows, columns = A.shape
 
     lower, upper = np.full(columns, -np.inf), np.full(columns, np.inf)
     integrality = np.full(columns, highspy.HighsVarType.kContinuous)
-    for variable in whole:
-        start = program.var_id_to_col[relaxed[id(variable)].id]
-        span = slice(start, start + variable.size)
-        integrality[span] = highspy.HighsVarType.kInteger
-        lower[span], upper[span] = (0, 1) if variable.attributes["boolean"] else _bounds(variable)
+    whole = np.concatenate([data["boolean"], data["integer"]])
+    integrality[whole] = highspy.HighsVarType.kInteger
+    lower[data["boolean"]], upper[data["boolean"]] = 0, 1
 
     model = highspy.HighsModel()
     lp = model.lp_
@@ -126,7 +127,7 @@ def _highs_model(problem: cp.Problem) -> Any:
         for variable_number, variable in enumerate(program.variables)
         for k in range(variable.size)
     ]
-    if whole:
+    if len(whole):
         lp.integrality_ = integrality.tolist()
     if data.get("P") is not None and data["P"].nnz:
         triangle = sparse.tril(data["P"], format="csc")
@@ -134,8 +135,3 @@ def _highs_model(problem: cp.Problem) -> Any:
         hessian.dim_, hessian.start_, hessian.index_ = columns, triangle.indptr, triangle.indices
         hessian.value_ = triangle.data
     return model
-
-
-def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
-    lower, upper = (np.broadcast_to(side, variable.shape).ravel("F") for side in variable.get_bounds())
-    return lower, upper

@@ -14,7 +14,8 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.emit import Emitter, emit
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
-from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
+from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
@@ -23,10 +24,32 @@ EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in
 
 
 def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
-    """Solve with the open solver that fits, so that a check never leans on the solver it checks."""
-    linear = problem.is_lp()
-    name = "HIGHS" if linear else "SCIP" if problem.is_mixed_integer() else "CLARABEL"
-    return call_solver(problem, name, Limits(), scale)
+    """Solve with the open solvers that fit, so that a check never leans on MOSEK unless it must."""
+    doubtful = []
+
+    def settled(attempt: Attempt) -> Outcome:
+        outcome = _solve(problem, attempt, scale)
+        if outcome.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or _is_proven(problem, outcome):
+            return outcome
+        if outcome.status != cp.SOLVER_ERROR:
+            doubtful.append(attempt)
+        raise SolverError(f"{attempt.solver} could not finish a check ({outcome.status}).")
+
+    try:
+        return next(successes(attempts_for(kind_of_problem(problem), prefer_open=True), settled))
+    except SolverError:
+        if not doubtful:
+            raise
+    return _solve(problem, doubtful[0], scale)
+
+
+def _solve(problem: cp.Problem, attempt: Attempt, scale: float = 1.0) -> Outcome:
+    # These objectives start near 1, where the emitted ones end up, so they are rescaled the other way.
+    return call_solver(problem, attempt.solver, Limits(), scale / attempt.rescale, attempt.options)
+
+
+def _is_proven(problem: cp.Problem, outcome: Outcome) -> bool:
+    return outcome.has_solution and bool(abs(problem.value - outcome.bound) <= 1e-7 * max(1, abs(problem.value)))
 
 
 def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
@@ -38,21 +61,26 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
     objective = emitter.lower(term, view, {ex.SIGNED: argument})
-    # Weights meet the equations of an unbounded ball only to a solver's accuracy, so if they fail
-    # exactly they get that much slack.
-    for slack in (0.0, 1e-9, 1e-7):
-        noise = cp.Variable(len(view))
-        pinned = argument == a / size + (noise if slack else 0)
-        limit = [cp.norm1(noise) <= slack] if slack else []
-        problem = cp.Problem(cp.Minimize(objective), [*emitter.constraints, pinned, *limit])
-        outcome = solve_openly(problem)
-        if outcome.status == cp.UNBOUNDED:
-            raise ModelError(EMPTY_BALL)
-        if outcome.has_solution and abs(problem.value - outcome.bound) <= 1e-7 * max(1, abs(problem.value)):
-            return size * float(problem.value), -np.asarray(pinned.dual_value)
-    if outcome.status in cp.settings.INF_OR_UNB:
-        return math.inf, None
-    raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
+
+    def minimum(attempt: Attempt) -> tuple[float, Array | None]:
+        # Weights meet the equations of an unbounded ball only to a solver's accuracy, so if they fail
+        # exactly they get that much slack.
+        for slack in (0.0, 1e-9, 1e-7):
+            noise = cp.Variable(len(view))
+            pinned = argument == a / size + (noise if slack else 0)
+            limit = [cp.norm1(noise) <= slack] if slack else []
+            problem = cp.Problem(cp.Minimize(objective), [*emitter.constraints, pinned, *limit])
+            outcome = _solve(problem, attempt)
+            if outcome.status == cp.UNBOUNDED:
+                raise ModelError(EMPTY_BALL)
+            if _is_proven(problem, outcome):
+                return size * float(problem.value), -np.asarray(pinned.dual_value)
+        if outcome.status in cp.settings.INF_OR_UNB:
+            return math.inf, None
+        raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
+
+    kind = kind_of_problem(cp.Problem(cp.Minimize(objective), emitter.constraints))
+    return next(successes([each for each in attempts_for(kind, prefer_open=True) if each.proves], minimum))
 
 
 def objective_at(instance: Instance, weights: Array) -> float:

@@ -14,15 +14,18 @@ from ednm_dsl.compilers.programs.emit import Emitted, weight_constraints
 from ednm_dsl.compilers.programs.inner import EMPTY_BALL
 from ednm_dsl.compilers.programs.repair import EMPTY_SET
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.programs.solvers.call import call_solver
-from ednm_dsl.spaces.support.errors import EdnmError, InfeasibleError, ModelError, SolverError
+from ednm_dsl.spaces.support.errors import EdnmError, InfeasibleError, LimitError, ModelError, SolverError
+
+_UNSOLVABLE = (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
 
 
 def solve_program(
-    instance: Instance, emitted: Emitted, solver: str, effort: Effort, strict: bool = False
+    instance: Instance, emitted: Emitted, attempt: Attempt, effort: Effort, strict: bool = False
 ) -> tuple[Candidate, bool]:
     """The solver's answer, and whether it ran to its end."""
-    scale, power = emitted.scale, 2 if instance.is_squared else 1
+    solver, scale, power = attempt.solver, emitted.scale * attempt.rescale, 2 if instance.is_squared else 1
     gap = effort.tolerance / 4
     limits = Limits(
         seconds=max(effort.clock.remaining, 1e-3),
@@ -31,19 +34,25 @@ def solve_program(
         absolute_gap=scale * (gap * instance.gap_unit) ** power,
         seed=effort.seed,
         feasibility=1e-8 if strict else 1e-7,
+        clock=effort.clock,
     )
-    outcome = call_solver(emitted.problem, solver, limits, scale, effort.options)
-    if outcome.status in (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+    outcome = call_solver(emitted.problem, solver, limits, scale, {**attempt.options, **effort.options})
+    if outcome.status in _UNSOLVABLE:
         raise _why_unsolvable(instance, outcome.status, solver, limits)
-    if not outcome.has_solution or emitted.weights.value is None:
-        raise SolverError(
-            f"{solver} stopped without valid weights ({outcome.status}). "
-            "Give it more time with time_limit, or loosen the weight set."
-        )
     if not effort.clock.remaining and is_costly_to_evaluate(instance):
-        raise SolverError(
+        raise LimitError(
             f"{solver} reached the time limit, and checking its weights would take as long as finishing. "
             "Raise time_limit."
+        )
+    if not outcome.has_solution or emitted.weights.value is None:
+        if outcome.met_limit or not effort.clock.remaining:
+            raise LimitError(
+                f"{solver} stopped at its limit without valid weights. "
+                "Give it more time with time_limit, or loosen the weight set."
+            )
+        raise SolverError(
+            f"{solver} stopped without valid weights ({outcome.status}). "
+            'Bring the features to similar scales, or use another solver, such as solver="auto".'
         )
     objective, bound = (max(value, 0.0) ** (1 / power) for value in (emitted.problem.value, outcome.bound))
     finished = outcome.status == cp.OPTIMAL or (outcome.status == cp.OPTIMAL_INACCURATE and not effort.is_timed)
@@ -59,7 +68,7 @@ def _why_unsolvable(instance: Instance, status: str, solver: str, limits: Limits
     if status == cp.UNBOUNDED:
         return ModelError(EMPTY_BALL)
     weights_alone = cp.Problem(cp.Minimize(0), weight_constraints(instance)[1])
-    if instance.allowed.has_sides and call_solver(weights_alone, solver, limits).status in cp.settings.INF_OR_UNB:
+    if instance.allowed.has_sides and call_solver(weights_alone, solver, limits).status in _UNSOLVABLE:
         return InfeasibleError(EMPTY_SET)
     if instance.is_always_finite:
         return SolverError(f"{solver} wrongly found no valid weights. Bring the features to similar scales.")

@@ -7,10 +7,11 @@ from ednm_dsl.compilers.bound.candidates import Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.programs.emit import weight_constraints
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
-from ednm_dsl.compilers.programs.solvers.call import call_solver
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
+from ednm_dsl.compilers.programs.solvers.call import call_solver, kind_of_problem
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
+from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
 
 EMPTY_SET = (
     "No weights meet all the conditions of the weight set. "
@@ -30,9 +31,14 @@ def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Arr
     cost = (2 - np.minimum(relaxed * size, 1)) @ added
     problem = cp.Problem(cp.Minimize(cost), [*constraints, added >= size * weights - counts])
     limits = Limits(max(effort.clock.remaining, 1.0), nodes=200, relative_gap=0.3, absolute_gap=2, seed=effort.seed)
-    outcome = call_solver(problem, "HIGHS" if problem.is_lp() else "SCIP", limits)
-    if outcome.status == cp.INFEASIBLE:
-        raise InfeasibleError(EMPTY_SET)
-    if not outcome.has_solution:
-        raise SolverError("No rounding that meets the side constraints was found.")
-    return np.asarray(np.round(size * weights.value))
+
+    def mended(attempt: Attempt) -> Array:
+        outcome = call_solver(problem, attempt.solver, limits, options=attempt.options)
+        if outcome.status == cp.INFEASIBLE:
+            raise InfeasibleError(EMPTY_SET)
+        if not outcome.has_solution:
+            failure = LimitError if outcome.met_limit else SolverError
+            raise failure("No rounding that meets the side constraints was found.")
+        return np.asarray(np.round(size * weights.value))
+
+    return next(successes(attempts_for(kind_of_problem(problem), prefer_open=True), mended))

@@ -21,7 +21,7 @@ from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
-from ednm_dsl.compilers.programs.solvers.choice import default_solver
+from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
 from ednm_dsl.compilers.search.strata import by_strata, is_separable
 from ednm_dsl.compilers.search.ties import spread_out
@@ -78,8 +78,7 @@ def _by_form(instance: Instance) -> Route:
             _integer,
             lambda: (
                 "the continuous relaxation for a bound, then rounding and local search, because the program is "
-                f"integer; {default_solver(kind_of(instance))} then tries for a proof if it is small, if a "
-                "time_limit allows, or if rounding gave no valid weights"
+                f"integer; {_describe_proof(kind_of(instance))}"
             ),
         )
     return Route(_whole, partial(_describe_cvxpy, instance))
@@ -93,8 +92,16 @@ def _integer(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         yield spread_out(instance, certify(instance, best, effort.tolerance), effort, auto).as_candidate()
 
 
+def _describe_proof(kind: str) -> str:
+    if not (solver := default_solver(kind)):
+        return f"there is no branch and bound, since {obstacle(kind)}"
+    when = "if it is small, if a time_limit allows, or if rounding gave no valid weights"
+    return f"{solver} then tries for a proof {when}"
+
+
 def _describe_cvxpy(instance: Instance) -> str:
-    solver = default_solver(kind := kind_of(instance))
+    if not (solver := default_solver(kind := kind_of(instance))):
+        return f"nothing, and refuses to solve, since {obstacle(kind)}"
     licence = (
         "MOSEK is licensed" if solver == "MOSEK" else f"it is the open solver for a {kind}, and MOSEK is not licensed"
     )

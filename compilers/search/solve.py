@@ -10,9 +10,11 @@ from typing import Any
 from ednm_dsl.compilers.bound.candidates import Effort, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.search.progress import watching
 from ednm_dsl.compilers.search.routes import auto
 from ednm_dsl.compilers.search.ties import settle_ties
+from ednm_dsl.compilers.search.whole_program import certified_attempt
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import SolverError
 
@@ -24,20 +26,22 @@ def solve_auto(instance: Instance, effort: Effort, progress: bool | None) -> Sol
 
 
 def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, effort: Effort) -> Solution:
-    from ednm_dsl.compilers.programs.outer import solve_program
-
-    candidate, finished = solve_program(instance, emitted(), _installed(solver), effort)
+    attempt = Attempt(_installed(solver))
     # An integral flow is emitted without integrality, and only its vertices need be whole.
     as_emitted = instance if instance.needs_integers else replace(instance, allowed=instance.allowed.relaxed())
-    found = certify(as_emitted, candidate, effort.tolerance)
+    candidate, found, finished = certified_attempt(as_emitted, emitted(), attempt, effort)
+    if not (found.is_optimal or effort.clock.remaining) and instance.allowed.is_integer and not instance.needs_integers:
+        # Cut short, the solver has no vertex. The flow engine's first answer is one.
+        return solve_auto(instance, replace(effort, options={}), progress=False)
     if finished and not found.is_optimal and effort.clock.remaining:
         # The solver gave no bound that can be trusted, or too weak a one. Its weights may yet be optimal.
-        with suppress(SolverError):
+        with suppress(SolverError, KeyboardInterrupt):
             own = replace(effort, options={}, work=0.01 if candidate.bound and found.gap > NEAR_MISS else 1.0)
             bound = run(auto(instance, own), effort.clock).bound
             found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
-    if settled := settle_ties(instance, found, effort, auto):
-        return settled
+    with suppress(KeyboardInterrupt):
+        if settled := settle_ties(instance, found, effort, auto):
+            return settled
     return certify(instance, found.as_candidate(), effort.tolerance)
 
 

@@ -2,32 +2,99 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.sizes import kind_of
-from ednm_dsl.compilers.checking.certify import NEAR_MISS, certify
-from ednm_dsl.compilers.programs.solvers.choice import default_solver
+from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate, kind_of
+from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
 from ednm_dsl.compilers.search.ties import settle_ties
-from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
+from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
+
+#: Valid weights that lack a proof get further attempts in a program of up to this many coefficients,
+_RETRIED_ENTRIES = 1e6
+#: unless their gap is below this, which is about all that a solver can resolve.
+_RESOLUTION = 1e-7
+
+
+class Answer(NamedTuple):
+    claimed: Candidate
+    found: Solution
+    #: Whether the solver ran to its end.
+    finished: bool
 
 
 def through_cvxpy(instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
+    was_interrupted, best = effort.clock.interrupted, None
+    for found in _solutions(instance, effort):
+        best = _combined(instance, best, found, effort) if best else found
+        yield best.as_candidate()
+        if effort.clock.interrupted and not was_interrupted:
+            raise KeyboardInterrupt  # This clock may be only a share of the whole search's.
+        if best.is_optimal:
+            break
+    if best and (settled := settle_ties(instance, best, effort, auto)):
+        yield settled.as_candidate()
+
+
+def _solutions(instance: Instance, effort: Effort) -> Iterator[Solution]:
+    """What one attempt after another gives, for as long as another could help."""
     from ednm_dsl.compilers.programs.emit import emit
+
+    attempts, emitted = attempts_for(kind_of(instance)), emit(instance)
+    may_retry = not emitted.problem.is_mixed_integer() and entries(instance.error, instance.view) <= _RETRIED_ENTRIES
+    for attempt, (_, found, finished) in successes(
+        attempts, lambda attempt: (attempt, certified_attempt(instance, emitted, attempt, effort))
+    ):
+        yield found
+        is_tiny = found.objective < 1e-3 * instance.typical_error and not instance.needs_integers
+        if finished and effort.clock.remaining and found.objective and (is_tiny or found.gap < NEAR_MISS):
+            # What is left lies below what the solver could see, so it gets a closer look.
+            with suppress(SolverError, InfeasibleError):
+                yield certified_attempt(instance, emit(instance, found.objective), attempt, effort, strict=True).found
+        if not (may_retry and effort.clock.remaining and found.gap > _RESOLUTION):
+            return
+
+
+def _combined(instance: Instance, old: Solution, new: Solution, effort: Effort) -> Solution:
+    """The better weights with the better bound, unless those weights refute that bound."""
+    winner = new if new.objective <= old.objective * (1 + 1e-9) else old
+    bound = max(old.lower_bound, new.lower_bound)
+    if bound <= winner.lower_bound or instance.gap(bound, winner.objective) > max(effort.tolerance, 1e-6):
+        return winner
+    gap = instance.gap(winner.objective, bound)
+    return replace(winner, lower_bound=min(bound, winner.objective), gap=gap, is_optimal=gap <= effort.tolerance)
+
+
+def certified_attempt(
+    instance: Instance, emitted: Any, attempt: Attempt, effort: Effort, strict: bool = False
+) -> Answer:
+    """One solver's answer. If time runs out on a continuous program, it is valid weights near the last iterate."""
+    from ednm_dsl.compilers.programs.early import valid_weights_near
     from ednm_dsl.compilers.programs.outer import solve_program
 
-    solver = default_solver(kind_of(instance))
-    candidate, finished = solve_program(instance, emit(instance), solver, effort)
-    found = certify(instance, candidate, effort.tolerance)
-    yield found.as_candidate()
-    is_tiny = found.objective < 1e-3 * instance.typical_error and not instance.needs_integers
-    if finished and not found.is_optimal and found.objective and (is_tiny or found.gap < NEAR_MISS):
-        # What is left lies below what the solver could see, so it gets a closer look.
-        with suppress(SolverError, InfeasibleError):
-            closer = solve_program(instance, emit(instance, found.objective), solver, effort, strict=True)[0]
-            if (again := certify(instance, closer, effort.tolerance)).objective <= found.objective * (1 + 1e-9):
-                yield (found := again).as_candidate()
-    if settled := settle_ties(instance, found, effort, auto):
-        yield settled.as_candidate()
+    was_interrupted, claimed = effort.clock.interrupted, None
+    try:
+        claimed, finished = solve_program(instance, emitted, attempt, effort, strict)
+        return Answer(claimed, certify(instance, claimed, effort.tolerance), finished)
+    except SolverError as failure:
+        # A solver that could not even start was not stopped by the clock.
+        if effort.clock.remaining or not (claimed or isinstance(failure, LimitError)):
+            raise
+        if not (emitted.problem.is_mixed_integer() or is_costly_to_evaluate(instance)):
+            for weights in valid_weights_near(instance, emitted, claimed.weights if claimed else None):
+                moved = (
+                    replace(claimed, weights=weights) if claimed else Candidate(weights, math.inf, 0.0, "projection")
+                )
+                with suppress(SolverError):
+                    return Answer(moved, certify(instance, moved, effort.tolerance), False)
+        if effort.clock.interrupted and not was_interrupted:
+            raise KeyboardInterrupt from None
+        if isinstance(failure, LimitError):
+            raise
+        raise LimitError(f"{attempt.solver} found no valid weights in time. Raise time_limit.") from failure

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from ednm_dsl.compilers.bound.candidates import Clock
+from ednm_dsl.compilers.programs.solvers.interruption import Interruption
 from ednm_dsl.spaces.support.errors import warn
 
 
@@ -20,6 +22,8 @@ class Limits:
     seed: int = 0
     #: For solvers that hold cones by cutting planes.
     feasibility: float = 1e-7
+    #: Ctrl-C marks this clock and acts as a limit. Without one it raises `KeyboardInterrupt`.
+    clock: Clock | None = None
 
 
 class Adapter:
@@ -35,7 +39,7 @@ class Adapter:
             "eps_duality_gap_rel": 1e-11,
         },
     }
-    _TIME: ClassVar[dict[str, str]] = {"OSQP": "time_limit", "SCS": "time_limit_secs", "GUROBI": "TimeLimit"}
+    _TIME: ClassVar[dict[str, str]] = {"OSQP": "time_limit", "SCS": "time_limit_secs"}
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -50,6 +54,14 @@ class Adapter:
 
     def prepare(self, data: dict[str, Any]) -> None:
         """Adjust the solver's data in ways that leave the program as it is."""
+
+    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
+        """The raw result, through CVXPY's interface to the solver."""
+        return interface.solve_via_data(data, False, verbose, options, {})
+
+    def met_limit(self, raw: Any) -> bool:
+        """Whether the solver is known to have stopped for want of time or work, rather than failed."""
+        return False
 
     def read_bound(self, raw: Any, integer: bool) -> float:
         """The proven lower bound in the raw result, less CVXPY's constant; −∞ if there is none.

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.problems.problem_form import ProblemForm
 
+from ednm_dsl.compilers.bound.sizes import name_of_kind
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
-from ednm_dsl.compilers.programs.solvers.choice import adapter_for
-from ednm_dsl.spaces.support.errors import EdnmError, SolverError
+from ednm_dsl.compilers.programs.solvers.choice import adapter_for, who_takes
+from ednm_dsl.compilers.programs.solvers.interruption import Interruption
+from ednm_dsl.spaces.support.errors import EdnmError, SolverError, is_failure
+from ednm_dsl.spaces.support.silence import silenced
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Outcome:
     status: str
     #: A proven lower bound on the problem's objective, or −∞.
     bound: float
+    met_limit: bool = False
 
     @property
     def has_solution(self) -> bool:
@@ -44,17 +48,17 @@ def call_solver(
     verbose = settings.pop("verbose", False)
     if "scip_params" in settings:  # CVXPY applies these last; the user's loose ones must win.
         settings = {"scip_params": {**settings.pop("scip_params"), **settings}}
+    ctrl_c = Interruption(limits.clock)
     try:
-        with warnings.catch_warnings():
-            # CVXPY's doubts about accuracy are settled by the certificate.
-            warnings.simplefilter("ignore")
-            data, chain, inverse = problem.get_problem_data(name, ignore_dpp=True, solver_opts=dict(settings))
+        with silenced():  # CVXPY's doubts about accuracy are settled by the certificate.
+            data, chain, inverse = _compiled(problem, name, settings)
             data = dict(data)
             for key in ("P", "q", "c") if "dualized" not in data else ("b",):
                 if data.get(key) is not None:
                     data[key] = data[key] * scale
             adapter.prepare(data)
-            raw = chain.solver.solve_via_data(data, False, verbose, settings, {})
+            raw = adapter.run(chain.solver, data, verbose, settings, ctrl_c)
+            met_limit = adapter.met_limit(raw)
             # A bound is only as good as the solver's absolute accuracy.
             bound = (adapter.read_bound(raw, integer) - 1e-9) / scale
             solution = chain.invert(raw, inverse)
@@ -64,10 +68,30 @@ def call_solver(
                 problem._solver_stats = cp.problems.problem.SolverStats.from_dict(solution.attr, name)
     except (EdnmError, MemoryError):
         raise
-    except Exception as cause:
-        advice = "Install a MOSEK licence, or use" if name == "MOSEK" else "Check its options, or use"
+    except BaseException as cause:
+        if not is_failure(cause):
+            raise
+        advice = "Check its licence, or use" if "licen" in str(cause).lower() else "Check its options, or use"
         raise SolverError(f'{name} failed: {str(cause).rstrip(".")}. {advice} solver="auto".') from cause
-    return Outcome(solution.status, bound + _constant(data))
+    return Outcome(solution.status, bound + _constant(data), met_limit)
+
+
+def kind_of_problem(problem: cp.Problem) -> str:
+    form = ProblemForm(problem)
+    names = {cp.PSD: "psd", cp.ExpCone: "exp", cp.PowCone3D: "power", cp.PowConeND: "power", cp.SOC: "soc"}
+    names |= {cp.RelEntrConeQuad: "soc", cp.OpRelEntrConeQuad: "psd", cp.PowCone3DApprox: "soc"}
+    cones = {names[cone] for cone in form.cones(quad_obj=True) if cone in names}
+    return name_of_kind(cones, form.is_mixed_integer(), form.has_quadratic_objective())
+
+
+def _compiled(problem: cp.Problem, name: str, settings: dict[str, Any]) -> Any:
+    try:
+        return problem.get_problem_data(name, ignore_dpp=True, solver_opts=dict(settings))
+    except cp.SolverError as cause:
+        if "cannot solve" not in str(cause):
+            raise
+        kind = kind_of_problem(problem)
+        raise SolverError(f"{name} failed: it cannot take this {kind}. {who_takes(kind)}") from cause
 
 
 def _over(dual: Any, scale: float) -> Any:

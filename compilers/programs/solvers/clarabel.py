@@ -1,9 +1,14 @@
 """Clarabel: the open choice for continuous quadratic and conic programs."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 from ednm_dsl.compilers.programs.solvers.adapter import Adapter, Limits
+from ednm_dsl.compilers.programs.solvers.interruption import Interruption
 
 
 class Clarabel(Adapter):
@@ -12,6 +17,32 @@ class Clarabel(Adapter):
         # An iterate that stalls just short of that accuracy is usually good; `certify` judges it.
         return {**accuracy, "time_limit": limits.seconds, "accept_unknown": True}
 
+    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
+        """As CVXPY does it, with a callback after each iteration."""
+        import clarabel
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+        P = data.get("P", sparse.csc_array((len(data["c"]),) * 2))
+        cones, settings = dims_to_solver_cones(data["dims"]), interface.parse_solver_opts(verbose, options)
+        solver = clarabel.DefaultSolver(sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones, settings)
+        solver.set_termination_callback(lambda _: ctrl_c.is_requested)
+        with ctrl_c.deferred():
+            raw = solver.solve()
+        x, z = np.array(raw.x), np.array(raw.z)
+        with np.errstate(all="ignore"):
+            # The dual objective bounds the optimum only up to the dual's residual times the minimiser. Clarabel
+            # measures that residual against the iterate's size, so it can look small where it matters.
+            doubt = abs(P @ x + data["A"].T @ z + data["c"]) @ abs(x)
+        return SimpleNamespace(
+            # CVXPY would drop an interrupted iterate.
+            status="MaxTime" if str(raw.status) == "CallbackTerminated" else str(raw.status),
+            bound=raw.obj_val_dual - float(doubt),
+            **{field: getattr(raw, field) for field in ("x", "z", "r_dual", "obj_val", "solve_time", "iterations")},
+        )
+
+    def met_limit(self, raw: Any) -> bool:
+        return bool(raw.status == "MaxTime")
+
     def read_bound(self, raw: Any, integer: bool) -> float:
-        converged = str(raw.status) in ("Solved", "AlmostSolved", "InsufficientProgress")
-        return float(raw.obj_val_dual) if converged and raw.r_dual <= 1e-8 else -math.inf
+        converged = raw.status in ("Solved", "AlmostSolved", "InsufficientProgress")
+        return float(raw.bound) if converged and raw.r_dual <= 1e-8 and math.isfinite(raw.bound) else -math.inf

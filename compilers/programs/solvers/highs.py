@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ednm_dsl.compilers.programs.solvers.adapter import Adapter, Limits
+from ednm_dsl.compilers.programs.solvers.interruption import Interruption
 
 
 class Highs(Adapter):
@@ -14,6 +17,33 @@ class Highs(Adapter):
         options |= {"mip_rel_gap": limits.relative_gap, "mip_abs_gap": limits.absolute_gap}
         options |= {"mip_feasibility_tolerance": 1e-8}
         return options | ({"mip_max_nodes": limits.nodes} if limits.nodes else {})
+
+    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
+        from cvxpy.reductions.solvers.conic_solvers.highs_conif import unpack_highs_options_inplace
+
+        # CVXPY has no hook between loading the model and running it, so its own run gets no time.
+        unpack_highs_options_inplace(options)
+        cache: dict[str, Any] = {}
+        interface.solve_via_data(data, False, False, options | {"time_limit": 0.0}, cache)
+        highs = cache[self.name][0]
+        highs.clearSolver()
+        highs.setOptionValue("time_limit", float(options["time_limit"]))
+        highs.setOptionValue("log_to_console", options.get("log_to_console", verbose))
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+            callback.subscribe(lambda event: event.interrupt(ctrl_c.is_requested))
+        with ctrl_c.deferred():
+            highs.run()
+        return {
+            "solution": highs.getSolution(),
+            "info": highs.getInfo(),
+            "model_status": highs.getModelStatus().name,
+            "run_time": highs.getRunTime(),
+            # CVXPY wants a certificate of infeasibility, which can cost another solve and which nothing reads.
+            "dual_ray": (None, False, np.zeros(highs.getNumRow())),
+        }
+
+    def met_limit(self, raw: Any) -> bool:
+        return raw["model_status"] in ("kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt")
 
     def read_bound(self, raw: Any, integer: bool) -> float:
         info, status = raw["info"], raw["model_status"]

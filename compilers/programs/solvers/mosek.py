@@ -15,7 +15,9 @@ def is_licensed() -> bool:
     except (ImportError, OSError):
         return False
     try:
-        with mosek.Task() as task:
+        # The default environment would keep its token until the process ends.
+        with mosek.Env() as environment, environment.Task() as task:
+            task.putintparam(mosek.iparam.cache_license, mosek.onoffkey.off)
             task.optimize()
     except mosek.Error:
         return False
@@ -38,7 +40,8 @@ class Mosek(Adapter):
             for tolerance in ("REL_GAP", "PFEAS", "DFEAS"):
                 parameters[f"MSK_DPAR_INTPNT_TOL_{tolerance}"] = 1e-10
                 parameters[f"MSK_DPAR_INTPNT_CO_TOL_{tolerance}"] = 1e-10
-        return {"mosek_params": parameters}
+        # An iterate that stalls or meets the limit is "unknown", and `certify` judges it. With integers there is none.
+        return {"mosek_params": parameters, "accept_unknown": not integer}
 
     def read_bound(self, raw: Any, integer: bool) -> float:
         import mosek
