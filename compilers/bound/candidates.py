@@ -33,7 +33,16 @@ class Clock:
 
     #: Wall-clock time, because strata may run in other processes.
     deadline: float = math.inf
-    interrupted: bool = False
+    #: One flag, in a list so that the clocks of a search's parts can share it.
+    stop: list[bool] = field(default_factory=lambda: [False])
+
+    @property
+    def interrupted(self) -> bool:
+        return self.stop[0]
+
+    @interrupted.setter
+    def interrupted(self, value: bool) -> None:
+        self.stop[0] = value
 
     @property
     def remaining(self) -> float:
@@ -58,7 +67,7 @@ class Effort:
         """The same effort, with only this fraction of the remaining time."""
         if not self.is_timed:
             return self
-        return replace(self, clock=Clock(time.time() + fraction * self.clock.remaining, self.clock.interrupted))
+        return replace(self, clock=Clock(time.time() + fraction * self.clock.remaining, self.clock.stop))
 
 
 Method = Callable[[Instance, Effort], Iterator[Candidate]]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, Method, run
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import stratum_error
@@ -47,7 +47,6 @@ def _parts(instance: Instance) -> Iterator[tuple[Array, float, Instance]]:
 def _solve_one(method: Method, part: Instance, effort: Effort, fraction: float) -> Candidate:
     own = effort.share(fraction)
     candidate = run(method(part, own), own.clock)
-    effort.clock.interrupted |= own.clock.interrupted
     return certify(part, candidate, effort.tolerance).as_candidate()
 
 
@@ -70,7 +69,7 @@ def by_strata(instance: Instance, effort: Effort, method: Method) -> Iterator[Ca
         results = solve_all(inner)
     except KeyboardInterrupt:  # The workers' progress is lost, so take each stratum's first valid weights.
         effort.clock.interrupted = True
-        results = solve_all(replace(inner, clock=Clock(interrupted=True)), backend="sequential")
+        results = solve_all(inner, backend="sequential")
 
     weights, plans = np.zeros(len(instance.view)), []
     for (rows, share, part), result in zip(parts, results, strict=True):

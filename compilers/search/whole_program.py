@@ -30,12 +30,10 @@ class Answer(NamedTuple):
 
 
 def through_cvxpy(instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
-    was_interrupted, best = effort.clock.interrupted, None
+    best = None
     for found in _solutions(instance, effort):
         best = _combined(instance, best, found, effort) if best else found
         yield best.as_candidate()
-        if effort.clock.interrupted and not was_interrupted:
-            raise KeyboardInterrupt  # This clock may be only a share of the whole search's.
         if best.is_optimal:
             break
     if best and (settled := settle_ties(instance, best, effort, auto)):

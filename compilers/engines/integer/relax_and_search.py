@@ -48,7 +48,6 @@ def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exa
 def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
     early = effort.share(_RELAXING)
     relaxation = run(continuous(replace(instance, allowed=instance.allowed.relaxed()), early), early.clock)
-    effort.clock.interrupted |= early.clock.interrupted
     best = None
     for best in improving(_heuristic(instance, effort, relaxation.weights, effort.work)):
         yield replace(best, bound=max(best.bound, relaxation.bound))
