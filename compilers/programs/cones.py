@@ -31,9 +31,6 @@ def dual_cone(y: cp.Variable, cones: Any) -> list[cp.Constraint]:
     if cones.p3d:
         alpha, triples = np.array(cones.p3d), next_entries(3 * len(cones.p3d))
         constraints.append(cp.PowCone3D(triples[0::3] / alpha, triples[1::3] / (1 - alpha), triples[2::3], alpha))
-    for alpha in map(np.array, cones.pnd):
-        entries = next_entries(len(alpha) + 1)
-        constraints.append(cp.PowConeND(entries[:-1] / alpha, entries[-1], alpha))
     return constraints
 
 

@@ -13,10 +13,11 @@ from ednm_dsl.compilers.bound.candidates import Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.programs.emit import Emitter, signed_weights, unit_for, weight_constraints
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
-from ednm_dsl.compilers.programs.solvers.call import call_solver
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
+from ednm_dsl.compilers.programs.solvers.call import call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.errors import LimitError, SolverError
 
 #: The minimisers have no interior, so an interior-point solver needs a sliver of room: these shares of the tolerance.
 _SLIVERS = (1e-4, 1e-2, 0.3)
@@ -39,8 +40,14 @@ def shortest_within(instance: Instance, error: float, effort: Effort) -> Iterato
 
 def _shortest(weights: Any, constraints: list[Any], effort: Effort) -> Iterator[Array]:
     problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)), constraints)
-    solver, seconds = "SCIP" if problem.is_mixed_integer() else "CLARABEL", effort.clock.remaining
-    with suppress(SolverError):
-        outcome = call_solver(problem, solver, Limits(max(seconds, 1e-3)), weights.size)
+
+    def attempted(attempt: Attempt) -> Array:
+        limits = Limits(max(effort.clock.remaining, 1e-3), clock=effort.clock)
+        outcome = call_solver(problem, attempt.solver, limits, weights.size * attempt.rescale, attempt.options)
         if outcome.has_solution and (outcome.status == cp.OPTIMAL or problem.value <= outcome.bound * (1 + 1e-4)):
-            yield np.array(weights.value)
+            return np.array(weights.value)
+        is_final = outcome.met_limit or outcome.status == cp.INFEASIBLE
+        raise (LimitError if is_final else SolverError)(f"{attempt.solver} stopped ({outcome.status}).")
+
+    with suppress(SolverError):
+        yield next(successes([each for each in attempts_for(kind_of_problem(problem), True) if each.proves], attempted))

@@ -13,7 +13,7 @@ from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.search.progress import watching
 from ednm_dsl.compilers.search.routes import auto
-from ednm_dsl.compilers.search.ties import settle_ties
+from ednm_dsl.compilers.search.ties import settle_ties, spread_out
 from ednm_dsl.compilers.search.whole_program import certified_attempt
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import SolverError
@@ -41,7 +41,7 @@ def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, eff
             found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
     with suppress(KeyboardInterrupt):
         if settled := settle_ties(instance, found, effort, auto):
-            return settled
+            return spread_out(instance, settled, effort, auto)
     return certify(instance, found.as_candidate(), effort.tolerance)
 
 

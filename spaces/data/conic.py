@@ -36,7 +36,7 @@ class ConicSet:
     @property
     def cone_kinds(self) -> set[str]:
         used = {"soc": self.cones.soc, "psd": self.cones.psd, "exp": self.cones.exp}
-        used["power"] = self.cones.p3d or self.cones.pnd
+        used["power"] = self.cones.p3d
         return {kind for kind, present in used.items() if present}
 
 
