@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from ednm_dsl.spaces.support.resources import map_blocks, require_memory
 MOST_FEATURES = 2000
 _MOST_FEATURE_ENTRIES = 2e8
 _CHECKED_UNITS = 1500
+#: Below this many pairs nothing repays loading the compiler, and above this many columns BLAS is faster.
+_FEW_PAIRS, _MOST_FUSED_COLUMNS = 5e5, 30
+_BAND = 512
 
 
 class _Kernel(Protocol):
@@ -58,21 +61,61 @@ class Gram:
         """`K[rows, columns] @ weights`, without the matrix."""
         used = np.flatnonzero(weights)
         left, right, weights = self.points[rows], self.points[columns[used]], weights[used]
-        if len(left) * len(right) < 5e5:
+        if len(left) * len(right) < _FEW_PAIRS:
             return self._by_tiles(left, right, weights)
         # Identical rows need only one evaluation.
         (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
         left, right, weights = left[first], right[kept], np.bincount(merged, weights)
-        factors = self.kernel._exponent(left, right) if left.shape[1] <= 30 else None
-        if factors is None:
+        if (factors := self._fused(left, right)) is None:
             return self._by_tiles(left, right, weights)[spread]
         from ednm_dsl.spaces.support.exponential import exp_product_times
 
-        u, v = (np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4)))) for side in factors)
+        u, v = factors
         parts = map_blocks(
             lambda part: exp_product_times(u[part], v, weights), len(u), 1, 256 if len(u) < 2e4 else 2048
         )
         return np.asarray(np.concatenate(parts)[spread])
+
+    def _fused(self, left: Array, right: Array) -> list[Array] | None:
+        """U and V with K = exp(UVᵀ), laid out for the compiled products."""
+        factors = self.kernel._exponent(left, right) if left.shape[1] <= _MOST_FUSED_COLUMNS else None
+        return factors and [np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4)))) for side in factors]
+
+    def applied(self, rows: Array, vector: Array) -> Array:
+        """`K[rows, rows] @ vector`. Among the rows with weight, symmetry halves the work."""
+        used, product = np.flatnonzero(vector), np.empty(len(rows))
+        if len(used) < 2 * _BAND:
+            return self.times(rows, rows, vector)
+        points, weights = self.points[rows[used]], vector[used]
+        factors = self._fused(points, points)
+
+        def from_band(band: slice) -> Array:
+            """What the band's rows add, from the diagonal rightwards, and their mirror image."""
+            total, right = np.zeros(len(used)), slice(band.stop, None)
+            total[band] = self.kernel._matrix(points[band], points[band]) @ weights[band]
+            if factors:
+                from ednm_dsl.spaces.support.exponential import exp_product_both_ways
+
+                forward, total[right] = exp_product_both_ways(
+                    factors[0][band], factors[1][right], weights[band], weights[right]
+                )
+                total[band] += forward
+            for start in range(band.stop, 0 if factors else len(used), _BAND):
+                tile = self.kernel._matrix(points[band], points[other := slice(start, start + _BAND)])
+                total[band] += tile @ weights[other]
+                total[other] = weights[band] @ tile
+            return total
+
+        product[used] = np.sum(map_blocks(from_band, len(used), 1, _BAND), axis=0)
+        if len(used) < len(rows):
+            product[vector == 0] = self.times(rows[vector == 0], rows, vector)
+        self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product)
+        return product
+
+    @cached_property
+    def _latest(self) -> list[Any]:
+        """The last vector that `applied` saw, and its vᵀKv. An answer's error is then not computed twice."""
+        return []
 
     def _by_tiles(self, left: Array, right: Array, weights: Array) -> Array:
         def product(part: slice) -> Array:
@@ -89,12 +132,13 @@ class Gram:
         if self.features is not None:
             return float(np.sum((vector @ self.features) ** 2))
         used = np.flatnonzero(vector)
-        terms = vector[used] * self.times(used, used, vector[used])
+        is_known = self._latest and abs(self._latest[0] - vector).sum() <= 1e-14
+        square = self._latest[1] if is_known else float(vector[used] @ self.times(used, used, vector[used]))
         # Each row's sum already cancels, so the size of the rounding is read off the diagonal.
         size = (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2
-        if terms.sum() < -1e-9 * size:
-            raise self.not_semidefinite(f"it gives a squared error of {terms.sum():.3g}")
-        return float(terms.sum()) if terms.sum() > 2e-16 * size else 0.0
+        if square < -1e-9 * size:
+            raise self.not_semidefinite(f"it gives a squared error of {square:.3g}")
+        return square if square > 2e-16 * size else 0.0
 
     def diagonal(self, rows: Array) -> Array:
         parts = (self.points[rows[start : start + 64]] for start in range(0, len(rows), 64))

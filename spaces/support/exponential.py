@@ -60,3 +60,43 @@ def exp_product_times(left, right, weights):
         for i in range(count):
             result[start + i] = total[i]
     return result
+
+
+@compiled(fastmath={"contract"})
+@no_type_check
+def exp_product_both_ways(left, right, left_weights, right_weights):
+    """E @ right_weights and left_weights @ E, for E = exp(left @ right.T), at the cost of one."""
+    forward, backward, width = np.empty(len(left)), np.zeros(len(right)), left.shape[1]
+    tile, exponent, total, own = np.zeros((width, _LANES)), np.zeros(_LANES), np.empty(_LANES), np.empty(_LANES)
+    for start in range(0, len(left), _LANES):
+        count = min(_LANES, len(left) - start)
+        own.fill(0.0)
+        for i in range(count):
+            own[i] = left_weights[start + i]
+            for axis in range(width):
+                tile[axis, i] = left[start + i, axis]
+        total.fill(0.0)
+        for j in range(len(right)):
+            for k in range(0, width, 4):
+                a, b, c, d = right[j, k], right[j, k + 1], right[j, k + 2], right[j, k + 3]
+                for i in range(_LANES):
+                    exponent[i] += a * tile[k, i] + b * tile[k + 1, i] + c * tile[k + 2, i] + d * tile[k + 3, i]
+            weight = right_weights[j]
+            for i in range(_LANES):
+                exponent[i] = _exp(exponent[i])
+                total[i] += weight * exponent[i]
+            backward[j] += _drained(exponent, own)
+        for i in range(count):
+            forward[start + i] = total[i]
+    return forward, backward
+
+
+@compiled(fastmath={"contract", "reassoc"})
+@no_type_check
+def _drained(values, weights):
+    """values·weights, leaving the values 0. Apart, because reordering sums would spoil `_exp`."""
+    total = 0.0
+    for i in range(_LANES):
+        total += values[i] * weights[i]
+        values[i] = 0.0
+    return total
