@@ -54,6 +54,9 @@ class Arcs:
         )
         return int(kept.sum())
 
+    def keep(self, kept: Array) -> None:
+        self.tail, self.head, self.cost = self.tail[kept], self.head[kept], self.cost[kept]
+
     def cheapest(self, rows: Array, wanted: Array, prices: Array | None = None) -> tuple[Array, Array, Array]:
         """Row, column and distance + price of at least the `wanted` cheapest arcs of each row, ascending."""
         parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
