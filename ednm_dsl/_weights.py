@@ -130,7 +130,9 @@ class Weights:
                 spread, X = standardising_spread(X, units.treated), X - X[0]
                 bands.append(Band((X[~units.treated] - target @ X) / spread, width))
             if condition.rule:
-                rules.append(partial(_apply_rule, condition.rule, study))
+                from ednm_dsl.compilers.programs.rules import examined
+
+                rules.append(examined(partial(_apply_rule, condition.rule, study), study.n0))
         allowed = resolve(self._shape, study.n0, int(np.count_nonzero(target)))
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 

@@ -58,6 +58,8 @@ class Effort:
     work: float = 1.0
     #: Options for the solver behind CVXPY.
     options: Mapping[str, Any] = field(default_factory=dict)
+    #: A relaxation that only gives a bound and a start needs no tie rule.
+    settles_ties: bool = True
 
     @property
     def is_timed(self) -> bool:

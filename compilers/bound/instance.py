@@ -11,11 +11,23 @@ import numpy as np
 import sympy
 
 from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
+from ednm_dsl.compilers.bound.twins import twins_of
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step
 from ednm_dsl.spaces.support.arrays import Array
+
+EMPTY_SET = (
+    "No weights meet all the conditions of the weight set. "
+    "Raise the tolerance of Weights.balanced, or loosen the bound, the size or the custom rule."
+)
+UNSETTLED = "The least-norm minimiser could not be isolated, so another solver may give other weights."
+INFINITE_ERROR = (
+    "The worst-case error is infinite for all allowed weights: the unit ball is unbounded in a direction "
+    "that they cannot balance exactly, or strata or a caliper demand totals that they cannot reach. "
+    "Bound the ball, or allow more weights, such as Weights.probability()."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,15 @@ class Instance:
     @cached_property
     def needs_integers(self) -> bool:
         return self.allowed.is_integer and not integrality_step(self.objective, self.whole_supplies)
+
+    @cached_property
+    def twins(self) -> Array:
+        return twins_of(self.view, self.allowed)
+
+    def why_infeasible(self) -> str:
+        if self.allowed.has_sides:
+            return EMPTY_SET if self.is_always_finite else f"{EMPTY_SET} Strata or a caliper may add to the conditions."
+        return INFINITE_ERROR
 
     def signed(self, weights: Array) -> Array:
         a = self.target.copy()

@@ -1,6 +1,7 @@
 """The kind and the size of the program that an error lowers to, known before it is built."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
-from ednm_dsl.spaces.data.conic import conic_form
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.resources import require_memory
 
@@ -21,12 +21,7 @@ _BYTES_PER_ENTRY = 300
 def kind_of(instance: Instance) -> str:
     cones, integer = _cones(instance), instance.needs_integers
     for rule in instance.allowed.rules:
-        import cvxpy as cp
-
-        weights = cp.Variable(len(instance.pool))
-        constraints = rule(weights)
-        integer |= cp.Problem(cp.Minimize(0), constraints).is_mixed_integer()
-        cones |= conic_form(weights, constraints, "The custom weight rule").cone_kinds
+        integer, cones = integer or rule.is_integer, cones | rule.cones
     if not (cones or integer or instance.allowed.has_sides) and lone_flow(instance.objective):
         return "network flow"
     return name_of_kind(cones, integer, instance.is_squared)
@@ -51,11 +46,14 @@ def _cones(instance: Instance) -> set[str]:
     return cones
 
 
-def entries(term: Any, view: View) -> float:
-    """About how many coefficients the program for this term has."""
+def entries(term: Any, view: View, skip: Callable[[Any], bool] | None = None) -> float:
+    """About how many coefficients the program for this term has, without the summands to `skip`."""
     n = len(view)
+    if skip and skip(term):
+        return 0.0
+    skip = None if isinstance(term, ex.Split) else skip
     if isinstance(term, ex.OverStrata):
-        return n + sum(entries(term.args[2], part) for _, part in view.strata(term))
+        return n + sum(entries(term.args[2], part, skip) for _, part in view.strata(term))
     if isinstance(term, ex.Norm):
         value = view.values[ex.norm_parts(term)[0]]
         return n if isinstance(value, Partition) else float(value.size)
@@ -70,7 +68,7 @@ def entries(term: Any, view: View) -> float:
         return float(view.values[term.args[0]].matrix.nnz)
     if isinstance(term, ex.ConicDual):
         return float(view.values[term.args[0]].A.nnz)
-    return float(sum(entries(part, view) for part in term.args if isinstance(part, sympy.Expr)))
+    return float(sum(entries(part, view, skip) for part in term.args if isinstance(part, sympy.Expr)))
 
 
 def _admissible_pairs(distances: Any, view: View) -> float:
@@ -92,6 +90,6 @@ def require_room(term: Any, view: View) -> None:
     require_memory(
         _BYTES_PER_ENTRY * (entries(term, view) + 5 * len(view)),
         f"The CVXPY program for {len(view) - n0:,} treated and {n0:,} controls",
-        'solver="auto" needs no such program for a lone Lipschitz, kernel, linear or piecewise constant space '
-        "with the paper's weight sets. Otherwise shrink it with a caliper or .within(...).",
+        'solver="auto" needs no such program unless the model has &, an operator or a custom ball. '
+        "Otherwise shrink it with a caliper or .within(...).",
     )

@@ -23,6 +23,33 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
+class Sides:
+    """low ≤ matrixᵀx ≤ high, column by column."""
+
+    matrix: Any
+    low: Array
+    high: Array
+
+    def excess(self, x: Array) -> float:
+        sums = x @ self.matrix
+        return float(np.maximum(sums - self.high, self.low - sums).max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A user's rule: a function from a CVXPY expression for the pool's weights to constraints."""
+
+    constraints: Callable[[Any], list[Any]]
+    #: The same as plain inequalities, if it has that form.
+    linear: Sides | None
+    is_integer: bool
+    cones: set[str]
+
+    def __call__(self, weights: Any) -> list[Any]:
+        return self.constraints(weights)
+
+
+@dataclass(frozen=True, eq=False)
 class WeightSet:
     cap: float = 1.0
     #: Weights are multiples of 1/size.
@@ -30,8 +57,16 @@ class WeightSet:
     #: Weights are equal on a subset with at least this many members.
     at_least: int | None = None
     bands: tuple[Band, ...] = ()
-    #: Functions from a CVXPY expression for the weights to constraints.
-    rules: tuple[Callable[[Any], list[Any]], ...] = ()
+    rules: tuple[Rule, ...] = ()
+
+    @property
+    def linear_sides(self) -> list[Sides]:
+        bands = [Sides(b.matrix, *np.outer([-b.width, b.width], np.ones(b.matrix.shape[1]))) for b in self.bands]
+        return bands + [rule.linear for rule in self.rules if rule.linear]
+
+    @property
+    def other_rules(self) -> list[Rule]:
+        return [rule for rule in self.rules if not rule.linear]
 
     @property
     def is_integer(self) -> bool:

@@ -16,6 +16,7 @@ from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
+from ednm_dsl.compilers.symbolic.summands import leaves, summands
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import SolverError
 
@@ -112,21 +113,22 @@ def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str, dust: float)
 
 
 def _side_violation(weights: Array, allowed: WeightSet) -> float:
-    excess = [abs(weights @ band.matrix).max() - band.width for band in allowed.bands]
-    if allowed.rules:
+    excess = [side.excess(weights) for side in allowed.linear_sides]
+    if allowed.other_rules:
         from ednm_dsl.compilers.programs.inner import distance_to_rules
 
-        excess.append(distance_to_rules(weights, allowed.rules))
+        excess.append(distance_to_rules(weights, allowed.other_rules))
     return float(max(excess, default=0.0))
 
 
 def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
-    """The cost of the plan, from the data, if it is a valid flow for `a`; else infinity."""
-    flow = lone_flow(instance.error)
-    if not flow or not isinstance(flow[1], ex.Transport) or (plan.mass < 0).any():
+    """The error with its one flow at the cost of the plan, from the data; infinity if that is no valid flow for `a`."""
+    flows = [term for term in leaves(instance.error) if isinstance(term, ex.Flow | ex.Transport)]
+    if len(flows) != 1 or not isinstance(flows[0], ex.Transport) or (plan.mass < 0).any():
         return math.inf
+    signed = a
     n, values = len(a), instance.view.values
-    distances: Any = values[flow[1].args[0]]
+    distances: Any = values[flows[0].args[0]]
     ends = [(plan.source, plan.sink)]
     if plan.stand_in is not None:
         spread = np.flatnonzero(plan.stand_in != np.arange(n))
@@ -134,10 +136,21 @@ def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
         if len(spread) and not np.array_equal(*(distances.identity[side] for side in ends[1])):
             return math.inf
         a = np.bincount(plan.stand_in, a, n)
-    for strata in (term for term in sympy.preorder_traversal(instance.error) if isinstance(term, ex.OverStrata)):
+    for strata in (term for term in instance.error.atoms(ex.OverStrata) if term.has(flows[0])):
         codes = values[strata.args[0]].codes
         if any((codes[one] != codes[other]).any() for one, other in ends):
             return math.inf
     if abs(np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n) - a).sum() > 1e-9:
         return math.inf
-    return flow[0] * float(plan.mass @ distances.paired(plan.source, plan.sink))
+    cost = _multiple(instance.error, flows[0]) * float(plan.mass @ distances.paired(plan.source, plan.sink))
+    if lone_flow(instance.error):
+        return cost
+    return cost + evaluate(instance.error.xreplace({flows[0]: sympy.S.Zero}), instance.view, signed).error
+
+
+def _multiple(error: Any, leaf: Any) -> float:
+    """How many times the error counts this summand."""
+    return sum(
+        factor * (_multiple(term.args[2], leaf) if isinstance(term, ex.OverStrata) else term == leaf)
+        for factor, term in summands(error)
+    )

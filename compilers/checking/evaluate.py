@@ -31,6 +31,8 @@ class Value:
 
 def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
     """The error `term` at the signed weights `a`."""
+    if term.is_number:
+        return Value(0.0, np.zeros(len(a)))
     if isinstance(term, sympy.Add):
         return _sum([evaluate(part, view, a, witness) for part in term.args])
     if isinstance(term, sympy.Mul):

@@ -48,8 +48,10 @@ def unit_for(size: float) -> float:
 
 
 def signed_weights(instance: Instance, weights: cp.Expression) -> cp.Expression:
-    placed = _placement(instance.pool, len(instance.view), "controls") @ weights
-    return cp.Constant(instance.target, name="target") - placed
+    return (
+        cp.Constant(instance.target, name="target")
+        - _placement(instance.pool, len(instance.view), "controls") @ weights
+    )
 
 
 def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -91,7 +93,7 @@ class Emitter:
 
         def vector(v: Any) -> Any:
             if isinstance(v, sympy.MatAdd):
-                return _total([vector(part) for part in v.args])
+                return total([vector(part) for part in v.args])
             if isinstance(v, sympy.MatMul):
                 return float(v.args[0]) * vector(v.args[1])
             return vectors[v]
@@ -99,7 +101,7 @@ class Emitter:
         if term.is_number or term == ex.LAM:
             return self.lam if term == ex.LAM else float(term)
         if isinstance(term, sympy.Add):
-            return _total([lower(part) for part in term.args])
+            return total([lower(part) for part in term.args])
         if isinstance(term, sympy.Mul):
             factor, rest = term.as_independent(ex.Term, as_Add=False)
             value = float(factor.xreplace({ex.LAM: self.lam}))
@@ -122,7 +124,7 @@ class Emitter:
             return _times(self.unit**2, cp.square(error))
         if isinstance(term, ex.Norm):
             matrix, v, q = ex.norm_parts(term)
-            return _times(self.unit, _norm(self._imbalance(view.values[matrix], vector(v)), q))
+            return _times(self.unit, lowered_norm(self._imbalance(view.values[matrix], vector(v)), q))
         if isinstance(term, ex.Larger):
             # Not cp.maximum: CVXPY 1.9 can infer wrong bounds for it, and cut off the optimum.
             larger = cp.Variable(name="larger")
@@ -165,18 +167,18 @@ class Emitter:
     def _over_strata(self, term: Any, view: View, v: Any) -> Any:
         strata, name, body, _ = term.args
         self.constraints.append(cp.Constant(view.values[strata].indicators().T, name="strata") @ v == 0)
-        return _total([self.lower(body, part, {name: v[rows]}) for rows, part in view.strata(term)])
+        return total([self.lower(body, part, {name: v[rows]}) for rows, part in view.strata(term)])
 
     def _least_norm(self, operator: Any, v: Any, q: float) -> Any:
         rows, width = operator.matrix.shape
         s = cp.Variable(rows, name="s")
-        self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == _placed(v, operator.columns, width))
-        return _norm(s, q)
+        self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == placed(v, operator.columns, width))
+        return lowered_norm(s, q)
 
     def _conic_dual(self, body: Any, v: Any) -> Any:
         y = cp.Variable(len(body.b), name="y")
         self.constraints += dual_cone(y, body.cones)
-        self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == _placed(v, body.columns, body.A.shape[1]))
+        self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == placed(v, body.columns, body.A.shape[1]))
         return cp.Constant(body.b, name="h") @ y
 
     def _flow(self, distances: Any, tails: Array, heads: Array, v: Any) -> Any:
@@ -196,7 +198,7 @@ class Emitter:
         return cp.Constant(cost, name="distance") @ flow
 
 
-def _total(parts: list[Any]) -> Any:
+def total(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else cp.atoms.affine.add_expr.AddExpression(parts)
 
 
@@ -215,7 +217,7 @@ def _is_square(term: Any) -> bool:
     return isinstance(term, ex.Quadratic) or (isinstance(term, sympy.Pow) and term.exp == 2)
 
 
-def _norm(x: Any, q: float) -> Any:
+def lowered_norm(x: Any, q: float) -> Any:
     return cp.norm1(x) if q == 1 else cp.norm_inf(x) if q == math.inf else cp.pnorm(x, q, max_denom=1 << 16)
 
 
@@ -224,6 +226,6 @@ def _placement(positions: Array, length: int, name: str) -> Any:
     return cp.Constant(sparse.csc_array(entries, shape=(length, len(positions))), name=name)
 
 
-def _placed(v: Any, positions: Array, length: int) -> Any:
+def placed(v: Any, positions: Array, length: int) -> Any:
     """`v` at these positions of a longer vector of zeros."""
     return v if np.array_equal(positions, np.arange(length)) else _placement(positions, length, "units") @ v

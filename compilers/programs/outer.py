@@ -8,11 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
-from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.instance import EMPTY_SET, INFINITE_ERROR, Instance
 from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate
 from ednm_dsl.compilers.programs.emit import Emitted, weight_constraints
 from ednm_dsl.compilers.programs.inner import EMPTY_BALL
-from ednm_dsl.compilers.programs.repair import EMPTY_SET
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.programs.solvers.call import call_solver
@@ -72,8 +71,4 @@ def _why_unsolvable(instance: Instance, status: str, solver: str, limits: Limits
         return InfeasibleError(EMPTY_SET)
     if instance.is_always_finite:
         return SolverError(f"{solver} wrongly found no valid weights. Bring the features to similar scales.")
-    return InfeasibleError(
-        "The worst-case error is infinite for all allowed weights: the unit ball is unbounded in a direction "
-        "that they cannot balance exactly, or strata or a caliper demand totals that they cannot reach. "
-        "Bound the ball, or allow more weights, such as Weights.probability()."
-    )
+    return InfeasibleError(INFINITE_ERROR)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Effort
-from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
 from ednm_dsl.compilers.programs.emit import weight_constraints
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
@@ -12,11 +12,6 @@ from ednm_dsl.compilers.programs.solvers.call import call_solver, kind_of_proble
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
-
-EMPTY_SET = (
-    "No weights meet all the conditions of the weight set. "
-    "Raise the tolerance of Weights.balanced, or loosen the bound, the size or the custom rule."
-)
 
 
 def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Array], effort: Effort) -> Array:

@@ -9,17 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, Method, run
-from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.view import View
-from ednm_dsl.compilers.bound.weight_sets import WeightSet
+from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
+from ednm_dsl.compilers.bound.twins import dealt
 from ednm_dsl.compilers.checking.certify import Solution, certify
 from ednm_dsl.compilers.search.exact_balance import all_features, exactly_balanced, has_uneven_features, least_norm_at
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
-from ednm_dsl.spaces.data.distances import Distances
-from ednm_dsl.spaces.data.gram import Gram
-from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, distinct_rows, ranks
+from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError, warn
 
 #: Penalties that tell integer ties apart, as shares of the squared objective or of the gap's unit.
@@ -30,6 +26,8 @@ _MOST_NUDGED = 100
 
 def settle_ties(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution | None:
     """The minimiser that the rule picks, if `found` is one. It must pass the same certificate."""
+    if not effort.settles_ties:
+        return None
     if has_uneven_features(instance) and (balanced := exactly_balanced(instance, effort)):
         return replace(balanced, solver=found.solver)
     if not (found.is_optimal or _is_zero(instance, found, effort)):
@@ -61,7 +59,7 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
         yield run(auto(instance, replace(effort, clock=Clock(), options={})), Clock())
         return
     if allowed.is_integer:
-        yield proposal(_shuffled_among_twins(instance, found.weights, effort.seed))
+        yield proposal(_dealt(instance, found.weights, effort.seed))
         return
     if not instance.lam:  # With a penalty the minimiser is unique.
         # All minimisers share their feature means if the error is a lone 2-norm, or if it is zero.
@@ -76,8 +74,8 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
 
             yield from map(proposal, shortest_within(instance, found.error, effort))
             if effort.clock.remaining:
-                warn("The least-norm minimiser could not be isolated, so another solver may give other weights.")
-    twins = _twins(instance)
+                warn(UNSETTLED)
+    twins = instance.twins
     yield proposal((np.bincount(twins, found.weights) / np.bincount(twins))[twins])
 
 
@@ -101,39 +99,13 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
                 penalised = replace(instance, lam=nudge * max(found.objective, instance.gap_unit) ** 2)
                 with suppress(SolverError, InfeasibleError):
                     yield run(auto(penalised, brief), brief.clock)
-        yield replace(found.as_candidate(), weights=_shuffled_among_twins(instance, found.weights, effort.seed))
+        yield replace(found.as_candidate(), weights=_dealt(instance, found.weights, effort.seed))
 
     shorter = (tied for tied in _still_optimal(instance, found, nudged(), effort) if tied.ess > found.ess * (1 + 1e-9))
     return next(shorter, found)
 
 
-def _twins(instance: Instance) -> Array:
-    """A class for each control, shared by those that nothing in the model can tell apart."""
-    traits = _traits(instance.view, instance.allowed)
-    return np.arange(len(instance.pool)) if traits is None else distinct_rows(traits)[1]
-
-
-def _traits(view: View, allowed: WeightSet) -> Array | None:
-    columns = [band.matrix for band in allowed.bands]
-    for value in view.values.values():
-        match value:
-            case Partition():
-                value = value.codes[:, None]
-            case Gram():
-                value = value.points
-            case Distances():
-                value = value.identity
-        if not isinstance(value, np.ndarray):
-            return None
-        columns.append(value[view.in_pool])
-    return None if allowed.rules else np.hstack(columns)
-
-
-def _shuffled_among_twins(instance: Instance, weights: Array, seed: int) -> Array:
-    """Each class's copies, dealt out in turn to its members in a random order."""
-    twins, allowed = _twins(instance), instance.allowed
+def _dealt(instance: Instance, weights: Array, seed: int) -> Array:
+    allowed = instance.allowed
     size = allowed.size if allowed.size and not allowed.at_least else np.count_nonzero(weights)
-    order, turn = np.random.default_rng(seed).permutation(len(weights)), np.empty(len(weights))
-    turn[order] = ranks(twins[order])
-    each, extra = np.divmod(np.round(size * np.bincount(twins, weights)), np.bincount(twins))
-    return np.asarray((each[twins] + (turn < extra[twins])) / size)
+    return dealt(instance.twins, weights, int(size), seed)
