@@ -1,0 +1,102 @@
+"""A restriction made of 2-norms and 1-norms alone, laid out for `BlockDual` and started from the last round's end."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.block_dual import BlockDual
+from ednm_dsl.compilers.algorithms.panels import Panel
+from ednm_dsl.compilers.bound.restriction import Answer, NormBlock, Restriction
+from ednm_dsl.compilers.engines.composed.features import FeaturePart
+from ednm_dsl.compilers.engines.composed.kernels import KernelPart
+from ednm_dsl.compilers.engines.composed.layout import Layout
+from ednm_dsl.spaces.support.arrays import Array, members
+
+#: The sides are dense columns here, so beyond this many Clarabel is faster.
+_MOST_SIDES = 500
+
+
+def suits_newton(layout: Layout) -> bool:
+    # Beside a kernel a 1-norm is a sum of small groups. Without one it is an LP, which Clarabel solves better.
+    norms = (2, 1) if any(isinstance(part, KernelPart) for part in layout.parts) else (2,)
+    fits = all(isinstance(p, KernelPart) or (isinstance(p, FeaturePart) and p.q in norms) for p in layout.parts)
+    return fits and not layout.instance.allowed.other_rules and len(layout.sides.low) - layout.totals <= _MOST_SIDES
+
+
+class NewtonMaster:
+    def __init__(self, strata: Array) -> None:
+        #: Each control's stratum in the finest division. Whatever reads one stratum alone stays out of the border.
+        self.strata = strata
+        #: y and the centre, for each block and then for the sides. A block may gain columns, at its end.
+        self.memory: list[Array] = []
+        self.active, self.panels = np.zeros(0), list[Panel]()
+
+    def __call__(self, restriction: Restriction, accuracy: float, drift_allowed: float) -> Answer:
+        blocks, sides = [b for b in restriction.blocks if isinstance(b, NormBlock)], restriction.sides
+        widths = [*(len(block.goal) for block in blocks), len(sides.low)]
+        starts = np.cumsum([0, *widths])
+        state = np.zeros((2, starts[-1]))
+        for start, known in zip(starts, self.memory, strict=False):
+            state[:, start : start + known.shape[1]] = known
+        # A 1-norm is a sum of groups of one.
+        opens = [np.arange(len(block.goal)) < (1 if block.q == 2 else np.inf) for block in blocks]
+        group = np.cumsum(np.concatenate(opens)) - 1
+        goal = np.concatenate([*(block.factor * block.goal for block in blocks), np.zeros(len(sides.low))])
+        scales = np.repeat([*(block.factor for block in blocks), 1.0], widths)
+        count, ridge = restriction.count, restriction.ridge
+        panels = self._panels(restriction, blocks, starts, scales)
+        for panel, earlier in (
+            zip(panels, self.panels, strict=True) if np.array_equal(self.active, restriction.active) else ()
+        ):
+            panel.inherit(earlier)
+        self.active, self.panels = restriction.active, panels
+        dual = BlockDual(
+            panels, goal, group, -sides.high, -sides.low, count, restriction.cap, ridge, restriction.elastic, *state
+        )
+        x = dual.solve(accuracy, drift_allowed)
+
+        violation = sides.excess(x)
+        # Multipliers at the elastic price are far from any that will hold once there are enough controls.
+        is_stretched = ridge * abs(dual.y[len(group) :]).max() > restriction.elastic / 2
+        self.memory = [] if is_stretched else np.split(np.vstack([dual.y, dual.centre]), starts[1:-1], axis=1)
+        *multipliers, side_prices = np.split(ridge * scales * dual.y, starts[1:-1])
+        nothing = [np.zeros(0)] * len(blocks)
+        return Answer(x, multipliers, nothing, 0.0, side_prices, np.zeros(restriction.everyone), violation)
+
+    def _panels(self, restriction: Restriction, blocks: list[NormBlock], starts: Array, scales: Array) -> list[Panel]:
+        _, stratum = np.unique(self.strata[restriction.active], return_inverse=True)
+        # For each stratum, and under −1 for the border: the controls, matrix and columns of each piece.
+        homes = defaultdict(list)
+        for block, start in zip(blocks, starts, strict=False):
+            home = _home(stratum, block.controls)
+            homes[home].append((block.controls, block.matrix, start + np.arange(len(block.goal))))
+        sides, everyone = restriction.sides.matrix.tocsc(), np.arange(len(stratum))
+        places = np.array([_home(stratum, rows) for rows in np.split(sides.indices, sides.indptr[1:-1])])
+        for columns in members(places):
+            homes[places[columns[0]]].append((everyone, sides[:, columns].tocsr(), starts[-2] + columns))
+
+        panels = []
+        for code, rows in enumerate(members(stratum)):
+            own, pieces = homes[code], homes[code] + homes[-1]
+            columns = np.concatenate([numbers for _, _, numbers in pieces])
+            matrices = [_at_rows(controls, matrix, rows) for controls, matrix, _ in pieces]
+            panels.append(Panel(rows, matrices, columns, sum(len(numbers) for _, _, numbers in own), scales[columns]))
+        return panels
+
+
+def _home(stratum: Array, controls: Array) -> int:
+    found = stratum[controls]
+    return int(found[0]) if len(found) and stratum.any() and (found == found[0]).all() else -1
+
+
+def _at_rows(controls: Array, matrix: Any, rows: Array) -> Array:
+    """A matrix on `controls`, as a dense one on `rows`. It is not copied if they are the same."""
+    if isinstance(matrix, np.ndarray) and np.array_equal(controls, rows):
+        return matrix
+    dense, at = np.zeros((len(rows), matrix.shape[1])), np.searchsorted(controls, rows)
+    held = np.append(controls, -1)[at] == rows
+    dense[held] = matrix[at[held]] if isinstance(matrix, np.ndarray) else matrix[at[held]].toarray()
+    return dense

@@ -1,0 +1,113 @@
+"""An instance taken apart: its classes of identical controls, its summands, and its linear constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.view import feature_matrix, flow_distances, stratum_error
+from ednm_dsl.compilers.bound.weight_sets import Sides
+from ednm_dsl.compilers.engines.composed.features import FeaturePart
+from ednm_dsl.compilers.engines.composed.flows import FlowPart
+from ednm_dsl.compilers.engines.composed.kernels import KernelPart
+from ednm_dsl.compilers.engines.composed.part import Part, Scope
+from ednm_dsl.compilers.engines.composed.whole import WholePart
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.summands import summands
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.errors import InfeasibleError
+
+
+def has_rule(term: Any) -> bool:
+    return isinstance(term, ex.Norm | ex.Flow | ex.Transport) or ex.is_two_norm(term)
+
+
+class Layout:
+    """The pool holds one control of each class, and none from a stratum that has no target."""
+
+    def __init__(self, instance: Instance) -> None:
+        from scipy import sparse
+
+        self.instance, n = instance, len(instance.view)
+        divisions = list(_divisions(instance.error, instance.view.values, np.zeros(n, dtype=int)))
+        usable = np.ones(len(instance.pool), dtype=bool)
+        for codes in divisions:
+            usable &= np.bincount(codes, instance.target)[codes[instance.pool]] > 0
+        #: The usable controls, as positions in the instance's pool; the class of each; and each class's first.
+        self.members = np.flatnonzero(usable)
+        _, first, self.group = np.unique(instance.twins[usable], return_index=True, return_inverse=True)
+        self.first, self.count = self.members[first], np.bincount(self.group)
+        self.units = instance.pool[self.first]
+
+        divisions = divisions or [np.zeros(n, dtype=int)]
+        self.strata = max(divisions, key=np.max)[self.units]
+        sides = []
+        for codes in divisions:
+            shares = np.bincount(codes, instance.target)
+            sides.append(Sides(Partition(codes).indicators()[self.units][:, shares > 0], *[shares[shares > 0]] * 2))
+        #: How many of the sides fix totals.
+        self.totals = sum(len(side.low) for side in sides)
+        sides += [
+            replace(side, matrix=sparse.csr_array(side.matrix[self.first])) for side in instance.allowed.linear_sides
+        ]
+        limits = (np.concatenate([getattr(side, end) for side in sides]) for end in ("low", "high"))
+        self.sides = Sides(sparse.hstack([side.matrix for side in sides], format="csr"), *limits)
+        room = np.bincount(self.units, self.count * instance.allowed.cap, n)
+        if any(np.bincount(codes, room - instance.target).min() < -ROUNDING for codes in divisions):
+            raise InfeasibleError(instance.why_infeasible())
+        whole = Scope(instance.view, instance.target, 1.0, np.arange(n), np.arange(len(self.units)), self.units)
+        self.parts = list(_parts(instance.error, whole, instance.allowed.cap))
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def on_classes(self, rule: Callable[[Any], list[Any]], x: Any) -> list[Any]:
+        """A user's rule on a CVXPY expression for the classes' weights. Under such a rule each has one member."""
+        from ednm_dsl.compilers.programs.emit import placed
+
+        return rule(placed(x, self.first, len(self.instance.pool)))
+
+    def spread(self, x: Array) -> Array:
+        """The weights on the instance's pool, from each class's total."""
+        weights = np.zeros(len(self.instance.pool))
+        weights[self.members] = (x / self.count)[self.group]
+        return weights
+
+
+def _divisions(error: Any, values: Any, outer: Array) -> Iterator[Array]:
+    """The codes of each division into strata whose totals must agree. A finer one implies those around it."""
+    for _, term in summands(error):
+        if isinstance(term, ex.OverStrata):
+            codes = Partition.crossing([outer, values[term.args[0]].codes]).codes
+            yield from list(_divisions(term.args[2], values, codes)) or [codes]
+
+
+def _parts(error: Any, scope: Scope, cap: float) -> Iterator[Part]:
+    values = scope.view.values
+    for factor, term in summands(error, scope.factor):
+        here = replace(scope, factor=factor)
+        if isinstance(term, ex.OverStrata):
+            codes = values[term.args[0]].codes
+            inside = {codes[scope.units[each[0]]]: each for each in members(codes[scope.units])}
+            for rows, view in scope.view.strata(term):
+                if scope.target[rows].any():
+                    own = inside.get(codes[rows[0]], np.zeros(0, dtype=int))
+                    units = np.searchsorted(rows, scope.units[own])
+                    stratum = Scope(view, scope.target[rows], factor, scope.rows[rows], scope.controls[own], units)
+                    yield from _parts(stratum_error(term), stratum, cap)
+        elif isinstance(term, ex.Flow | ex.Transport):
+            yield FlowPart(here, flow_distances(term, scope.view), cap)
+        elif isinstance(term, ex.Norm):
+            symbol, _, q = ex.norm_parts(term)
+            yield FeaturePart(here, feature_matrix(values[symbol]), q)
+        elif ex.is_two_norm(term):
+            gram = values[term.base.args[0]]
+            yield KernelPart(here, gram) if gram.features is None else FeaturePart(here, gram.features, 2)
+        else:
+            yield WholePart(here, term)

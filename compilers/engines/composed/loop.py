@@ -1,0 +1,201 @@
+"""Restrict, solve, price: any sum and multiple of terms, in any strata, under any convex side constraints.
+
+1. Each summand cuts itself down to a few controls, arcs or functions, by the rule for its kind of term.
+2. That small program is solved: by Newton's method on its dual if it holds only norms, else by Clarabel.
+3. Each summand extends its worst-case function to all units. Their sum proves a bound (see `pricing`).
+4. The same function names the controls, arcs and functions to let in.
+
+It is column generation (Dantzig and Wolfe 1960) on the weights and arcs, and row generation on the functions.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort
+from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
+from ednm_dsl.compilers.bound.restriction import Answer, Restriction
+from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
+from ednm_dsl.compilers.engines.composed.layout import has_rule
+from ednm_dsl.compilers.engines.composed.pricing import price
+from ednm_dsl.compilers.engines.composed.selection import Selection
+from ednm_dsl.compilers.symbolic.summands import leaves
+from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError, warn
+from ednm_dsl.spaces.support.resources import one_blas_thread
+
+#: The loop gives up after this many rounds, or this many that bring nothing.
+_MOST_ROUNDS, _PATIENCE = 200, 4
+#: A restriction whose constraints are broken by no more than this has valid weights.
+_VIOLATION = 1e-9
+#: The price of breaking a constraint, in typical errors: at first, its growth when that does not suffice, and at most.
+_ELASTIC, _ELASTIC_GROWTH, _MOST_ELASTIC = 30.0, 100.0, 1e8
+#: With no penalty Newton's method follows a ridge down, which ends at the minimiser of least norm: by this step,
+#: until the weights move less than this, or the ridge is this share of the gap's unit squared.
+_RIDGE_STEP, _STILL, _LEAST_RIDGE = 20.0, 1e-7, 1e-16
+#: The share of the tolerance at which the loop stops. Weights are fixed only to the root of the gap, so it goes on
+#: well past the proof, unless an exact pass costs more than this many kernel values.
+_CLOSE, _NEAR, _CHEAP_PASS = 1e-4, 0.9, 1e8
+#: Landmarks are doubled unless the last round cut the gap to this share.
+_GOOD_ROUND = 0.35
+#: The accuracy of Newton's method; and the same, as a share of the objective, where rescaling makes any weights valid.
+_TIGHT, _LOOSE = 1e-12, 1e-3
+#: While a kernel's span is still growing, the multipliers need be no more exact than the gap, within these limits.
+_LEAST_DRIFT, _MOST_DRIFT = 1e-10, 1e-2
+#: A control within this share of the objective of being worth its place may tie.
+_TIE = 1e-5
+#: Idle arcs are pruned only in the first rounds, and above this gap: later they would come straight back.
+_PRUNING_ROUNDS, _FAR = 6, 1e-2
+
+
+def is_within_reach(instance: Instance) -> bool:
+    """Whether the loop can cut anything down. A rule with integer variables has no prices."""
+    return any(map(has_rule, leaves(instance.error))) and not any(rule.is_integer for rule in instance.allowed.rules)
+
+
+def restrict_and_price(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    return iter(Loop(instance, effort))
+
+
+class Loop:
+    """Iterating gives ever better candidates. An integer search starts from the last round."""
+
+    def __init__(self, instance: Instance, effort: Effort) -> None:
+        self.instance, self.effort = instance, effort
+        self.selection = selection = Selection(instance)
+        self.newton = NewtonMaster(selection.strata) if suits_newton(selection) else None
+        self.has_only_total = bool(self.newton) and len(selection.sides.low) == 1
+        self.ridge = instance.lam or (instance.typical_error**2 if self.newton else 0.0)
+        #: The order of the objective, and how far the last round's ridged objective lay above its bound.
+        self.size, self.slack = instance.typical_error, math.inf
+        self.stiffness, self.is_feasible, self.is_costly = _ELASTIC, False, False
+        self.is_unique = bool(instance.lam) or selection.is_separated()
+        self.best: Candidate | None = None
+
+    def __iter__(self) -> Iterator[Candidate]:
+        rounds = self._rounds()
+        while True:
+            # The large products run on threads of our own. Among the many small ones, BLAS's would only contend.
+            with one_blas_thread():
+                found = next(rounds, None)
+            if found is None:
+                return
+            yield found
+
+    def _rounds(self) -> Iterator[Candidate]:
+        instance, selection, tolerance = self.instance, self.selection, self.effort.tolerance
+        bound, least_gap, stalls = 0.0, math.inf, 0
+        for number in range(_MOST_ROUNDS):
+            before = selection.x
+            self._solve_and_price()
+            bound = max(bound, self.prices.bound)
+            if not self.is_feasible:
+                self._seek_feasibility(bound)
+                continue
+            aim = tolerance * (_NEAR if self.is_costly else _CLOSE)
+            if self.is_costly and not number:  # An exact pass would be wasted on so rough a start.
+                self.size = self.prices.ridge_bound or self.size
+                self._widen(double=True, prune=False)
+                continue
+            if self.is_costly and self.best and instance.gap(self.best.objective, bound) <= aim:
+                yield replace(self.best, bound=bound)  # The new bound proves the old weights.
+                return
+
+            error, found = selection.candidate(self.answer.details, bound)
+            if self.best is None or found.objective <= self.best.objective * (1 + 1e-12):
+                self.best = found
+            yield replace(self.best, bound=bound)
+            ridged = math.sqrt(error**2 + self.ridge * float(found.weights @ found.weights))
+            gap, ridge_gap = instance.gap(found.objective, bound), instance.gap(ridged, self.prices.ridge_bound)
+            self.size, self.slack = max(found.objective, 1e-3 * instance.gap_unit), ridged - self.prices.ridge_bound
+            if (self.is_unique and gap <= aim) or (gap <= tolerance and not self.effort.settles_ties):
+                yield found
+                return
+
+            is_slow, is_far = ridge_gap > _GOOD_ROUND * least_gap, gap > _FAR and number < _PRUNING_ROUNDS
+            columns, functions = self._widen(double=is_slow, prune=is_far)
+            # Once all that could tie is in, the ridge has kept the tie rule, or a second program does.
+            if (
+                self.newton
+                and not columns
+                and gap <= aim
+                and (selection.kernels or abs(selection.x - before).sum() < _STILL)
+            ):
+                yield found
+                return
+            if not (self.newton or columns) and gap <= (aim if functions else tolerance):
+                yield found if self.is_unique else self._least_norm(found)
+                return
+            news = columns + functions
+            stalls, least_gap = 0 if news or ridge_gap < least_gap / 2 else stalls + 1, min(least_gap, ridge_gap)
+            if self.ridge > instance.lam and (not news or ridge_gap < instance.gap(ridged, found.objective)):
+                self.ridge, least_gap, stalls = self.ridge / _RIDGE_STEP, math.inf, 0
+            if stalls >= _PATIENCE or instance.lam < self.ridge < _LEAST_RIDGE * instance.gap_unit**2:
+                return
+
+    def _solve_and_price(self) -> None:
+        selection, reach = self.selection, math.hypot(self.instance.typical_error, math.sqrt(self.ridge))
+        restriction = selection.restriction(self.ridge, self.size, self.stiffness * reach ** (2 if self.ridge else 1))
+        self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
+        self.is_feasible = self.has_only_total or answer.violation <= _VIOLATION
+        selection.take(answer.x, answer.details, answer.multipliers, self.is_feasible)
+        self.prices = price(selection, restriction, answer, selection.x)
+        self.is_costly = bool(self.newton) and sum(k.pass_cost(selection.x) for k in selection.kernels) > _CHEAP_PASS
+
+    def _widen(self, double: bool, prune: bool) -> tuple[int, int]:
+        # Under a ridge, a control that ties is worth its share of the weight.
+        return self.selection.widen(
+            self.prices.worth, 0.0 if self.ridge else _TIE * self.instance.typical_error, double, prune
+        )
+
+    def _by_newton(self, restriction: Restriction) -> Answer:
+        assert self.newton
+        drift = np.clip(self.slack / self.size if self.selection.kernels else 0, _LEAST_DRIFT, _MOST_DRIFT)
+        accuracy = (
+            _LOOSE * self.size / self.instance.typical_error if self.has_only_total and self.is_costly else _TIGHT
+        )
+        return self.newton(restriction, accuracy, float(drift))
+
+    def _by_cvxpy(self, restriction: Restriction) -> Answer:
+        from ednm_dsl.compilers.programs.restricted import priced
+
+        # The first valid answer is always finished.
+        clock = self.effort.clock if self.best else Clock(stop=self.effort.clock.stop)
+        if self.is_feasible:  # Without the elastic terms the solver is faster and more exact.
+            try:
+                return priced(replace(restriction, elastic=math.inf), clock)
+            except SolverError as failure:
+                if isinstance(failure, LimitError):
+                    raise
+        return priced(restriction, clock)
+
+    def _seek_feasibility(self, bound: float) -> None:
+        ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(self.instance.lam))
+        if bound > ceiling * (1 + 1e-6) + 1e-9:  # No weights with a finite error are that bad, so there are none.
+            raise InfeasibleError(self.instance.why_infeasible())
+        if not self._widen(double=False, prune=False)[0]:
+            self.stiffness *= _ELASTIC_GROWTH
+        if self.stiffness > _MOST_ELASTIC:
+            raise SolverError("The constraints can be neither met nor proven impossible.")
+
+    def _least_norm(self, found: Candidate) -> Candidate:
+        """The tie rule. Every arc that could tie has come in, and an interior-point answer uses all that do."""
+        from ednm_dsl.compilers.programs.restricted import least_norm
+
+        selection, clock = self.selection, self.effort.clock
+        selection.narrow()
+        restriction, x = selection.restriction(0.0, self.size), selection.x[selection.active]
+        with suppress(SolverError):
+            for weights, details in least_norm(restriction, x, max(found.objective, found.bound), clock):
+                selection.take(weights, details, [None] * len(details), is_valid=True)
+                tied = selection.candidate(details, found.bound)[1]
+                if (checked := certify(self.instance, tied, self.effort.tolerance)).is_optimal:
+                    return checked.as_candidate()
+        if clock.remaining:
+            warn(UNSETTLED)
+        return found

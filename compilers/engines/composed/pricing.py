@@ -1,0 +1,88 @@
+"""From the multipliers of a restriction to a bound on the whole program, and to what each control is worth.
+
+Let F be the sum of the parts' extensions. It lies in τ times the ball, so error·τ ≥ Fᵀa for all weights, and
+½·error² ≥ Fᵀa − ½τ². Side constraints add their prices times their slack, which is never positive for allowed
+weights. What results is linear in the weights but for the penalty, and `lowest` gives its least value exactly.
+So the bound holds for any multipliers whatever; good ones only make it tight.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.simplex import lowest
+from ednm_dsl.compilers.bound.restriction import Answer, Restriction
+from ednm_dsl.compilers.engines.composed.flows import FlowPart
+from ednm_dsl.compilers.engines.composed.layout import Layout
+from ednm_dsl.spaces.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    bound: float
+    #: The same for the restriction's own ridge.
+    ridge_bound: float
+    #: What a unit of weight on each class would gain: 0 or less where there is none, at the optimum.
+    worth: Array
+    radius: float
+    lam: float
+    #: The bound with the weights' total priced too, on the scale of `worth`.
+    lagrangian: float
+
+    def scaled(self, objective: float) -> float:
+        return (objective**2 + self.radius**2) / 2 if self.lam else self.radius * objective
+
+    def unscaled(self, value: float) -> float:
+        return math.sqrt(max(2 * value - self.radius**2, 0)) if self.lam else max(value, 0) / self.radius
+
+
+def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) -> Prices:
+    sides, y = layout.sides, answer.side_prices
+    y = np.where(np.isinf(np.where(y > 0, sides.low, sides.high)), 0.0, y)
+    constant = float(y[y > 0] @ sides.low[y > 0] + y[y < 0] @ sides.high[y < 0] + answer.rule_prices @ x)
+    worth, radius, flows = sides.matrix @ y + answer.rule_prices, answer.radius, {}
+    for part, multiplier in zip(layout.parts, answer.multipliers, strict=True):
+        extension = part.extended(multiplier)
+        constant, radius = constant + extension.at_target, max(radius, extension.radius)
+        worth[part.scope.controls] += extension.at_controls
+        if isinstance(part, FlowPart):
+            flows[part] = extension.at_controls
+    if flows:
+        radius = max(radius, 1e-9 * restriction.size)
+        constant += _price_flows(layout, restriction, flows, worth, x, radius)
+
+    def bound(ridge: float) -> float:
+        least = constant + lowest(-worth[layout.group], restriction.cap, ridge / 2)
+        if ridge:
+            return math.sqrt(max(2 * least - radius**2, 0))
+        return max(least, 0) / radius if radius else math.inf if least > 1e-9 * restriction.elastic else 0.0
+
+    own = bound(lam := layout.instance.lam)
+    best = np.clip(worth / lam, 0, restriction.cap) if lam else restriction.cap * (worth > 0)
+    lagrangian = constant + float(layout.count @ (best * (lam * best / 2 - worth)))
+    return Prices(own, own if restriction.ridge == lam else bound(restriction.ridge), worth, radius, lam, lagrangian)
+
+
+def _price_flows(
+    layout: Layout, restriction: Restriction, flows: dict[FlowPart, Array], worth: Array, x: Array, radius: float
+) -> float:
+    """Raise each control's prices until nothing more is to be gained from it, in place, and extend them to the target.
+
+    The higher the prices, the higher the bound, and the fewer arcs look cheap.
+    """
+    is_idle = np.ones(len(layout), dtype=bool)
+    is_idle[restriction.active] = False
+    sharers = np.bincount(np.concatenate([flow.scope.controls for flow in flows]), minlength=len(layout))
+    for flow, prices in flows.items() if sharers.max() > 1 else ():
+        # Several flows share a control's worth, so each starts from the least price that it could bear.
+        idle = np.flatnonzero(is_idle[flow.scope.controls])
+        least = flow.least_prices(idle, radius)[0] if len(idle) else np.zeros(0)
+        prices[idle] = np.maximum(least, -restriction.elastic)
+        worth[flow.scope.controls[idle]] += prices[idle]
+    room = restriction.ridge * x / layout.count - worth
+    room = np.where(is_idle, room, np.maximum(room, 0))
+    worth += room
+    return sum(flow.priced(prices + (room / sharers)[flow.scope.controls], radius) for flow, prices in flows.items())
