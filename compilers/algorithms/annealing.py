@@ -14,12 +14,31 @@ from ednm_dsl.spaces.support.compiling import compiled
 
 @compiled(inline="always")
 @no_type_check
-def _move(G, slope, counts, i, j):
+def _move(G, slope, counts, sides, i, j):
+    sides[1][:] += sides[0][j] - sides[0][i]
     counts[i] -= 1
     counts[j] += 1
     gained, lost = G[j], G[i]
     for k in range(len(slope)):
         slope[k] += gained[k] - lost[k]
+
+
+@compiled(inline="always")
+@no_type_check
+def _sides(limits, counts):
+    """`limits` are the matrix, low and high of low ≤ matrixᵀcounts ≤ high. The sums go second."""
+    matrix, low, high = limits
+    return matrix, (matrix.T * counts).sum(axis=1), low, high
+
+
+@compiled(inline="always")
+@no_type_check
+def _keeps(sides, i, j, other, its):
+    matrix, sums, low, high = sides
+    for k in range(len(sums)):
+        if not low[k] <= sums[k] + matrix[j, k] - matrix[i, k] + matrix[its, k] - matrix[other, k] <= high[k]:
+            return False
+    return True
 
 
 @compiled(inline="always")
@@ -31,9 +50,10 @@ def _straying(counts, home, i, j):
 
 @compiled()
 @no_type_check
-def descend(G, slope, counts, most):
+def descend(G, slope, counts, most, limits):
     """Make improving swaps until none is left, in place. Returns the change in the objective."""
     diagonal, total, improved = np.diag(G).copy(), 0.0, True
+    sides = _sides(limits, counts)
     noise = 1e-13 * diagonal.max()
     while improved:
         improved = False
@@ -43,18 +63,18 @@ def descend(G, slope, counts, most):
             best, choice = -noise - diagonal[i] + 2 * slope[i], -1
             for j in range(len(counts)):
                 change = 2 * (slope[j] - G[i, j]) + diagonal[j]
-                if change < best and counts[j] < most and j != i:
+                if change < best and counts[j] < most and j != i and _keeps(sides, i, j, i, i):
                     best, choice = change, j
             if choice >= 0:
                 total += best + diagonal[i] - 2 * slope[i]
-                _move(G, slope, counts, i, choice)
+                _move(G, slope, counts, sides, i, choice)
                 improved = True
     return total
 
 
 @compiled()
 @no_type_check
-def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed):
+def anneal(G, now, best, most, limits, singles, doubles, home, pull, temperatures, seed):
     """One sweep over the chosen units at each temperature.
 
     `now` and `best` are (counts, slope, [value]), both updated in place. For each unit, `singles` holds
@@ -63,6 +83,7 @@ def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed)
     """
     np.random.seed(seed)
     counts, slope, value = now
+    sides = _sides(limits, counts)
     (partners, costs), (triples, double_costs) = singles, doubles
     # Exponential draws are reused along random strides: fresh ones would cost more than the rest.
     thresholds = -np.log(1 - np.random.random(4096))
@@ -85,8 +106,10 @@ def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed)
                         thresholds[draw & 4095] - pull * (straying + (other == i) + (its == j))
                     ):
                         continue
-                    _move(G, slope, counts, i, j)
-                    _move(G, slope, counts, other, its)
+                    if not _keeps(sides, i, j, other, its):
+                        continue
+                    _move(G, slope, counts, sides, i, j)
+                    _move(G, slope, counts, sides, other, its)
                     moved = True
                     break
             for k in range(0 if moved else partners.shape[1]):
@@ -94,8 +117,8 @@ def anneal(G, now, best, most, singles, doubles, home, pull, temperatures, seed)
                 j = partners[i, k]
                 change = 2 * (slope[j] - own) + costs[i, k]
                 allowance = thresholds[draw & 4095] - (pull * _straying(counts, home, i, j) if pull else 0.0)
-                if change < temperature * allowance and counts[j] < most:
-                    _move(G, slope, counts, i, j)
+                if change < temperature * allowance and counts[j] < most and _keeps(sides, i, j, i, i):
+                    _move(G, slope, counts, sides, i, j)
                     moved = True
                     break
             if moved:

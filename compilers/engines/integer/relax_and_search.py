@@ -15,13 +15,16 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, improving, run
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate
-from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.bound.sizes import entries
+from ednm_dsl.compilers.engines.composed.layout import has_rule
+from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
+from ednm_dsl.compilers.engines.integer.from_prices import proofs, searched
 from ednm_dsl.compilers.engines.integer.reassign import reassign
-from ednm_dsl.compilers.engines.integer.rounding import rounded
+from ednm_dsl.compilers.engines.integer.roundings import roundings, strata_of
 from ednm_dsl.compilers.engines.integer.swaps import swap_search
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
@@ -31,10 +34,10 @@ _PROVABLE_CONTROLS, _TIMED_CONTROLS = 40, 100
 _PROVABLE_ENTRIES = 10_000
 #: Shares of the time that is left, for the relaxation and for branch and bound.
 _RELAXING, _BRANCHING = 0.5, 0.7
-#: Roundings tried, and how many of them are mended if they break a side constraint.
-_ROUNDINGS, _REPAIRS = 8, 3
 #: For "at least m": how many sizes are tried, up to what multiple of the relaxation's, and with what share of work.
 _SIZES, _SIZE_REACH, _SIZE_WORK = 6, 1.5, 0.05
+#: Another size gets a full search if its short one came within this factor of the multiple of n1.
+_PROMISING = 5
 
 
 def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
@@ -47,10 +50,13 @@ def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exa
 
 def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
     early = effort.share(_RELAXING)
-    relaxation = run(continuous(replace(instance, allowed=instance.allowed.relaxed()), early), early.clock)
+    relaxation, loop = _relaxation(instance, early, continuous)
     best = None
-    for best in improving(_heuristic(instance, effort, relaxation.weights, effort.work)):
+    for best in improving(_heuristic(instance, effort, relaxation.weights, effort.work, loop)):
         yield replace(best, bound=max(best.bound, relaxation.bound))
+    if loop and effort.work >= 1 and not (instance.allowed.at_least or _may_finish(instance, timed=False)):
+        for best in improving(proofs(instance, loop, effort.share(_BRANCHING), best)):  # noqa: B020
+            yield replace(best, bound=max(best.bound, relaxation.bound))
     can_search_on = effort.is_timed and best is not None and _is_quadratic(instance)
     if best is None or (effort.work >= 1 and _may_finish(instance, effort.is_timed)):
         turn = effort.share(_BRANCHING) if can_search_on else effort
@@ -66,78 +72,93 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         yield from swap_search(one_size, replace(effort, seed=effort.seed + 1), relaxation.weights, math.inf)
 
 
+def uses_loop(instance: Instance) -> bool:
+    """A lone flow or quadratic has a faster relaxation, and the local search needs a rule for every term."""
+    is_lone = ex.is_two_norm(instance.error) or isinstance(instance.error, ex.Flow | ex.Transport)
+    has_rules = all(map(has_rule, leaves(instance.error))) and not instance.allowed.other_rules
+    return has_rules and (instance.allowed.has_sides or not is_lone)
+
+
+def _relaxation(instance: Instance, effort: Effort, continuous: Method | None) -> tuple[Candidate, Loop | None]:
+    """The best continuous weights, and the loop that found them if the search can start from its prices."""
+    relaxed, effort = replace(instance, allowed=instance.allowed.relaxed()), replace(effort, settles_ties=False)
+    if uses_loop(instance):
+        with suppress(SolverError):
+            loop = Loop(relaxed, effort)
+            found = run(iter(loop), effort.clock)
+            return found, loop if loop.is_feasible else None
+    if continuous is None:
+        raise SolverError("The relaxation was not solved.")
+    return run(continuous(relaxed, effort), effort.clock), None
+
+
 def _is_quadratic(instance: Instance) -> bool:
     return ex.is_two_norm(instance.error) and not instance.allowed.has_sides
 
 
 def _may_finish(instance: Instance, timed: bool) -> bool:
     """Whether branch and bound has a fair chance, in seconds or in the time that the user allows."""
-    if _is_quadratic(instance):
+    if ex.is_two_norm(instance.error):
         return len(instance.pool) <= (_TIMED_CONTROLS if timed else _PROVABLE_CONTROLS)
     return timed or entries(instance.error, instance.view) <= _PROVABLE_ENTRIES
 
 
-def _heuristic(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
+def _heuristic(
+    instance: Instance, effort: Effort, relaxed: Array, work: float, loop: Loop | None = None
+) -> Iterator[Candidate]:
     if instance.allowed.at_least:
-        yield from _over_sizes(instance, effort, relaxed)
+        yield from _over_sizes(instance, effort, relaxed, loop is not None)
+    elif loop:
+        yield from searched(instance, loop, effort, work)
     elif _is_quadratic(instance):
         yield from swap_search(instance, effort, relaxed, work)
     elif isinstance(instance.error, ex.Flow | ex.Transport) and not instance.allowed.has_sides:
         yield from reassign(instance, effort, relaxed)
     else:
-        yield from _roundings(instance, effort, relaxed, math.ceil(_ROUNDINGS * work))
+        yield from roundings(instance, effort, relaxed, work)
 
 
-def _over_sizes(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[Candidate]:
-    """A short search at several sizes, and a full one at the best."""
+def _over_sizes(instance: Instance, effort: Effort, relaxed: Array, is_composed: bool) -> Iterator[Candidate]:
+    """A full search at a multiple of n1, a short one at several other sizes, and a full one at the best of those."""
     n0, n1 = len(instance.pool), len(instance.sources)
     sizes = instance.allowed.subset_sizes(n0)
-    for codes in _strata(instance):  # Each stratum must get a whole number of controls.
+    for codes in strata_of(instance):  # Each stratum must get a whole number of controls.
         for share in np.unique(np.bincount(codes, instance.target)):
             sizes = sizes[abs(sizes * share - np.round(sizes * share)) < 1e-7]
     if not len(sizes):
         return
     natural = 1 / float(relaxed @ relaxed)
-    aims = [
-        *np.geomspace(sizes[0], max(_SIZE_REACH * natural, sizes[0] + _SIZES - 2), _SIZES),
-        natural,
-        n1 * math.ceil(sizes[0] / n1),
-    ]
-    best, best_instance = math.inf, None
-    for size in np.unique(sizes[abs(np.subtract.outer(aims, sizes)).argmin(axis=1)]).tolist():
+    aims = [*np.geomspace(sizes[0], max(_SIZE_REACH * natural, sizes[0] + _SIZES - 2), _SIZES), natural]
+    found_at: dict[int, float] = {}
+
+    def search(size: int, share: float) -> Iterator[Candidate]:
         fixed = replace(instance, allowed=instance.allowed.of_size(size))
-        with suppress(InfeasibleError):
-            for found in _at_size(fixed, effort, relaxed):
+        with suppress(InfeasibleError, SolverError):
+            for found in _at_size(fixed, effort, relaxed, share, is_composed):
+                found_at[size] = min(found.objective, found_at.get(size, math.inf))
                 yield replace(found, bound=0.0)
-                if found.objective < best:
-                    best, best_instance = found.objective, fixed
-    if best_instance is not None and _is_quadratic(instance):
-        yield from _heuristic(best_instance, effort, relaxed, effort.work)
+
+    # Only a multiple of n1 can match a 0/1 column's mean, or make a flow whole.
+    multiple, *others = sizes[
+        abs(np.subtract.outer([n1 * math.ceil(sizes[0] / n1), *aims], sizes)).argmin(axis=1)
+    ].tolist()
+    yield from search(multiple, 1.0)
+    for size in sorted(set(others) - {multiple}):
+        yield from search(size, 0.0 if _is_quadratic(instance) else _SIZE_WORK)
+    rival = min(found_at.keys() - {multiple}, key=found_at.__getitem__, default=None)
+    if (
+        rival
+        and found_at[rival] < _PROMISING * found_at.get(multiple, math.inf)
+        and (is_composed or _is_quadratic(instance))
+    ):
+        yield from search(rival, 1.0)
 
 
-def _at_size(fixed: Instance, effort: Effort, relaxed: Array) -> Iterator[Candidate]:
+def _at_size(fixed: Instance, effort: Effort, relaxed: Array, share: float, is_composed: bool) -> Iterator[Candidate]:
     plain = replace(fixed, lam=0.0)
     if isinstance(fixed.error, ex.Flow | ex.Transport) and plain.whole_supplies:
         for found in bounded_matching(plain, effort):
             yield replace(found, objective=fixed.penalised(found.objective, found.weights))
     else:
-        yield from _heuristic(fixed, effort, relaxed, effort.work * _SIZE_WORK)
-
-
-def _strata(instance: Instance) -> list[Array]:
-    """The codes of each division into strata whose totals the weights must meet."""
-    terms = (term for term in ex.outer_terms(instance.error) if isinstance(term, ex.OverStrata))
-    return [instance.view.values[term.args[0]].codes for term in terms]
-
-
-def _roundings(instance: Instance, effort: Effort, relaxed: Array, tries: int) -> Iterator[Candidate]:
-    random, strata = np.random.default_rng(effort.seed), _strata(instance)
-    for attempt in range(1 if is_costly_to_evaluate(instance) else tries):
-        order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
-        counts = rounded(relaxed, instance.allowed, random, order)
-        with suppress(SolverError):  # The repair may find nothing, and a rounding may have infinite error.
-            if instance.allowed.has_sides and attempt < _REPAIRS:
-                from ednm_dsl.compilers.programs.repair import repaired
-
-                counts = repaired(instance, counts, relaxed, strata, effort)
-            yield certify(instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0).as_candidate()
+        loop = _relaxation(fixed, effort, None)[1] if is_composed else None
+        yield from _heuristic(fixed, effort, relaxed, effort.work * share, loop)

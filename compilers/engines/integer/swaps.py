@@ -19,6 +19,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.arrays import Array
 
 #: How many controls may move: this many for each chosen one, within these limits. Their Gram block is held whole.
@@ -44,7 +45,9 @@ _State = tuple[Array, Array, Array]
 class _Landscape:
     """The objective, in counts, as a function of the controls that may move."""
 
-    def __init__(self, form: QuadraticForm, counts: Array, relaxed: Array, random: np.random.Generator) -> None:
+    def __init__(
+        self, form: QuadraticForm, counts: Array, relaxed: Array, worth: Array | None, random: np.random.Generator
+    ) -> None:
         instance = form.instance
         self.size, self.most, self.fixed = int(counts.sum()), instance.allowed.most_copies, counts
         squared_error, slope = form.slope(counts / self.size)
@@ -54,10 +57,13 @@ class _Landscape:
         slope_there = self.size * (slope_there + instance.lam * relaxed)
         free = (relaxed > 0) & (relaxed < instance.allowed.cap * (1 - 1e-9))
         reduced = slope_there - (np.median(slope_there[free]) if free.any() else slope_there[relaxed > 0].max())
+        if worth is not None:  # Side constraints have prices too.
+            reduced = self.size * (instance.lam * relaxed - worth)
         self.movable = _movable(counts, np.where(free, relaxed * random.random(len(counts)), -abs(reduced)), random)
         self.G = form.block(self.movable, self.movable)
         self.G[np.diag_indices_from(self.G)] += instance.lam
         self.counts = counts[self.movable]
+        self.limits = _limits(instance, counts, self.movable)
         self.slope = (self.size * slope + instance.lam * counts)[self.movable]
 
         apart = np.add.outer(np.diag(self.G), np.diag(self.G)) - 2 * self.G
@@ -67,11 +73,11 @@ class _Landscape:
         width, promise = min(_PARTNERS, len(apart)), apart + 2 * np.maximum(reduced[self.movable], 0)
         self.partners = np.argpartition(promise, width - 1, axis=1)[:, :width].astype(np.uint32)
         self.costs = np.take_along_axis(apart, self.partners, 1)
-        self.doubles = self._double_moves(2 * np.maximum(reduced[self.movable], 0))
+        self.dislike = 2 * np.maximum(reduced[self.movable], 0)
 
-    def _double_moves(self, dislike: Array) -> tuple[Array, Array]:
+    def double_moves(self) -> tuple[Array, Array]:
         """For each unit, the shortest pairs of moves. Two that nearly cancel can pass where one cannot."""
-        G, partners, costs = self.G, self.partners.astype(np.int64), self.costs
+        G, partners, costs, dislike = self.G, self.partners.astype(np.int64), self.costs, self.dislike
         width = min(_DOUBLES, partners.shape[1] ** 2)
         triples, lengths = np.zeros((len(G), width, 3), np.uint32), np.zeros((len(G), width))
         for i, j in enumerate(partners):
@@ -98,6 +104,18 @@ class _Landscape:
         return everyone / self.size
 
 
+def _limits(instance: Instance, counts: Array, movable: Array) -> tuple[Array, Array, Array]:
+    """The side constraints on the counts of the movable controls, with the others held."""
+    size, held = counts.sum(), counts.copy()
+    held[movable] = 0
+    matrices, lows, highs = [np.zeros((len(movable), 0))], [np.zeros(0)], [np.zeros(0)]
+    for side in instance.allowed.linear_sides:
+        matrices.append(side.matrix[movable] if isinstance(side.matrix, np.ndarray) else side.matrix[movable].toarray())
+        lows.append(size * (side.low - ROUNDING) - held @ side.matrix)
+        highs.append(size * (side.high + ROUNDING) - held @ side.matrix)
+    return np.ascontiguousarray(np.hstack(matrices)), np.concatenate(lows), np.concatenate(highs)
+
+
 def _movable(counts: Array, doubt: Array, random: np.random.Generator) -> Array:
     """The controls about which the relaxation is in most doubt, chosen or not."""
     limit = min(_MOST_MOVABLE, max(_FEWEST_MOVABLE, _MOVABLE_EACH * int(np.count_nonzero(counts))))
@@ -108,24 +126,30 @@ def _movable(counts: Array, doubt: Array, random: np.random.Generator) -> Array:
     return random.permutation(np.append(inside, order[counts[order] == 0][: limit - len(inside)]))
 
 
-def swap_search(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
-    """`work` scales the fixed amount of search; if it is infinite, the search never ends by itself."""
+def swap_search(
+    instance: Instance, effort: Effort, relaxed: Array, work: float, valid: tuple[Array, Array] | None = None
+) -> Iterator[Candidate]:
+    """`work` scales the fixed amount of search; at 0 it only descends, and if infinite it never ends by itself.
+
+    Under side constraints, `valid` gives counts that meet them, and what the relaxation finds each control worth.
+    """
     from ednm_dsl.compilers.algorithms.annealing import anneal, descend
 
     random = np.random.default_rng(effort.seed)
     form, lots = QuadraticForm(instance), random.permutation(len(relaxed))
     # Rounding along a tree's leaves keeps the total of every neighbourhood, and of identical controls.
     nearby = lots[tree_of(form.gram.points[instance.pool[lots]]).indices]
-    land = _Landscape(form, rounded(relaxed, instance.allowed, random, nearby), relaxed, random)
+    counts, worth = valid or (rounded(relaxed, instance.allowed, random, nearby), None)
+    land = _Landscape(form, counts, relaxed, worth, random)
 
     def polished(state: _State) -> Candidate:
         counts, slope, value = state
-        value += descend(land.G, slope, counts, land.most)
+        value += descend(land.G, slope, counts, land.most, land.limits)
         return Candidate(land.weights(counts), max(value[0], 0) ** 0.5 / land.size, 0.0, "swap search")
 
     start = (land.counts, land.slope, np.array([land.value]))
     yield polished(start)
-    if not (barrier := land.barrier()) > 0 or not start[2][0] > 0:
+    if not work or not (barrier := land.barrier()) > 0 or not start[2][0] > 0:
         return
     if form.features is not None:
         # At this heat the error is about what the descent left, since each feature takes an equal share.
@@ -134,11 +158,24 @@ def swap_search(instance: Instance, effort: Effort, relaxed: Array, work: float)
     home = land.size * relaxed[land.movable]
     # Search in proportion to what there is to gain, and to how many arrangements there are.
     sweep = int(np.count_nonzero(land.counts)) * (_PARTNERS + 3 * _DOUBLES)
-    worth = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), _LEAST_WORTH, 1)
-    sweeps = min(_PROPOSALS / sweep, _SWEEPS_A_PAIR * len(land.counts) ** 2) * worth * (2 if math.isinf(work) else work)
+    share = np.clip(2 * (1 - math.sqrt(max(land.floor, 0) / start[2][0])), _LEAST_WORTH, 1)
+    sweeps = min(_PROPOSALS / sweep, _SWEEPS_A_PAIR * len(land.counts) ** 2) * share * (2 if math.isinf(work) else work)
+
+    doubles = land.double_moves()
 
     def advance(chain: tuple[_State, _State], temperatures: Array, seed: int) -> None:
-        anneal(land.G, *chain, land.most, (land.partners, land.costs), land.doubles, home, pull, temperatures, seed)
+        anneal(
+            land.G,
+            *chain,
+            land.most,
+            land.limits,
+            (land.partners, land.costs),
+            doubles,
+            home,
+            pull,
+            temperatures,
+            seed,
+        )
 
     with ThreadPoolExecutor(_CHAINS) as pool:
         while True:

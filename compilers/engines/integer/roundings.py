@@ -1,0 +1,40 @@
+"""Whole controls for any program: random roundings of the relaxation, mended where they break a side constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.sizes import is_costly_to_evaluate
+from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.engines.integer.rounding import rounded
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import SolverError
+
+#: Roundings tried, and how many of them are mended if they break a side constraint.
+_ROUNDINGS, _REPAIRS = 8, 3
+
+
+def strata_of(instance: Instance) -> list[Array]:
+    """The codes of each division into strata whose totals the weights must meet."""
+    terms = (term for term in ex.outer_terms(instance.error) if isinstance(term, ex.OverStrata))
+    return [instance.view.values[term.args[0]].codes for term in terms]
+
+
+def roundings(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
+    random, strata = np.random.default_rng(effort.seed), strata_of(instance)
+    for attempt in range(1 if is_costly_to_evaluate(instance) else math.ceil(_ROUNDINGS * work)):
+        order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
+        counts = rounded(relaxed, instance.allowed, random, order)
+        with suppress(SolverError):  # The repair may find nothing, and a rounding may have infinite error.
+            if instance.allowed.has_sides and attempt < _REPAIRS:
+                from ednm_dsl.compilers.programs.repair import repaired
+
+                counts = repaired(instance, counts, relaxed, strata, effort)
+            yield certify(instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0).as_candidate()
