@@ -18,6 +18,7 @@ from ednm_dsl._weights import in_input_order
 from ednm_dsl.compilers.bound.candidates import Clock, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
+from ednm_dsl.compilers.search.notices import size_notice
 from ednm_dsl.compilers.search.routes import route_for
 from ednm_dsl.compilers.search.solve import solve_auto, solve_named
 from ednm_dsl.compilers.symbolic.derivation import Derivation
@@ -118,6 +119,7 @@ class Program:
             "Rules": ", ".join(dict.fromkeys(step.rule for step in derivation.steps[1:])),
             "Solver": f'"auto" uses {route_for(instance).describe()}.',
         }
+        facts |= {"Wait": notice} if (notice := size_notice(instance)) else {}
         text = [paragraph(f"{key + ':':8}{value}", 0, 8) for key, value in facts.items()]
         markdown = [f"- **{key}:** {markdown_text(value)}" for key, value in facts.items()]
         return Explanation(

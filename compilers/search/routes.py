@@ -8,29 +8,38 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
 from ednm_dsl.compilers.bound.view import stratum_error
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.cells import cell_codes, cell_subsets, cell_weights
+from ednm_dsl.compilers.engines.composed.loop import is_within_reach, restrict_and_price
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
 from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
-from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search
+from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search, uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
+from ednm_dsl.compilers.engines.quadratic.spread import is_widely_spread
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
+from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.strata import by_strata, is_separable
 from ednm_dsl.compilers.search.ties import spread_out
 from ednm_dsl.compilers.search.whole_program import through_cvxpy
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.errors import SolverError
 
 #: The most coefficients in a program that CVXPY takes over from an engine that has stalled.
 _FALLBACK_ENTRIES = 1e6
+_BY_LOOP = " (by the restrict and price loop, whose reduced costs may give a proof)"
+_LOOP = (
+    "the restrict and price loop, because each summand has a rule that cuts it down to a few controls, arcs or "
+    "functions and extends its worst case to all units"
+)
 
 
 @dataclass(frozen=True)
@@ -77,15 +86,22 @@ def _by_form(instance: Instance) -> Route:
         return Route(
             _integer,
             lambda: (
-                "the continuous relaxation for a bound, then rounding and local search, because the program is "
+                f"the continuous relaxation for a bound{_BY_LOOP * uses_loop(instance)}, then rounding and "
+                "local search, because the program is "
                 f"integer; {_describe_proof(kind_of(instance))}"
             ),
         )
+    if is_within_reach(instance):
+        return Route(partial(_with_fallback, restrict_and_price), lambda: _LOOP)
     return Route(_whole, partial(_describe_cvxpy, instance))
 
 
 def _integer(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     best = None
+    for best in _without_sides(instance, effort):
+        yield best
+    if best and (not effort.is_timed or instance.gap(best.objective, best.bound) <= effort.tolerance):
+        return
     for best in relax_and_search(instance, effort, continuous=auto, exact=_whole):
         yield best
     if best and instance.gap(best.objective, best.bound) <= effort.tolerance:
@@ -97,6 +113,20 @@ def _describe_proof(kind: str) -> str:
         return f"there is no branch and bound, since {obstacle(kind)}"
     when = "if it is small, if a time_limit allows, or if rounding gave no valid weights"
     return f"{solver} then tries for a proof {when}"
+
+
+def _without_sides(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    """The answer without the side constraints, if it meets them anyway. A slack constraint then costs nothing."""
+    allowed, turn = instance.allowed, effort.share(0.5)
+    if not allowed.has_sides or allowed.other_rules:
+        return
+    free = replace(instance, allowed=replace(allowed, bands=(), rules=()))
+    # The relaxation is a cheap test of whether the search is worth starting.
+    for trial in [replace(free, allowed=free.allowed.relaxed()), free][not free.needs_integers :]:
+        found = run(auto(trial, replace(turn, settles_ties=trial is free)), turn.clock)
+        if max(side.excess(found.weights) for side in allowed.linear_sides) > ROUNDING:
+            return
+    yield found
 
 
 def _describe_cvxpy(instance: Instance) -> str:
@@ -132,7 +162,8 @@ def _engine(instance: Instance) -> tuple[Method, str] | None:
         )
     if ex.is_two_norm(instance.error) and not allowed.is_integer:
         return _quadratic, (
-            "the quadratic engine (dual Newton for finite features, a working set for kernels), "
+            "the quadratic engine (dual Newton for finite features; a working set for kernels, "
+            "or the restrict and price loop if a penalty spreads the weight widely), "
             "because the error is a lone 2-norm"
         )
     return None
@@ -140,7 +171,9 @@ def _engine(instance: Instance) -> tuple[Method, str] | None:
 
 def _quadratic(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     form = QuadraticForm(instance)
-    return (working_set if form.features is None else finite_features)(form, effort)
+    if form.features is not None:
+        return finite_features(form, effort)
+    return restrict_and_price(instance, effort) if is_widely_spread(form) else working_set(form, effort)
 
 
 def _through(simpler: Instance, convert: Callable[[float], float]) -> Route:
@@ -156,11 +189,21 @@ def _through(simpler: Instance, convert: Callable[[float], float]) -> Route:
 
 def _with_fallback(engine: Method, instance: Instance, effort: Effort) -> Iterator[Candidate]:
     """An engine that stalls short of a proof hands a program of moderate size to CVXPY."""
-    best, bound = math.inf, 0.0
-    for last in engine(instance, effort):
-        best, bound = min(best, last.objective), max(bound, last.bound)
-        yield last
-    stalled = instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7)
-    if stalled and entries(instance.error, instance.view) <= _FALLBACK_ENTRIES:
+    last, bound = None, 0.0
+    with suppress(SolverError):  # What it found so far stands, and CVXPY may do the rest.
+        for last in engine(instance, effort):
+            bound = max(bound, last.bound)
+            yield last
+    if last is None:
+        warn_of_size(instance, everything=True)
+        yield from _whole(instance, effort)
+        return
+    is_stalled = effort.clock.remaining and instance.gap(last.objective, bound) > max(effort.tolerance, 1e-7)
+    if is_stalled and entries(instance.error, instance.view) <= _FALLBACK_ENTRIES:
         with suppress(SolverError):
-            yield from (found for found in _whole(instance, effort) if found.objective <= best * (1 + 1e-9))
+            for found in _whole(instance, effort):
+                is_as_good = (
+                    found.objective <= last.objective * (1 + 1e-9)
+                    or instance.gap(found.objective, found.bound) <= effort.tolerance
+                )
+                yield found if is_as_good else replace(last, bound=found.bound)

@@ -11,6 +11,7 @@ from ednm_dsl.compilers.bound.candidates import Effort, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt
+from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.progress import watching
 from ednm_dsl.compilers.search.routes import auto
 from ednm_dsl.compilers.search.ties import settle_ties, spread_out
@@ -20,6 +21,7 @@ from ednm_dsl.spaces.support.errors import SolverError
 
 
 def solve_auto(instance: Instance, effort: Effort, progress: bool | None) -> Solution:
+    warn_of_size(instance)
     with watching(instance, progress) as watch:
         candidate = run(auto(instance, effort), effort.clock, watch)
     return certify(instance, candidate, effort.tolerance)

@@ -21,12 +21,12 @@ from ednm_dsl.compilers.algorithms.box_qp import interior_point, pivot
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky
 from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
-from ednm_dsl.compilers.engines.quadratic.dense import dense_weights
+from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 from ednm_dsl.spaces.support.resources import available_memory, one_blas_thread
 
-#: The most controls whose Gram block is factorised at once. Denser solutions go to `dense_weights`.
+#: The most controls whose Gram block is factorised at once. Denser solutions go to the loop.
 _LARGEST = 10_000
 #: Up to this size a solve costs less than a round of pricing, so it is carried to its end.
 _CHEAP = 500
@@ -138,6 +138,6 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             return
 
         if state.free.sum() > largest - _FEWEST_NEW:
-            yield from dense_weights(form, effort, weights, spread_slope)
+            yield from restrict_and_price(instance, effort)
             return
         state.improve(slope, largest)

@@ -1,0 +1,30 @@
+"""Whether a penalised kernel will spread its weight too widely for a working set.
+
+Keeping one control in t, with lam/t, leaves the optimal density of weight as it is. So a rough solve on a sample
+tells how many controls will be free. It only chooses between two exact methods.
+"""
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
+from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.spaces.support.resources import one_blas_thread
+
+#: A working set costs the cube of its free controls, and from about this many the loop is faster.
+_MOST_FREE = 3000
+_SAMPLE, _LANDMARKS = 1500, 40
+
+
+def is_widely_spread(form: QuadraticForm) -> bool:
+    instance, gram = form.instance, form.gram
+    if not instance.lam or len(instance.pool) <= _MOST_FREE:
+        return False
+    thinning = len(instance.pool) // _SAMPLE
+    sample, sources = instance.pool[::thinning], instance.sources
+    landmarks = sources[:: len(sources) // _LANDMARKS + 1]
+    with one_blas_thread():
+        spectrum, axes = np.linalg.eigh(gram.block(landmarks, landmarks))
+        turn = axes / np.sqrt(np.where(spectrum > 1e-10 * spectrum[-1], spectrum, np.inf))
+        cap, goal = thinning * instance.allowed.cap, gram.times(landmarks, sources, instance.target[sources]) @ turn
+        weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap).solve(goal, instance.lam / thinning)
+    return bool(thinning * ((weights > 0) & (weights < cap)).sum() > _MOST_FREE)
