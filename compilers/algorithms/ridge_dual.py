@@ -19,9 +19,9 @@ _BLOCK = 16384
 
 
 class RidgeDual:
-    """min ‖Fᵀw − goal‖² + ridge·‖w − centre‖² on the capped simplex.
+    """min ‖Fᵀw − goal‖² + ridge·‖w‖² on the capped simplex.
 
-    The answer is w = clip(centre + Fy + level, 0, cap) at the y that maximises a concave dual.
+    The answer is w = clip(Fy + level, 0, cap) at the y that maximises a concave dual.
     """
 
     def __init__(self, features: Array, cap: float) -> None:
@@ -38,9 +38,6 @@ class RidgeDual:
         self.y = np.zeros(self.basis.shape[1])
         self.score = np.full(n, 1 / n)
         self.counted, self.products = np.zeros(n, dtype=bool), np.zeros((len(self.y), len(self.y)))
-
-    def recentre(self, centre: Array) -> None:
-        self.score = centre + self.basis @ self.y
 
     def solve(self, goal: Array | float, ridge: float) -> Array:
         goal = np.append(1, (goal - self.mean) / self.spread)

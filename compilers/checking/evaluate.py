@@ -16,8 +16,8 @@ from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
 
-#: Shares of a feature's spread, and of its size, within which no weights in floating point can be told apart.
-_BALANCED, _EPSILON = 1e-11, 1e-15
+#: The share of a feature's spread within which no weights in floating point can be told apart.
+_BALANCED = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +83,12 @@ def _sum(values: list[Value]) -> Value:
 
 def _imbalance(matrix: Any, a: Array) -> Array:
     """Φᵀa, with 0 for each feature that is balanced but for rounding: for earnings⁴ that is hundreds."""
-    imbalance, used = matrix.T @ a, np.flatnonzero(a)
+    used = np.flatnonzero(a)
     rows, mass = matrix[used], abs(a[used])
-    size = spread = mass @ abs(rows)
-    if isinstance(matrix, np.ndarray) and len(used):  # A common offset makes no imbalance less real.
-        spread = mass @ abs(rows - mass @ rows / mass.sum())
-    return np.where(abs(imbalance) > _BALANCED * spread + _EPSILON * size, imbalance, 0.0)
+    if isinstance(matrix, np.ndarray) and len(used) and abs(a.sum()) <= _BALANCED:
+        rows = rows - mass @ rows / mass.sum()  # A common offset cancels, and would only cost digits.
+    imbalance = a[used] @ rows
+    return np.where(abs(imbalance) > _BALANCED * (mass @ abs(rows)), imbalance, 0.0)
 
 
 def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:

@@ -22,6 +22,7 @@ from ednm_dsl.spaces.support.errors import SolverError
 #: Beyond this ratio between two features' ranges, a solver's tolerances start to hide the smaller.
 _UNEVEN = 1e3
 _RIDGES = np.geomspace(1, 1e-14, 8)
+_PROPOSALS = 3
 
 
 def all_features(instance: Instance) -> Array | None:
@@ -67,7 +68,9 @@ def least_norm_at(instance: Instance, centred: Array, effort: Effort) -> Iterato
     else:
         dual = RidgeDual(features, instance.allowed.cap)
         path = [dual.solve(0.0, ridge) for ridge in _RIDGES]
-        yield from path[:-4:-1]  # The last is the most exact, unless rounding has spoilt it.
+        # The path's end is where it stands stillest. Beyond that it only chases the rounding in the means.
+        for k in np.argsort(abs(np.diff(path, axis=0)).sum(axis=1))[:_PROPOSALS]:
+            yield from (_polished(path[k + 1], features, instance.allowed.cap), path[k + 1])
 
 
 def _polished(weights: Array, features: Array, cap: float) -> Array:

@@ -27,7 +27,7 @@ from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
 from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.strata import by_strata, is_separable
-from ednm_dsl.compilers.search.ties import spread_out
+from ednm_dsl.compilers.search.ties import settle_ties, spread_out
 from ednm_dsl.compilers.search.whole_program import through_cvxpy
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
@@ -75,8 +75,17 @@ def route_for(instance: Instance) -> Route:
 
 
 def _balance_first(method: Method, instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    balanced = exactly_balanced(instance, effort)
-    yield from [balanced.as_candidate()] if balanced else method(instance, effort)
+    if balanced := exactly_balanced(instance, effort):
+        yield balanced.as_candidate()
+        return
+    last, bound = None, 0.0
+    for last in method(instance, effort):
+        bound = max(bound, last.bound)
+        yield last
+    # Beside huge features an engine's ridge is lost in rounding, so it cannot keep the tie rule itself.
+    found = last and certify(instance, replace(last, bound=bound), effort.tolerance)
+    if found and (settled := settle_ties(instance, found, effort, auto)):
+        yield settled.as_candidate()
 
 
 def _by_form(instance: Instance) -> Route:

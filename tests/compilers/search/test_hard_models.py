@@ -185,6 +185,19 @@ def test_rounding_is_no_error_to_break_down(nsw):
 def test_a_real_imbalance_is_not_rounding_beside_a_huge_offset():
     model = Space.features(lambda X: X + 1e9) @ FREE
     assert model.error(line([0.001], [0, 5]), [1, 0]) == approx(0.001, rel=1e-3)
+    assert (Space.features(lambda X: X) @ FREE).error(line([1.7e15 + 2], [1.7e15] * 2), [1, 1]) == 2
+
+
+@quiet
+@pytest.mark.parametrize("power", [3, 4])
+def test_raw_powers_beside_a_feature_that_cannot_be_balanced(power):
+    frame = datasets.lalonde().assign(z=lambda f: np.where(f.treat, 1, f.index % 2 / 2))
+    z, age, re75 = sympy.symbols("z age re75")
+    match = (Space.features([z, age, re75**power]) @ FREE).solve(Study(frame, "treat", ["z", "age", "re75"]))
+    nearest = Study(frame[frame.z > 0], "treat", ["age", "re75"])
+    expected = (Space.features([age, (re75 / 1e4) ** power]) @ FREE).solve(nearest).weights
+    assert (match.status, match.error) == ("optimal", approx(0.5))
+    assert match.weights[expected.index].tolist() == approx(expected.tolist(), abs=1e-5)
 
 
 @quiet
