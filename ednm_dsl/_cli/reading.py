@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import gzip
 import io
 from collections.abc import Sequence
 from itertools import islice
@@ -31,6 +32,7 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     """The table whose header holds the `wanted` columns, or as many of them as any header does."""
     content = path.read_bytes()
     try:
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
             table = _read_parquet(content)
         elif content.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":

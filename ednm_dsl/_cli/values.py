@@ -28,8 +28,8 @@ _FAILED_FORMULA = {
     *("#¡div/0!", "#¡valor!", "#¡ref!", "#¿nombre?", "#¡num!", "#n/d", "#valore!", "#rif!", "#nome?"),
 }
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "\\n", *_FAILED_FORMULA}
-#: Leading zeros and long runs of digits mark identifiers, which numbers would spoil.
-_IDENTIFIER = r"^\s*0\d|^[\s'+-]*(?:\d[ ']?){16}|^[\s'+-]*\d+(?:[,.]\d{3}){5}"
+#: Leading zeros, long runs of digits and codes such as 12E3 mark identifiers, which numbers would spoil.
+_IDENTIFIER = r"^\s*0\d|^\s*\d+E\d+\s*$|^[\s'+-]*(?:\d[ ']?){16}|^[\s'+-]*\d+(?:[,.]\d{3}){5}"
 #: These can be real labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}

@@ -1,5 +1,6 @@
 """`ednm`, on files as people really save them."""
 
+import gzip
 import json
 import subprocess
 import sys
@@ -68,6 +69,7 @@ def workbook(path):
         *(("in.csv", TEXT.replace("\n", end)) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,,,\n")),
         ("in.csv", "sep=;\n" + CLEAN.to_csv(index=False, sep=";", decimal=",")),
         ("in.csv", TEXT.encode().replace("Süd".encode(), "Süd".encode("cp1252"), 1)),
+        ("in.csv.gz", gzip.compress(TEXT.encode())),
         ("in.tsv", CLEAN.to_csv(sep="\t")),
         (
             "in.csv",
@@ -212,3 +214,8 @@ def test_the_installed_command_and_its_exit_codes(tmp_path):
     assert ednm("match", "--model", MODEL).returncode == 2
     absent = ednm("explain", "--model", MODEL, tmp_path / "no.csv", "--treatment", "t", "--covariates", "x")
     assert (absent.returncode, absent.stderr.count("\n")) == (1, 1)
+
+
+def test_a_code_that_looks_like_a_power_of_ten_stays_text(run, tmp_path):
+    run(CLEAN.assign(note=["1E5", "12"] * 15).to_csv(index=False), "--out", tmp_path / "out.parquet")
+    assert pd.read_parquet(tmp_path / "out.parquet").note[:2].tolist() == ["1E5", "12"]
