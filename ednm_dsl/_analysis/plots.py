@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
 
 _BEFORE, _AFTER, _TREATED, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
-_KINDS = ["balance", "weights", "distribution", "sensitivity"]
 
 
 def new_axes(height: float = 3.6) -> Any:
@@ -28,27 +28,29 @@ def new_axes(height: float = 3.6) -> Any:
 
 def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Estimate | None, outcome: str) -> Any:
     """`estimate` is for the sensitivity plot, and `outcome` names its outcome if it has a name."""
-    if kind not in _KINDS:
-        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, _KINDS)}")
+    plots: dict[str, Callable[[Any], None]] = {
+        "balance": lambda ax: _balance(result, ax),
+        "weights": lambda ax: _weights(result, ax),
+        "distribution": lambda ax: _distribution(result, ax, covariate or _least_balanced(result)),
+        "sensitivity": lambda ax: _sensitivity(result, ax, estimate, outcome),
+    }
+    if kind not in plots:
+        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(plots))}")
     names = result.units.names
     if covariate is not None and covariate not in names:
         raise DataError(f"{covariate!r} is not an encoded covariate. {suggestion(covariate, names)}")
     if ax is None:
         ax = new_axes(max(2.6, 1.3 + 0.27 * len(names)) if kind == "balance" else 3.6)
-    if kind == "balance":
-        _balance(result, ax)
-    elif kind == "weights":
-        _weights(result, ax)
-    elif kind == "distribution":
-        # A 0/1 column has no distribution to speak of, so any other comes first.
-        interest = balance_table(result.units, abs(result.signed))["ks_before"] - is_binary(result.units.X)
-        _distribution(result, ax, covariate or interest.idxmax())
-    else:
-        _sensitivity(result, ax, estimate, outcome)
+    plots[kind](ax)
     ax.locator_params(axis="x", nbins=6)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax
+
+
+def _least_balanced(result: Result) -> str:
+    # A 0/1 column has no distribution to speak of, so any other comes first.
+    return str((balance_table(result.units, abs(result.signed))["ks_before"] - is_binary(result.units.X)).idxmax())
 
 
 def _balance(result: Result, ax: Any) -> None:
