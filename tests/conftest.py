@@ -15,6 +15,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def through_cvxpy(monkeypatch):
+    """Sends sums and side constraints to the whole program, as `&` and custom balls go."""
+    monkeypatch.setattr("ednm_dsl.compilers.search.routes.is_within_reach", lambda _: False)
+
+
 @pytest.fixture(scope="session")
 def nsw():
     return Study(datasets.lalonde("nsw"), "treat", LALONDE_COVARIATES)

@@ -60,16 +60,17 @@ def pick(random, *choices):
     return choices[random.integers(len(choices))]
 
 
-def draw(seed):
+def draw(seed, times=1):
+    """`times` multiplies the numbers of units."""
     random = np.random.default_rng(seed)
-    frame = _frame(random)
+    frame = _frame(random, times)
     ball = _composed(random, frame, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
     lam, unmatched = pick(random, 0, 0, 0, 0.01, 0.5, 20), pick(random, "raise", "drop", "drop")
     return Case(frame, ball, _allowed(random, frame), lam, unmatched, {"seed": int(random.integers(100))})
 
 
-def _frame(random):
-    treated, controls = random.integers(1, 5), random.integers(5, 9)
+def _frame(random, times):
+    treated, controls = times * random.integers(1, 5), times * random.integers(5, 9)
     T = random.permutation(treated + controls) < treated
     X = random.normal(size=(len(T), 2)) + T[:, None] * pick(random, 0, 0, 0.5, 1.5)
     X = pick(random, X, X.round(), (X > 0) * 1.0, np.exp(X).round(3), np.maximum(X, 0) * [1, 10])

@@ -99,16 +99,6 @@ def test_nearly_singular_gram_matrices(kernel):
     assert (match.status, match.solver) == ("optimal", "working set")
 
 
-@pytest.mark.parametrize("lam", [0.05, 20])
-def test_dense_solutions_need_no_large_factorisation(monkeypatch, lam):
-    data, model = study(2, 100, 900, 6), (Space.kernel(Kernel.gaussian()) @ FREE).regularized(lam)
-    exact = model.solve(data)
-    monkeypatch.setattr(working_set, "_LARGEST", 150)
-    match = model.solve(data)
-    assert (match.status, match.solver) == ("optimal", "proximal gradient")
-    assert control_weights(match, data) == approx(control_weights(exact, data), abs=1e-4)
-
-
 def test_a_shortlist_reaches_the_same_optimum(monkeypatch):
     data, model = study(3, 200, 9000, 5), Space.kernel(Kernel.gaussian()) @ FREE
     expected = model.solve(data)

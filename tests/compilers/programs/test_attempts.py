@@ -16,6 +16,7 @@ from ednm_dsl.compilers.programs.solvers.call import call_solver
 from ednm_dsl.compilers.programs.solvers.clarabel import Clarabel
 from ednm_dsl.compilers.programs.solvers.highs import Highs
 
+pytestmark = pytest.mark.usefixtures("through_cvxpy")
 FREE = Weights.probability()
 CONIC = (SPACES["linear"] + SPACES["kernel"]) @ FREE
 PROBE = mosek_route.is_licensed.__wrapped__

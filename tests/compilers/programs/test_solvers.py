@@ -64,7 +64,7 @@ def test_unknown_solvers_and_options_are_named():
 
 
 @unlicensed
-def test_an_unlicensed_mosek_breaks_no_default_solve():
+def test_an_unlicensed_mosek_breaks_no_default_solve(through_cvxpy):
     pytest.importorskip("mosek")
     program = ((SPACES["linear"] + KERNEL) @ Weights.probability()).compile(study(0))
     assert program.solve().solver == "CLARABEL"
@@ -72,7 +72,7 @@ def test_an_unlicensed_mosek_breaks_no_default_solve():
         program.solve("MOSEK")
 
 
-def test_a_licensed_mosek_is_preferred(monkeypatch):
+def test_a_licensed_mosek_is_preferred(monkeypatch, through_cvxpy):
     monkeypatch.setattr(mosek_route, "is_licensed", lambda: True)
     program = ((SPACES["linear"] + KERNEL) @ Weights.probability()).compile(study(0))
     assert "MOSEK through CVXPY" in " ".join(program.explain().split())

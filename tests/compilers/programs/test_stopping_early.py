@@ -13,6 +13,7 @@ from ednm_dsl.compilers.programs import outer
 from ednm_dsl.compilers.programs.solvers import mosek
 from ednm_dsl.compilers.programs.solvers.interruption import Interruption
 
+pytestmark = pytest.mark.usefixtures("through_cvxpy")
 KERNEL, LIPSCHITZ, FREE = SPACES["kernel"], SPACES["lipschitz"], Weights.probability()
 SIDES = Weights.bounded(0.1) & Weights.balanced("x0", 0.01) & Weights.custom(lambda w, _: [cp.norm(w) <= 0.2])
 CONTINUOUS = {
