@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import composed
 import numpy as np
 import peers
 from measuring import cps, measure, paper, piqp, report, shifted
@@ -157,11 +158,12 @@ ROWS = [
     neighbours,
     analysis,
     small,
+    *composed.ROWS,
 ]
 
 if __name__ == "__main__":
-    by_name = {row.__name__: row for row in ROWS}
+    by_name = {row.__name__: row for row in ROWS + composed.SLOW_ROWS}
     if unknown := set(sys.argv[1:]) - by_name.keys():
         sys.exit(f"Unknown rows {sorted(unknown)}. Choose from {list(by_name)}.")
-    for name in sys.argv[1:] or by_name:
+    for name in sys.argv[1:] or [row.__name__ for row in ROWS]:
         by_name[name]()
