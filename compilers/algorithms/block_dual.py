@@ -19,13 +19,17 @@ from ednm_dsl.compilers.algorithms.panels import Panel
 from ednm_dsl.compilers.algorithms.shrinkage import Shrunk, clip_softly, shrink_groups
 from ednm_dsl.spaces.support.arrays import Array
 
-_MOST_CENTRES, _MOST_STEPS, _MOST_TRIALS = 30, 200, 50
-#: The proximal step grows between these. A long one at first would make the valley along the ball's edge too narrow.
-_FIRST_STEP, _STEP_GROWTH, _LAST_STEP = 10.0, 10.0, 1e6
+_MOST_CENTRES, _MOST_STEPS, _MOST_TRIALS = 30, 300, 50
+#: The proximal step grows between these. The first is shared among the groups, as the objective's curvature is: a
+#: longer one would make the valley along the ball's edge too narrow to follow.
+_FIRST_STEP, _STEP_GROWTH, _LAST_STEP = 1.0, 4.0, 1e6
+_BOX_GROWTH = 10.0
 #: The same for the box, for each control. Its edges are kinks, at each of which a long step would stop.
 _FIRST_BOX_STEP, _LAST_BOX_STEP = 0.1, 1e3
 #: Below this residual only rounding keeps a Newton step from halving it.
 _END_GAME = 1e-8
+#: Above this one, when the steps have run out, the method has failed.
+_FAILED = 1e-6
 #: The line search stops once the derivative has fallen to this share.
 _FLAT = 0.1
 _PANEL = 96
@@ -56,7 +60,8 @@ class BlockDual:
             np.maximum.at(self.sizes, panel.columns, panel.sizes())
         self.sizes = np.maximum(self.sizes, abs(self.goal))
         self.sizes[self.sizes == 0] = 1
-        self.step = _FIRST_STEP if self.group.any() else _LAST_STEP  # A lone group has no edge to follow.
+        # A lone group has no edge to follow.
+        self.step = _FIRST_STEP / (1 + self.group.max()) if self.group.any() else _LAST_STEP
         self.box_step, normed = _FIRST_BOX_STEP * self.count.sum(), len(self.group)
         for _ in range(_MOST_CENTRES):
             z = self._maximise(accuracy)
@@ -68,10 +73,10 @@ class BlockDual:
             )
             still &= drift[normed:].max() / self.box_step <= drift_allowed / len(self.count)
             self.centre = z
-            if still:
+            if still or self.has_failed:
                 break
             self.step = min(self.step * _STEP_GROWTH, _LAST_STEP)
-            self.box_step = min(self.box_step * _STEP_GROWTH, _LAST_BOX_STEP * self.count.sum())
+            self.box_step = min(self.box_step * _BOX_GROWTH, _LAST_BOX_STEP * self.count.sum())
         return self._weights(self.score)
 
     def _weights(self, score: Array) -> Array:
@@ -108,6 +113,7 @@ class BlockDual:
                 break
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
             self.y, self.score = self.y + length * step, self.score + length * change
+        self.has_failed = residual > max(_FAILED, accuracy)
         return z
 
     def _newton_step(self, slope: Array, shrunk: Shrunk, follows: Array) -> Array:

@@ -27,7 +27,7 @@ def size_notice(instance: Instance, everything: bool = False) -> str | None:
         return None
     faster = [advice for kind, advice in _FASTER.items() if any(term.has(kind) for term in whole)]
     notice = f"This model needs a CVXPY program of about {size:,.0f} coefficients, which can take minutes or more."
-    return " ".join([notice, *(faster or ["A caliper or .within(...) would shrink it."])])
+    return " ".join([notice, *(faster or ["Fewer units would shrink it, and so would a caliper or smaller strata."])])
 
 
 def warn_of_size(instance: Instance, everything: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -14,15 +15,20 @@ from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
 from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.errors import SolverError
 
 #: The sides are dense columns here, so beyond this many Clarabel is faster.
 _MOST_SIDES = 500
+#: It is also faster on features with few entries in many strata, each of which costs a turn of a Python loop here.
+_FEW_STRATA, _FEW_ENTRIES = 20, 1e6
 
 
 def suits_newton(layout: Layout) -> bool:
     # Beside a kernel a 1-norm is a sum of small groups. Without one it is an LP, which Clarabel solves better.
     norms = (2, 1) if any(isinstance(part, KernelPart) for part in layout.parts) else (2,)
     fits = all(isinstance(p, KernelPart) or (isinstance(p, FeaturePart) and p.q in norms) for p in layout.parts)
+    entries = sum(p.matrix.size if isinstance(p, FeaturePart) else math.inf for p in layout.parts)
+    fits &= layout.totals <= _FEW_STRATA or entries > _FEW_ENTRIES
     return fits and not layout.instance.allowed.other_rules and len(layout.sides.low) - layout.totals <= _MOST_SIDES
 
 
@@ -57,6 +63,8 @@ class NewtonMaster:
             panels, goal, group, -sides.high, -sides.low, count, restriction.cap, ridge, restriction.elastic, *state
         )
         x = dual.solve(accuracy, drift_allowed)
+        if dual.has_failed:
+            raise SolverError("Newton's method did not converge.")
 
         violation = sides.excess(x)
         # Multipliers at the elastic price are far from any that will hold once there are enough controls.

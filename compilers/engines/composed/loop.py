@@ -23,7 +23,7 @@ from ednm_dsl.compilers.bound.restriction import Answer, Restriction
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
 from ednm_dsl.compilers.engines.composed.layout import has_rule
-from ednm_dsl.compilers.engines.composed.pricing import price
+from ednm_dsl.compilers.engines.composed.pricing import Prices, price
 from ednm_dsl.compilers.engines.composed.selection import Selection
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError, warn
@@ -76,6 +76,7 @@ class Loop:
         self.stiffness, self.is_feasible, self.is_costly = _ELASTIC, False, False
         self.is_unique = bool(instance.lam) or selection.is_separated()
         self.best: Candidate | None = None
+        self.prices: Prices
 
     def __iter__(self) -> Iterator[Candidate]:
         rounds = self._rounds()
@@ -141,7 +142,15 @@ class Loop:
     def _solve_and_price(self) -> None:
         selection, reach = self.selection, math.hypot(self.instance.typical_error, math.sqrt(self.ridge))
         restriction = selection.restriction(self.ridge, self.size, self.stiffness * reach ** (2 if self.ridge else 1))
-        self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
+        try:
+            self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
+        except SolverError:
+            is_proven = self.best and self.instance.gap(self.best.objective, self.prices.bound) <= self.effort.tolerance
+            if is_proven or not self.newton:
+                raise
+            self.newton, self.has_only_total, self.ridge = None, False, self.instance.lam
+            self._solve_and_price()
+            return
         self.is_feasible = self.has_only_total or answer.violation <= _VIOLATION
         selection.take(answer.x, answer.details, answer.multipliers, self.is_feasible)
         self.prices = price(selection, restriction, answer, selection.x)

@@ -3,7 +3,8 @@
 Let F be the sum of the parts' extensions. It lies in τ times the ball, so error·τ ≥ Fᵀa for all weights, and
 ½·error² ≥ Fᵀa − ½τ². Side constraints add their prices times their slack, which is never positive for allowed
 weights. What results is linear in the weights but for the penalty, and `lowest` gives its least value exactly.
-So the bound holds for any multipliers whatever; good ones only make it tight.
+So the bound holds for any multipliers whatever; good ones only make it tight. The exceptions are a term with no rule
+and a user's rule that is not linear, whose multipliers are valid to the solver's accuracy.
 """
 
 from __future__ import annotations

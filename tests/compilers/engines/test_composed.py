@@ -11,6 +11,7 @@ from studies import LALONDE_COVARIATES as ALL
 from studies import arrays, monotone, study
 
 from ednm_dsl import EdnmWarning, InfeasibleError, Kernel, SolverError, Space, Study, Weights, n1
+from ednm_dsl.compilers.algorithms import block_dual
 from ednm_dsl.compilers.engines.composed import loop
 from ednm_dsl.compilers.engines.quadratic import spread, working_set
 from ednm_dsl.compilers.search import notices, routes
@@ -134,6 +135,16 @@ def test_custom_rules(space, name):
 )
 def test_strata_cells_and_terms_with_no_rule(alone, model):
     program = model.compile(sited(3, 40, 240))
+    match = program.solve()
+    assert (match.status, match.objective) == ("optimal", approx(program.solve("CLARABEL").objective, abs=1e-6))
+
+
+@pytest.mark.parametrize("newton_fails", [False, True])
+@pytest.mark.parametrize(("space", "sites"), [(G, 30), (LINEAR, 19), (LINEAR, 21)], ids=repr)
+def test_many_strata_tied_by_a_penalty(alone, monkeypatch, space, sites, newton_fails):
+    if newton_fails:
+        monkeypatch.setattr(block_dual, "_MOST_STEPS", 1)
+    program = (space.within("site") @ FREE).regularized(0.1).compile(sited(5, 70, 500, sites=sites))
     match = program.solve()
     assert (match.status, match.objective) == ("optimal", approx(program.solve("CLARABEL").objective, abs=1e-6))
 
