@@ -13,6 +13,9 @@ from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
 
+#: Controls that may come in, beside those of the rounding. With thousands, the search would stay at its root.
+_MOST_OTHERS = 400
+
 
 def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Array], effort: Effort) -> Array:
     """Allowed counts close to `counts`, which keep the totals of `strata`."""
@@ -21,6 +24,8 @@ def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Arr
     for codes in strata:
         cells = Partition(codes).indicators()
         constraints.append(size * (cells[instance.pool].T @ weights) == size * (cells.T @ instance.target))
+    if (far := np.lexsort((-relaxed, counts == 0))[np.count_nonzero(counts) + _MOST_OTHERS :]).size:
+        constraints.append(weights[far] == 0)
     # Adding a control costs less the more the relaxation liked it.
     added = cp.Variable(len(counts), nonneg=True)
     cost = (2 - np.minimum(relaxed * size, 1)) @ added
@@ -29,10 +34,10 @@ def repaired(instance: Instance, counts: Array, relaxed: Array, strata: list[Arr
 
     def mended(attempt: Attempt) -> Array:
         outcome = call_solver(problem, attempt.solver, limits, options=attempt.options)
-        if outcome.status == cp.INFEASIBLE:
+        if outcome.status == cp.INFEASIBLE and not far.size:
             raise InfeasibleError(EMPTY_SET)
         if not outcome.has_solution:
-            failure = LimitError if outcome.met_limit else SolverError
+            failure = LimitError if outcome.met_limit or outcome.status == cp.INFEASIBLE else SolverError
             raise failure("No rounding that meets the side constraints was found.")
         return np.asarray(np.round(size * weights.value))
 

@@ -26,12 +26,19 @@ from ednm_dsl.compilers.engines.integer.swaps import swap_search
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
+from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
 
 #: Branch and bound runs unasked on a quadratic of this many controls, or of this many given a time limit.
 _PROVABLE_CONTROLS, _TIMED_CONTROLS = 40, 100
 #: And on any other program of this many coefficients.
 _PROVABLE_ENTRIES = 10_000
+#: If rounding gave no valid weights, it runs unasked on up to this many controls.
+_SEARCHABLE_CONTROLS = 2000
+_NONE_FOUND = (
+    "No whole controls were found that meet all the conditions, although continuous weights do. Exact balance is "
+    "rarely possible on a continuous covariate: raise the tolerance of Weights.balanced, or change the size. "
+    "A longer time_limit lets branch and bound search further."
+)
 #: Shares of the time that is left, for the relaxation and for branch and bound.
 _RELAXING, _BRANCHING = 0.5, 0.7
 #: For "at least m": how many sizes are tried, up to what multiple of the relaxation's, and with what share of work.
@@ -58,15 +65,20 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         for best in improving(proofs(instance, loop, effort.share(_BRANCHING), best)):  # noqa: B020
             yield replace(best, bound=max(best.bound, relaxation.bound))
     can_search_on = effort.is_timed and best is not None and _is_quadratic(instance)
-    if best is None or (effort.work >= 1 and _may_finish(instance, effort.is_timed)):
+    must_branch = best is None and (effort.is_timed or len(instance.pool) <= _SEARCHABLE_CONTROLS)
+    if must_branch or (effort.work >= 1 and _may_finish(instance, effort.is_timed)):
         turn = effort.share(_BRANCHING) if can_search_on else effort
         try:
             for found in exact(instance, turn):
+                best = best or found
                 yield replace(found, bound=max(found.bound, relaxation.bound))
-        except (SolverError, InfeasibleError):  # With valid weights in hand, "infeasible" is a solver's slip.
-            if best is None:
+        except (SolverError, InfeasibleError) as failure:
+            # With valid weights in hand, "infeasible" is a solver's slip.
+            if best is None and not (isinstance(failure, LimitError) and instance.allowed.has_sides):
                 raise
-    if can_search_on and best is not None:
+    if best is None:
+        raise SolverError(_NONE_FOUND)
+    if can_search_on:
         size = round(1 / best.weights.max()) if instance.allowed.at_least else None
         one_size = replace(instance, allowed=instance.allowed.of_size(size)) if size else instance
         yield from swap_search(one_size, replace(effort, seed=effort.seed + 1), relaxation.weights, math.inf)

@@ -107,7 +107,8 @@ def _bundled(loop: Loop, flows: Flows, x: Array, size: int, is_whole: bool) -> t
         apart = part.distances.paired(part.scope.sources[pieces.col], part.scope.units[place])
         apart[part.scope.controls[place] != control[pieces.row]] = np.inf
         cost += part.scope.factor * np.bincount(pieces.row, pieces.data * apart, len(slot))
-    slot, control, cost = (side[np.isfinite(cost)] for side in (slot, control, cost))
+    allowed = np.isfinite(cost)
+    slot, control, cost = slot[allowed], control[allowed], cost[allowed]
     if len(np.unique(slot)) < size:
         return None  # A bundle lies within no one control's caliper.
     starts = np.searchsorted(slot, np.arange(size + 1))

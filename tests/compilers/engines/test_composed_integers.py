@@ -8,7 +8,7 @@ from referee import Referee
 from studies import LALONDE_COVARIATES as ALL
 from studies import study
 
-from ednm_dsl import InfeasibleError, Kernel, Space, Study, Weights, n1
+from ednm_dsl import InfeasibleError, Kernel, SolverError, Space, Study, Weights, n1
 from ednm_dsl.compilers.engines.integer import reduced_costs, relax_and_search
 
 LINEAR, LIPSCHITZ, G = Space.linear(), Space.lipschitz(), Space.kernel(Kernel.gaussian(4))
@@ -88,3 +88,8 @@ def test_local_search_on_the_cps_data_is_valid_and_near_its_bound(cps, model):
 def test_a_balanced_subset_of_any_size_with_nearly_equal_means(cps):
     match = (LINEAR @ (Weights.subset(at_least=n1) & Weights.balanced(ALL, 0.1))).solve(cps)
     assert match.error < 1e-3 and match.ess >= 185 - 1e-9 and match.balance().smd_after.abs().max() <= 0.1
+
+
+def test_exact_balance_that_no_search_reaches_is_refused_with_a_way_out(cps):
+    with pytest.raises(SolverError, match=r"raise the tolerance of Weights\.balanced"):
+        (LIPSCHITZ @ (PAIRS & Weights.balanced(ALL))).solve(cps, work=0.1)
