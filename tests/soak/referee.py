@@ -25,8 +25,8 @@ def _maximum(problem):
         except cp.SolverError:
             continue
         if problem.status in (cp.OPTIMAL, cp.UNBOUNDED):
-            # Clarabel may follow an unbounded ray to 1e13 and beyond, and call that optimal.
-            return problem.value if problem.value < 1e8 else np.inf
+            # Clarabel may follow an unbounded ray until its value is ±1e13 or beyond, and call that optimal.
+            return problem.value if abs(problem.value) < 1e8 else np.inf
     raise Undecided(problem.status)
 
 
