@@ -40,6 +40,8 @@ _SHORTLIST = 20
 _RELEASES = 10
 #: Below this size BLAS threads only contend.
 _ONE_THREAD = 1000
+#: A weight below this share of the mean is likely left over from an interior point, and worth another round.
+_SLIVER = 1e-6
 #: The search ends after this many rounds without progress.
 _PATIENCE = 3
 
@@ -69,6 +71,11 @@ class _State:
     @property
     def free(self) -> Array:
         return np.asarray((self.x > 0) & (self.x < self.cap * (1 - 1e-12)))
+
+    @property
+    def has_slivers(self) -> bool:
+        held = self.x[self.x > 0]
+        return bool(held.min() < _SLIVER * held.mean())
 
     def rows(self, indices: Array, start: int, stop: int) -> Array:
         """Rows start:stop of G on these indices, as far as the diagonal."""
@@ -134,7 +141,7 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
         stalled = 0 if progress else stalled + 1
         best = min(best[0], candidate.objective), min(best[1], gap)
-        if (stalled or state.ill_conditioned) and gap <= effort.tolerance / 2:
+        if (stalled or (state.ill_conditioned and not state.has_slivers)) and gap <= effort.tolerance / 2:
             return
 
         if state.free.sum() > largest - _FEWEST_NEW:
