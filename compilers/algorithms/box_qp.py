@@ -1,12 +1,14 @@
-"""min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high, on a working set: a fast method and a safe one.
+"""min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high, on a working set: a fast method and two safer ones.
 
-Pivoting is 20 times faster at 2,000 entries, but needs G to be regular. Neither claims a bound.
+Pivoting is 20 times faster at 2,000 entries, but needs G to be regular. None claims a bound.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.optimize import nnls
 
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky, solve_positive
 from ednm_dsl.spaces.support.arrays import Array
@@ -15,6 +17,8 @@ _MOST_PINNINGS, _MOST_STEPS = 30, 50
 #: If the pinned entries miss their bounds by more than this, rounding has spoilt the solve.
 _MISFIT = 1e-7
 _TO_BOUNDARY = 0.995
+#: A pivot below this share of its diagonal entry ends G's rank.
+_RANK = 1e-14
 
 
 def pivot(factor: Cholesky, g: Array, low: Array, high: Array, releases: int) -> tuple[Array, bool] | None:
@@ -50,6 +54,27 @@ def pivot(factor: Cholesky, g: Array, low: Array, high: Array, releases: int) ->
         if releasing:
             side[wrong] = 0
     return None
+
+
+def least_squares(G: Array, g: Array, low: Array) -> Array | None:
+    """With no upper bounds: Lawson and Hanson's (1974) method, which uses no more entries than G has rank."""
+    scale = np.sqrt(np.diag(G))
+    packed, order, rank, _ = dpstrf(G / np.outer(scale, scale), lower=1, tol=_RANK)
+    factor = np.zeros((len(G), rank))
+    factor[order - 1] = np.tril(packed[:, :rank])
+    factor *= scale[:, None]
+    lead, total = order[:rank] - 1, -low.sum()
+    # With x = d − low summing to `total`, the objective is ‖(factor − goal)ᵀx‖² up to a constant.
+    goal = (-low @ factor - solve_triangular(factor[lead], g[lead], lower=True)) / total
+    try:
+        x = nnls(
+            np.vstack([(factor - goal).T, np.full(len(G), scale.min())]),
+            np.append(np.zeros(rank), scale.min()),
+            maxiter=_MOST_PINNINGS * len(G),
+        )[0]
+    except RuntimeError:
+        return None
+    return np.asarray(x * (total / x.sum()) + low)
 
 
 def interior_point(G: Array, g: Array, low: Array, high: Array) -> Array:

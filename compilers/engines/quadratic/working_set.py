@@ -2,7 +2,9 @@
 
 The squared objective is xᵀGx − 2·pullᵀx plus a constant, over the capped simplex. Each round computes its gradient
 at every control, lets in those that would gain from leaving their bound, and solves on them and the free ones by
-block pivoting (Júdice and Pires 1994), or by an interior-point method if G is too nearly singular for that.
+block pivoting (Júdice and Pires 1994). If G is too nearly singular for that, it uses non-negative least squares, or
+under a cap an interior point. While the objective still falls fast, rough coordinate steps do instead. Least squares
+and the rough steps each save about a third of the time on a row of the benchmark.
 
 The objective is convex, so it lies above its tangent, and the tangent's least value over the simplex is a bound
 (Frank and Wolfe 1956). That holds at any weights, however well a round went.
@@ -17,7 +19,7 @@ from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.box_qp import interior_point, pivot
+from ednm_dsl.compilers.algorithms.box_qp import interior_point, least_squares, pivot
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky
 from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
@@ -38,6 +40,12 @@ _FEWEST_NEW, _MOST_NEW = 250, 1500
 _SHORTLIST = 20
 #: How often pivoting may release pins in a cheap set. In a larger one a new round does more good.
 _RELEASES = 10
+#: Rough steps serve in pools above this size, with so many in use, while each cuts the objective to this share.
+_ROUGH_POOL, _ROUGH_SUPPORT, _ROUGH_FALL = 1500, range(120, 2500), 0.93
+#: They let in this many times the controls in use, up to a limit.
+_ROUGH_GROWTH, _ROUGH_MOST_NEW = 5, 2000
+#: Least squares adds one control at a time, so beyond this size an interior point is faster.
+_MOST_SQUARES = 2000
 #: Below this size BLAS threads only contend.
 _ONE_THREAD = 1000
 #: A weight below this share of the mean is likely left over from an interior point, and worth another round.
@@ -85,7 +93,17 @@ class _State:
         diagonal += self.ridge[indices[start:stop]] + 1e-13 * (diagonal + diagonal.mean() / len(rows))
         return rows
 
-    def improve(self, slope: Array, largest: int) -> None:
+    def improve_roughly(self, slope: Array) -> None:
+        from ednm_dsl.compilers.algorithms.coordinates import sweep
+
+        g = slope + self.ridge * self.x
+        working = self._working_set(g, min(_ROUGH_GROWTH * int(np.count_nonzero(self.x)), _ROUGH_MOST_NEW))
+        G = self.form.gram.block(self.units[working], self.units[working], np.float32)
+        G[np.diag_indices_from(G)] += self.ridge[working]
+        x, cap, centred = self.x[working], self.cap[working], g[working] - np.median(g[self.x > 0])
+        self.x[working] = rebalanced(x + sweep(G, centred.astype(np.float32), -x, cap - x), cap, x.sum())
+
+    def improve(self, slope: Array, largest: int, has_stalled: bool) -> None:
         g, support = slope + self.ridge * self.x, int((self.x > 0).sum())
         room = _FEWEST_NEW if self.ill_conditioned else min(max(support, _FEWEST_NEW), _MOST_NEW)
         if len(working := self._working_set(g, min(room, largest - int(self.free.sum())))) < 2:
@@ -95,7 +113,11 @@ class _State:
             step = self._pivot(working, g[working] - g[working].mean(), -x, cap - x)
             self.ill_conditioned = step is None
             if step is None:
-                step = interior_point(self.rows(working, 0, len(working)), g[working], -x, cap - x)
+                G = self.rows(working, 0, len(working))
+                if cap.min() >= 1 and len(working) < _MOST_SQUARES and not has_stalled:
+                    step = least_squares(G, g[working], -x)
+                if step is None:
+                    step = interior_point(G, g[working], -x, cap - x)
         self.x[working] = rebalanced(x + step, cap, x.sum())
 
     def _working_set(self, g: Array, room: int) -> Array:
@@ -130,7 +152,7 @@ class _State:
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     instance, state = form.instance, _State(form)
     largest = int(min(_LARGEST, math.sqrt(available_memory() / 24)))
-    best, stalled = (math.inf, math.inf), 0
+    best, stalled, is_rough = (math.inf, math.inf), 0, len(state.x) > _ROUGH_POOL
     while stalled < _PATIENCE:
         slope = state.slope()
         weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
@@ -140,6 +162,7 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             return
         progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
         stalled = 0 if progress else stalled + 1
+        is_rough &= candidate.objective < _ROUGH_FALL * best[0] and not state.ill_conditioned
         best = min(best[0], candidate.objective), min(best[1], gap)
         if (stalled or (state.ill_conditioned and not state.has_slivers)) and gap <= effort.tolerance / 2:
             return
@@ -147,4 +170,7 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         if state.free.sum() > largest - _FEWEST_NEW:
             yield from restrict_and_price(instance, effort)
             return
-        state.improve(slope, largest)
+        if is_rough and np.count_nonzero(state.x) in _ROUGH_SUPPORT:
+            state.improve_roughly(slope)
+        else:
+            state.improve(slope, largest, stalled > 0)

@@ -66,7 +66,9 @@ def test_pairs_whether_or_not_they_count_as_crowded(treated, d, shape, few_scans
     assert (match.status, match.error) == ("optimal", approx(D[linear_sum_assignment(D)].mean()))
 
 
-@pytest.mark.parametrize("controls", [*around(working_set._FIRST), *around(working_set._CHEAP), 1500])
+@pytest.mark.parametrize(
+    "controls", [*around(working_set._FIRST), *around(working_set._CHEAP), *around(working_set._ROUGH_POOL)]
+)
 @pytest.mark.parametrize(("spread", "lam"), [(0, 0), (0, 3), (0.5, 0), (0.95, 0), (0.5, 0.1)])
 @pytest.mark.parametrize("d", [2, 6])
 def test_kernels(controls, spread, lam, d):
