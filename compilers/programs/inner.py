@@ -21,6 +21,8 @@ from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
 
 EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
+#: How far a check's value may lie above its bound; and how far if no attempt gets that close.
+_EXACT, _NEARLY_EXACT = 1e-7, 1e-5
 
 
 def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
@@ -48,8 +50,8 @@ def _solve(problem: cp.Problem, attempt: Attempt, scale: float = 1.0) -> Outcome
     return call_solver(problem, attempt.solver, Limits(), scale / attempt.rescale, attempt.options)
 
 
-def _is_proven(problem: cp.Problem, outcome: Outcome) -> bool:
-    return outcome.has_solution and bool(abs(problem.value - outcome.bound) <= 1e-7 * max(1, abs(problem.value)))
+def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) -> bool:
+    return outcome.has_solution and bool(abs(problem.value - outcome.bound) <= within * max(1, abs(problem.value)))
 
 
 def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
@@ -61,6 +63,7 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
     objective = emitter.lower(term, view, {ex.SIGNED: argument})
+    upper_bounds: list[tuple[float, Array | None]] = []
 
     def minimum(attempt: Attempt) -> tuple[float, Array | None]:
         # Weights meet the equations of an unbounded ball only to a solver's accuracy, so if they fail
@@ -73,14 +76,24 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
             outcome = _solve(problem, attempt)
             if outcome.status == cp.UNBOUNDED:
                 raise ModelError(EMPTY_BALL)
-            if _is_proven(problem, outcome):
-                return size * float(problem.value), -np.asarray(pinned.dual_value)
+            if _is_proven(problem, outcome, _NEARLY_EXACT):
+                found = size * float(problem.value), -np.asarray(pinned.dual_value)
+                if _is_proven(problem, outcome):
+                    return found
+                if not slack and outcome.status == cp.OPTIMAL:
+                    upper_bounds.append(found)
         if outcome.status in cp.settings.INF_OR_UNB:
             return math.inf, None
         raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
 
     kind = kind_of_problem(cp.Problem(cp.Minimize(objective), emitter.constraints))
-    return next(successes([each for each in attempts_for(kind, prefer_open=True) if each.proves], minimum))
+    try:
+        return next(successes([each for each in attempts_for(kind, prefer_open=True) if each.proves], minimum))
+    except SolverError:
+        # A nearly singular kernel inside & fixes the error to fewer digits. Too large an error is the safe side.
+        if not upper_bounds:
+            raise
+        return max(upper_bounds, key=lambda found: found[0])
 
 
 def objective_at(instance: Instance, weights: Array) -> float:

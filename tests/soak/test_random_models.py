@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from random_models import Allowed, Ball, Case
+from random_models import COVARIATES, Allowed, Ball, Case, draw
 from referee import Referee, _judge
 from soak import outcome
 
-from ednm_dsl import Space, Weights
+from ednm_dsl import Space, Study, Weights
 
 
 @pytest.mark.parametrize("seed", range(100))
@@ -31,3 +31,11 @@ def test_the_referee_catches_a_wrong_error_a_wrong_optimum_and_a_wrong_refusal()
     }.items():
         with pytest.raises(AssertionError, match=message):
             _judge(wrong, Referee(wrong))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
+    case = draw(4901)
+    match = case.model.solve(Study(case.frame, "T", COVARIATES), unmatched="drop")
+    # The kernel's eigenvalues reach 4e-23. In 80 digits the error is 3.13397, and rounding it moves the last two.
+    assert match.error == pytest.approx(3.13397, abs=1e-3)
