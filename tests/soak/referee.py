@@ -12,21 +12,29 @@ from ednm_dsl import InfeasibleError, Study
 
 #: Interior-point solutions of the primal are no more exact than this.
 ACCURACY = 1e-5
+#: With each, how far its maximiser may break the constraints. Clarabel may follow an unbounded ray out of the ball and
+#: call that optimal.
+_SOLVERS = (("CLARABEL", {}, 1e-5), ("SCS", {"eps": 1e-9, "max_iters": 20_000}, 1e-5))
+#: Where a nearly singular kernel meets another ball, a step of 1e-9 outside can double the maximum.
+_EXACTING = (("CLARABEL", {"tol_feas": 1e-12}, 1e-12), ("SCS", {"eps": 1e-13, "max_iters": 20_000}, 1e-12))
+_RUNAWAY = 1e8
 
 
 class Undecided(Exception):
     """The referee's own solver failed."""
 
 
-def _maximum(problem):
-    for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-9, "max_iters": 20_000})):
+def _maximum(problem, solvers=_SOLVERS):
+    for solver, options, slack in solvers:
         try:
             problem.solve(solver, warm_start=False, **options)
         except cp.SolverError:
             continue
-        if problem.status in (cp.OPTIMAL, cp.UNBOUNDED):
-            # Clarabel may follow an unbounded ray until its value is ±1e13 or beyond, and call that optimal.
-            return problem.value if abs(problem.value) < 1e8 else np.inf
+        if problem.status == cp.UNBOUNDED:
+            return np.inf
+        is_solved = problem.status == cp.OPTIMAL and abs(problem.value) < _RUNAWAY
+        if is_solved and max(np.max(constraint.violation()) for constraint in problem.constraints) <= slack:
+            return problem.value
     raise Undecided(problem.status)
 
 
@@ -147,6 +155,9 @@ def _judge(case, referee):
     assert w.min() >= 0 and abs(w.sum() - 1) < 1e-9 and referee.is_allowed(target, w), "weights outside the set"
     assert not allowed.sizes or any(np.allclose(w, other, atol=1e-12) for other in referee.whole_weights(target))
     error, best = referee.error(referee.signed(target, w)), referee.optimum(kept)
+    if match.error < error < np.inf and not _close(match.error, error) and "&" in repr(case.ball.space):
+        referee.a.value = referee.signed(target, w)
+        error = _maximum(referee.bias, _EXACTING)
     assert _close(match.error, error), f"error {match.error}, but {error} over the ball"
     assert _close(match.objective, referee.objective(error, w))
     assert match.lower_bound < best or _close(match.lower_bound, best), f"bound {match.lower_bound} above {best}"
