@@ -26,6 +26,8 @@ from ednm_dsl.spaces.support.errors import LimitError, SolverError
 _SLIVERS = (1e-10, 1e-8, 3e-7)
 #: The proven gap that an answer needs if its multipliers are taken on trust, and if it is to be the least norm.
 _EXACT, _NEARLY = 1e-7, 1e-5
+#: Weights whose total is further than this from 1 come from a stalled solve, whose prices cannot close the gap.
+_STRAY = 1e-7
 
 
 @dataclass(eq=False)
@@ -159,6 +161,8 @@ def priced(restriction: Restriction, clock: Clock) -> Answer:
     is_trusted = bool(restriction.rules) or any(isinstance(block, WholeBlock) for block in restriction.blocks)
     problem = cp.Problem(cp.Minimize(objective + penalty), program.constraints)
     _solve(problem, clock, _EXACT if is_trusted else math.inf)
+    if not program.excesses and abs(abs(program.x.value).sum() / program.mass - 1) > _STRAY:
+        raise SolverError("The solver stalled outside the restricted program.")
 
     multipliers, row, column = [], 0, 0
     for block in restriction.blocks:

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from pytest import approx
 from random_models import COVARIATES, draw
@@ -10,7 +11,7 @@ from scipy.spatial.distance import cdist
 from studies import LALONDE_COVARIATES as ALL
 from studies import arrays, monotone, study
 
-from ednm_dsl import EdnmWarning, InfeasibleError, Kernel, SolverError, Space, Study, Weights, n1
+from ednm_dsl import EdnmWarning, InfeasibleError, Kernel, SolverError, Space, Study, Weights, datasets, n1
 from ednm_dsl.compilers.algorithms import block_dual
 from ednm_dsl.compilers.engines.composed import loop
 from ednm_dsl.compilers.engines.quadratic import spread, working_set
@@ -192,3 +193,13 @@ def test_a_large_whole_program_is_announced_before_the_wait(monkeypatch):
         assert advice in " ".join(program.explain().split())
         with pytest.warns(EdnmWarning, match=f"coefficients.*{advice}"):
             program.solve()
+
+
+def test_a_stalled_restriction_is_solved_again_with_elastic_terms(alone):
+    frame, random = datasets.lalonde("cps"), np.random.default_rng(0)
+    copies = [frame]
+    for _ in range(9):
+        moved = {name: frame[name] * random.lognormal(0, 0.05, len(frame)) for name in ("re74", "re75")}
+        copies.append(frame.assign(age=frame.age + random.integers(-1, 2, len(frame)), **moved))
+    tenfold = Study(pd.concat(copies, ignore_index=True), "treat", ALL)
+    assert ((10 * LINEAR + LIPSCHITZ) @ FREE).solve(tenfold).status == "optimal"
