@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step
+from ednm_dsl.compilers.symbolic.summands import summands
+from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array
 
 EMPTY_SET = (
@@ -73,6 +76,10 @@ class Instance:
     def twins(self) -> Array:
         return twins_of(self.view, self.allowed)
 
+    @cached_property
+    def divisions(self) -> list[Array]:
+        return list(_divisions(self.error, self.view.values, np.zeros(len(self.view), dtype=int)))
+
     def why_infeasible(self) -> str:
         if self.allowed.has_sides:
             return EMPTY_SET if self.is_always_finite else f"{EMPTY_SET} Strata or a caliper may add to the conditions."
@@ -108,3 +115,11 @@ class Instance:
         if math.isinf(objective):
             return math.inf
         return max(objective - bound, 0.0) / max(objective, self.gap_unit)
+
+
+def _divisions(error: Any, values: Any, outer: Array) -> Iterator[Array]:
+    """The codes of each division into strata whose totals must agree. A finer one implies those around it."""
+    for _, term in summands(error):
+        if isinstance(term, ex.OverStrata):
+            codes = Partition.crossing([outer, values[term.args[0]].codes]).codes
+            yield from list(_divisions(term.args[2], values, codes)) or [codes]

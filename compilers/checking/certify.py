@@ -24,6 +24,8 @@ from ednm_dsl.spaces.support.errors import SolverError
 FEASIBILITY = 1e-6
 #: A gap below this is more likely a solver's rounding than room for better weights.
 NEAR_MISS = 3e-5
+#: Where several divisions into strata cross, their totals are restored in turn this many times.
+_SWEEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +53,12 @@ class Solution:
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
     raw, n0 = candidate.weights, len(instance.pool)
-    weights = _into_set(raw, instance.allowed, n0, candidate.solver, dust=1e-7 / n0)
+    weights = _into_set(raw, instance, candidate.solver, dust=1e-7 / n0)
     solution = _measured(instance, candidate, weights, tolerance)
     if solution.is_optimal or instance.allowed.is_integer or not raw[weights == 0].any():
         return solution
     # Interior-point dust is better read as zero, but beside huge features even dust can matter.
-    dusty = _measured(instance, candidate, _into_set(raw, instance.allowed, n0, candidate.solver, 0.0), tolerance)
+    dusty = _measured(instance, candidate, _into_set(raw, instance, candidate.solver, 0.0), tolerance)
     return dusty if dusty.is_optimal or dusty.gap < solution.gap / 2 else solution
 
 
@@ -64,7 +66,10 @@ def _measured(instance: Instance, candidate: Candidate, weights: Array, toleranc
     a, plan = instance.signed(weights), candidate.plan
     # A plan bounds the error from above, so if it meets the lower bound it gives the error itself.
     error = _plan_cost(instance, a, plan) if plan else math.inf
-    if instance.gap(instance.penalised(error, weights), candidate.bound) > min(tolerance, 1e-8):
+    # Under a heavy penalty a tight objective says little of the error, which must be tight in its own right.
+    least_error = math.sqrt(max(max(candidate.bound, 0.0) ** 2 - instance.lam * float(weights @ weights), 0.0))
+    is_tight = instance.gap(instance.penalised(error, weights), candidate.bound) <= min(tolerance, 1e-8)
+    if not (is_tight and instance.gap(error, least_error) <= min(tolerance, 1e-7)):
         value = evaluate(instance.error, instance.view, a)
         error, plan = value.error, value.plan
     if not math.isfinite(error):
@@ -85,8 +90,9 @@ def _refusal(solver: str, cause: str) -> SolverError:
     )
 
 
-def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str, dust: float) -> Array:
+def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array:
     """The weights with solver noise removed, or a refusal if more than noise keeps them out of the set."""
+    allowed, n0 = instance.allowed, len(instance.pool)
     if raw.shape != (n0,) or not np.isfinite(raw).all():
         raise _refusal(solver, "they are not one finite number a control")
     if abs(raw.sum() - 1) > 10 * FEASIBILITY:
@@ -105,10 +111,23 @@ def _into_set(raw: Array, allowed: WeightSet, n0: int, solver: str, dust: float)
         room = room if room.sum() > abs(missing) else weights if missing < 0 else allowed.cap - weights
         if abs(missing) > 1e-14 and room.sum() > 0:
             weights = weights + missing * room / room.sum()
+        weights = _with_exact_totals(instance, weights)
     if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
         raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
     if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
         raise _refusal(solver, f"they break a side constraint by {excess:.3g}")
+    return weights
+
+
+def _with_exact_totals(instance: Instance, weights: Array) -> Array:
+    """The weights with each stratum's total met to the last digit: strictly, any miss makes the error infinite."""
+    for codes in instance.divisions * (_SWEEPS if len(instance.divisions) > 1 else 1):
+        own, wanted = codes[instance.pool], np.bincount(codes, instance.target)
+        missing = wanted - np.bincount(own, weights, len(wanted))
+        if 1e-14 < abs(missing).max() <= FEASIBILITY:
+            room = np.where(missing[own] < 0, weights, np.minimum(weights, instance.allowed.cap - weights))
+            total = np.maximum(np.bincount(own, room, len(wanted)), abs(missing))
+            weights = weights + room * (missing / np.where(total > 0, total, 1))[own]
     return weights
 
 

@@ -17,7 +17,8 @@ ACCURACY = 1e-5
 _SOLVERS = (("CLARABEL", {}, 1e-5), ("SCS", {"eps": 1e-9, "max_iters": 20_000}, 1e-5))
 #: Where a nearly singular kernel meets another ball, a step of 1e-9 outside can double the maximum.
 _EXACTING = (("CLARABEL", {"tol_feas": 1e-12}, 1e-12), ("SCS", {"eps": 1e-13, "max_iters": 20_000}, 1e-12))
-_RUNAWAY = 1e8
+#: The data are of the order of 10, so a maximiser this large has run along a ray, where rounding alone earns a value.
+_RUNAWAY = 1e6
 
 
 class Undecided(Exception):
@@ -32,7 +33,7 @@ def _maximum(problem, solvers=_SOLVERS):
             continue
         if problem.status == cp.UNBOUNDED:
             return np.inf
-        is_solved = problem.status == cp.OPTIMAL and abs(problem.value) < _RUNAWAY
+        is_solved = problem.status == cp.OPTIMAL and max(np.max(abs(x.value)) for x in problem.variables()) < _RUNAWAY
         if is_solved and max(np.max(constraint.violation()) for constraint in problem.constraints) <= slack:
             return problem.value
     raise Undecided(problem.status)

@@ -39,3 +39,8 @@ def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
     match = case.model.solve(Study(case.frame, "T", COVARIATES), unmatched="drop")
     # The kernel's eigenvalues reach 4e-23. In 80 digits the error is 3.13397, and rounding it moves the last two.
     assert match.error == pytest.approx(3.13397, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [8832, 9388], ids=["a stratum's total", "the error under a heavy penalty"])
+def test_what_a_solver_leaves_inexact_is_made_exact(seed):
+    assert outcome(seed) in ("optimal", "feasible")

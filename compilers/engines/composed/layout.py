@@ -35,7 +35,7 @@ class Layout:
         from scipy import sparse
 
         self.instance, n = instance, len(instance.view)
-        divisions = list(_divisions(instance.error, instance.view.values, np.zeros(n, dtype=int)))
+        divisions = instance.divisions
         usable = np.ones(len(instance.pool), dtype=bool)
         for codes in divisions:
             usable &= np.bincount(codes, instance.target)[codes[instance.pool]] > 0
@@ -78,14 +78,6 @@ class Layout:
         weights = np.zeros(len(self.instance.pool))
         weights[self.members] = (x / self.count)[self.group]
         return weights
-
-
-def _divisions(error: Any, values: Any, outer: Array) -> Iterator[Array]:
-    """The codes of each division into strata whose totals must agree. A finer one implies those around it."""
-    for _, term in summands(error):
-        if isinstance(term, ex.OverStrata):
-            codes = Partition.crossing([outer, values[term.args[0]].codes]).codes
-            yield from list(_divisions(term.args[2], values, codes)) or [codes]
 
 
 def _parts(error: Any, scope: Scope, cap: float) -> Iterator[Part]:
