@@ -57,8 +57,8 @@ class Gram:
             map_blocks(fill, len(left), len(right), 1 << 19)
         return block
 
-    def times(self, rows: Array, columns: Array, weights: Array) -> Array:
-        """`K[rows, columns] @ weights`, without the matrix."""
+    def times(self, rows: Array, columns: Array, weights: Array, dtype: type = float) -> Array:
+        """`K[rows, columns] @ weights`, without the matrix. With a narrower `dtype` it may be rougher and faster."""
         used = np.flatnonzero(weights)
         left, right, weights = self.points[rows], self.points[columns[used]], weights[used]
         if len(left) * len(right) < _FEW_PAIRS:
@@ -66,28 +66,31 @@ class Gram:
         # Identical rows need only one evaluation.
         (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
         left, right, weights = left[first], right[kept], np.bincount(merged, weights)
-        if (factors := self._fused(left, right)) is None:
+        if (factors := self._fused(left, right, dtype)) is None:
             return self._by_tiles(left, right, weights)[spread]
         from ednm_dsl.spaces.support.exponential import exp_product_times
 
-        u, v = factors
+        (u, v), weights = factors, weights.astype(dtype)
         parts = map_blocks(
             lambda part: exp_product_times(u[part], v, weights), len(u), 1, 256 if len(u) < 2e4 else 2048
         )
         return np.asarray(np.concatenate(parts)[spread])
 
-    def _fused(self, left: Array, right: Array) -> list[Array] | None:
+    def _fused(self, left: Array, right: Array, dtype: type) -> list[Array] | None:
         """U and V with K = exp(UVᵀ), laid out for the compiled products."""
         factors = self.kernel._exponent(left, right) if left.shape[1] <= _MOST_FUSED_COLUMNS else None
-        return factors and [np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4)))) for side in factors]
+        return factors and [
+            np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4))), dtype) for side in factors
+        ]
 
-    def applied(self, rows: Array, vector: Array) -> Array:
+    def applied(self, rows: Array, vector: Array, dtype: type = float) -> Array:
         """`K[rows, rows] @ vector`. Among the rows with weight, symmetry halves the work."""
         used, product = np.flatnonzero(vector), np.empty(len(rows))
         if len(used) < 2 * _BAND:
-            return self.times(rows, rows, vector)
+            return self.times(rows, rows, vector, dtype)
         points, weights = self.points[rows[used]], vector[used]
-        factors = self._fused(points, points)
+        factors = self._fused(points, points, dtype)
+        narrow: Array = weights.astype(dtype)
 
         def from_band(band: slice) -> Array:
             """What the band's rows add, from the diagonal rightwards, and their mirror image."""
@@ -97,7 +100,7 @@ class Gram:
                 from ednm_dsl.spaces.support.exponential import exp_product_both_ways
 
                 forward, total[right] = exp_product_both_ways(
-                    factors[0][band], factors[1][right], weights[band], weights[right]
+                    factors[0][band], factors[1][right], narrow[band], narrow[right]
                 )
                 total[band] += forward
             for start in range(band.stop, 0 if factors else len(used), _BAND):
@@ -108,8 +111,9 @@ class Gram:
 
         product[used] = np.sum(map_blocks(from_band, len(used), 1, _BAND), axis=0)
         if len(used) < len(rows):
-            product[vector == 0] = self.times(rows[vector == 0], rows, vector)
-        self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product)
+            product[vector == 0] = self.times(rows[vector == 0], rows, vector, dtype)
+        if dtype is float:
+            self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product)
         return product
 
     @cached_property

@@ -8,12 +8,14 @@ import numpy as np
 from ednm_dsl.spaces.support.compiling import compiled
 
 _C = tuple(1 / math.factorial(k) for k in range(13))
-_LANES = 256
+_LANES, _F = 256, np.float32
+#: Totals move into double precision after this many terms, or single precision would lose the small ones.
+_RUN = 128
 
 
 @compiled(inline="always", fastmath={"contract"})
 @no_type_check
-def _exp(x):
+def _exp_double(x):
     """exp(x) = 2ⁿ·exp(x − n·ln 2), to two units in the last place, for x in [−708, 709]."""
     x = min(max(x, -708.0), 709.0)
     n = np.rint(x * 1.4426950408889634)
@@ -28,6 +30,26 @@ def _exp(x):
     return series * np.int64(np.float64(n + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
 
 
+@compiled(inline="always", fastmath={"contract"})
+@no_type_check
+def _exp_single(x):
+    """The same in single precision, to about six digits, for x in [−87, 88]."""
+    x = min(max(x, _F(-87)), _F(88))
+    n = np.rint(x * _F(1.442695))
+    r = x - n * _F(0.6931472)
+    r2 = r * r
+    series = _F(1) + r + r2 * (_F(_C[2]) + _F(_C[3]) * r + r2 * (_F(_C[4]) + _F(_C[5]) * r + r2 * _F(_C[6])))
+    return series * np.int32(_F(n + _F(2.0**23 + 127)).view(np.int32) << np.int32(23)).view(np.float32)
+
+
+@compiled(fastmath={"contract"})
+@no_type_check
+def _exp(x):
+    if isinstance(x, np.float32):
+        return _exp_single(x)
+    return _exp_double(x)
+
+
 @compiled(fastmath={"contract"})
 @no_type_check
 def exp_in_place(values):
@@ -39,15 +61,13 @@ def exp_in_place(values):
 @no_type_check
 def exp_product_times(left, right, weights):
     """exp(left @ right.T) @ weights, with no matrix leaving the cache. Columns must come in fours."""
-    result, width = np.empty(len(left)), left.shape[1]
-    tile, exponent, total = np.zeros((width, _LANES)), np.empty(_LANES), np.empty(_LANES)
+    result, width = np.zeros(len(left)), left.shape[1]
+    tile, exponent, total = np.zeros((width, _LANES), left.dtype), _lanes(left), _lanes(left)
     for start in range(0, len(left), _LANES):
         count = min(_LANES, len(left) - start)
         for i in range(count):
             for axis in range(width):
                 tile[axis, i] = left[start + i, axis]
-        total.fill(0.0)
-        exponent.fill(0.0)
         for j in range(len(right)):
             for k in range(0, width, 4):
                 a, b, c, d = right[j, k], right[j, k + 1], right[j, k + 2], right[j, k + 3]
@@ -57,8 +77,8 @@ def exp_product_times(left, right, weights):
             for i in range(_LANES):
                 total[i] += weight * _exp(exponent[i])
                 exponent[i] = 0.0
-        for i in range(count):
-            result[start + i] = total[i]
+            if j % _RUN == 0 or j == len(right) - 1:
+                _flush(total, result[start : start + count])
     return result
 
 
@@ -66,8 +86,8 @@ def exp_product_times(left, right, weights):
 @no_type_check
 def exp_product_both_ways(left, right, left_weights, right_weights):
     """E @ right_weights and left_weights @ E, for E = exp(left @ right.T), at the cost of one."""
-    forward, backward, width = np.empty(len(left)), np.zeros(len(right)), left.shape[1]
-    tile, exponent, total, own = np.zeros((width, _LANES)), np.zeros(_LANES), np.empty(_LANES), np.empty(_LANES)
+    forward, backward, width = np.zeros(len(left)), np.zeros(len(right)), left.shape[1]
+    tile, exponent, total, own = np.zeros((width, _LANES), left.dtype), _lanes(left), _lanes(left), _lanes(left)
     for start in range(0, len(left), _LANES):
         count = min(_LANES, len(left) - start)
         own.fill(0.0)
@@ -75,7 +95,6 @@ def exp_product_both_ways(left, right, left_weights, right_weights):
             own[i] = left_weights[start + i]
             for axis in range(width):
                 tile[axis, i] = left[start + i, axis]
-        total.fill(0.0)
         for j in range(len(right)):
             for k in range(0, width, 4):
                 a, b, c, d = right[j, k], right[j, k + 1], right[j, k + 2], right[j, k + 3]
@@ -86,8 +105,8 @@ def exp_product_both_ways(left, right, left_weights, right_weights):
                 exponent[i] = _exp(exponent[i])
                 total[i] += weight * exponent[i]
             backward[j] += _drained(exponent, own)
-        for i in range(count):
-            forward[start + i] = total[i]
+            if j % _RUN == 0 or j == len(right) - 1:
+                _flush(total, forward[start : start + count])
     return forward, backward
 
 
@@ -95,8 +114,22 @@ def exp_product_both_ways(left, right, left_weights, right_weights):
 @no_type_check
 def _drained(values, weights):
     """values·weights, leaving the values 0. Apart, because reordering sums would spoil `_exp`."""
-    total = 0.0
+    total = values.dtype.type(0)
     for i in range(_LANES):
         total += values[i] * weights[i]
         values[i] = 0.0
     return total
+
+
+@compiled(inline="always")
+@no_type_check
+def _lanes(like):
+    return np.zeros(_LANES, like.dtype)
+
+
+@compiled()
+@no_type_check
+def _flush(totals, into):
+    for i in range(len(into)):
+        into[i] += totals[i]
+    totals.fill(0.0)
