@@ -42,7 +42,7 @@ _RIDGE_STEP, _STILL, _LEAST_RIDGE = 20.0, 1e-7, 1e-16
 #: well past the proof, unless an exact pass costs more than this many kernel values.
 _CLOSE, _NEAR, _CHEAP_PASS = 1e-4, 0.9, 1e8
 #: Landmarks are doubled unless the last round cut the gap to this share.
-_GOOD_ROUND = 0.35
+_GOOD_ROUND = 0.65
 #: The accuracy of Newton's method; and the same, as a share of the objective, where rescaling makes any weights valid.
 _TIGHT, _LOOSE = 1e-12, 1e-3
 #: While a kernel's span is still growing, the multipliers need be no more exact than the gap, within these limits.
