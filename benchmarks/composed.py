@@ -70,7 +70,9 @@ def tenfold_cps():
 
 
 def tenfold_pairs():
-    _unjudged("pairs & balanced(0.01), 20,000 x 200,000", measure(BALANCED_PAIRS, shifted, 20_000, 200_000))
+    _unjudged(
+        "pairs & balanced(0.01), 20,000 x 200,000", measure(BALANCED_PAIRS, shifted, 20_000, 200_000, time_limit=120)
+    )
 
 
 def tenfold_penalised():
@@ -80,10 +82,14 @@ def tenfold_penalised():
 def tenfold_large():
     _unjudged(
         "10 * linear + Lipschitz, 100,000 x 2,000,000",
-        measure((10 * LINEAR + LIPSCHITZ) @ FREE, shifted, 100_000, 2_000_000),
+        measure((10 * LINEAR + LIPSCHITZ) @ FREE, shifted, 100_000, 2_000_000, time_limit=1),
     )
 
 
+def tenfold_registry():
+    _unjudged("kernel, lam 1, 50,000 x 1,000,000", measure(PENALISED, shifted, 50_000, 1_000_000, time_limit=1))
+
+
 ROWS = [composed_cps, composed_large, balanced_pairs, penalised]
-#: These run only when named.
-SLOW_ROWS = [tenfold_cps, tenfold_pairs, tenfold_penalised, tenfold_large]
+#: These run only when named. The last two stop at their first valid answer.
+SLOW_ROWS = [tenfold_cps, tenfold_pairs, tenfold_penalised, tenfold_large, tenfold_registry]

@@ -21,7 +21,8 @@ from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
 from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search, uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
-from ednm_dsl.compilers.engines.quadratic.spread import is_widely_spread
+from ednm_dsl.compilers.engines.quadratic.rough_passes import rough_passes
+from ednm_dsl.compilers.engines.quadratic.spread import wide_spread
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
@@ -172,7 +173,7 @@ def _engine(instance: Instance) -> tuple[Method, str] | None:
     if ex.is_two_norm(instance.error) and not allowed.is_integer:
         return _quadratic, (
             "the quadratic engine (dual Newton for finite features; a working set for kernels, "
-            "or the restrict and price loop if a penalty spreads the weight widely), "
+            "or rough passes if a penalty spreads the weight widely), "
             "because the error is a lone 2-norm"
         )
     return None
@@ -182,7 +183,7 @@ def _quadratic(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     form = QuadraticForm(instance)
     if form.features is not None:
         return finite_features(form, effort)
-    return restrict_and_price(instance, effort) if is_widely_spread(form) else working_set(form, effort)
+    return rough_passes(form, spread, effort) if (spread := wide_spread(form)) else working_set(form, effort)
 
 
 def _through(simpler: Instance, convert: Callable[[float], float]) -> Route:

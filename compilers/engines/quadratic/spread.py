@@ -15,10 +15,11 @@ _MOST_FREE = 3000
 _SAMPLE, _LANDMARKS = 1500, 40
 
 
-def is_widely_spread(form: QuadraticForm) -> bool:
+def wide_spread(form: QuadraticForm) -> int:
+    """About how many controls will be free, or 0 if a working set suits."""
     instance, gram = form.instance, form.gram
     if not instance.lam or len(instance.pool) <= _MOST_FREE:
-        return False
+        return 0
     thinning = len(instance.pool) // _SAMPLE
     sample, sources = instance.pool[::thinning], instance.sources
     landmarks = sources[:: len(sources) // _LANDMARKS + 1]
@@ -27,4 +28,5 @@ def is_widely_spread(form: QuadraticForm) -> bool:
         turn = axes / np.sqrt(np.where(spectrum > 1e-10 * spectrum[-1], spectrum, np.inf))
         cap, goal = thinning * instance.allowed.cap, gram.times(landmarks, sources, instance.target[sources]) @ turn
         weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap).solve(goal, instance.lam / thinning)
-    return bool(thinning * ((weights > 0) & (weights < cap)).sum() > _MOST_FREE)
+    free = thinning * int(((weights > 0) & (weights < cap)).sum())
+    return free if free > _MOST_FREE else 0

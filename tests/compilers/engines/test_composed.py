@@ -14,7 +14,7 @@ from studies import arrays, monotone, study
 from ednm_dsl import EdnmWarning, InfeasibleError, Kernel, SolverError, Space, Study, Weights, datasets, n1
 from ednm_dsl.compilers.algorithms import block_dual
 from ednm_dsl.compilers.engines.composed import loop
-from ednm_dsl.compilers.engines.quadratic import spread, working_set
+from ednm_dsl.compilers.engines.quadratic import rough_passes, spread, working_set
 from ednm_dsl.compilers.search import notices, routes
 
 FREE, LINEAR, LIPSCHITZ, G = Weights.probability(), Space.linear(), Space.lipschitz(), Space.kernel(Kernel.gaussian(4))
@@ -174,6 +174,31 @@ def test_widely_spread_kernel_weights(alone, monkeypatch, module, threshold, cos
     best, a = np.sqrt(best + K[np.ix_(T, T)].mean()), oracles.signed(T, match.weights[~T])
     assert (match.status, match.solver, match.error) == ("optimal", "restrict and price", approx(np.sqrt(a @ K @ a)))
     assert match.lower_bound - 1e-8 <= best <= match.objective + 1e-8 <= best + 1.1e-6
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cap", "lam", "solver"),
+    [
+        (Kernel.gaussian(3), 1, 2, "rough passes"),
+        (Kernel.gaussian(3), 0.0015, 2, "rough passes"),
+        (Kernel.laplacian(3), 1, 2, "rough passes"),
+        (Kernel.gaussian(3), 1, 2, "restrict and price"),
+    ],
+)
+def test_rough_passes_end_in_an_exact_proof(alone, monkeypatch, kernel, cap, lam, solver):
+    X, T = arrays(2, 100, 1600, 6)
+    X[np.flatnonzero(~T)[:200]] = X[np.flatnonzero(~T)[200:400]]
+    model, twins = (Space.kernel(kernel, scale=None) @ Weights.bounded(cap)).regularized(lam), Study.from_arrays(X, T)
+    best = model.solve(twins)
+    monkeypatch.setattr(spread, "_MOST_FREE", 300)
+    monkeypatch.setattr(rough_passes, "_CHEAP_PASS", 0)
+    monkeypatch.setattr(rough_passes, "_MOST_ROUGH", 40 if solver == "rough passes" else 1)
+    match, r = model.solve(twins), cdist(X, X) / 3
+    K, a = np.exp(-(r**2) if "gaussian" in repr(kernel) else -r), oracles.signed(T, match.weights[~T])
+    assert (best.solver, match.solver, match.status) == ("working set", solver, "optimal")
+    assert match.error == approx(np.sqrt(a @ K @ a), rel=1e-9)
+    assert match.lower_bound - 1e-9 <= best.objective <= match.objective + 1e-9 <= best.objective + 1.1e-6
+    assert np.array_equal(a[~T][:200], a[~T][200:400])
 
 
 @pytest.mark.parametrize("space", [10 * LINEAR + LIPSCHITZ, LINEAR + G], ids=repr)
