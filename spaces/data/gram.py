@@ -20,6 +20,8 @@ _CHECKED_UNITS = 1500
 #: Below this many pairs nothing repays loading the compiler, and above this many columns BLAS is faster.
 _FEW_PAIRS, _MOST_FUSED_COLUMNS = 5e5, 30
 _BAND = 512
+#: The bands are dealt into this many shares for the threads. A share stands for as many rows as the least block has.
+_SHARES, _SHARE = 16, 8
 
 
 class _Kernel(Protocol):
@@ -109,7 +111,12 @@ class Gram:
                 total[other] = weights[band] @ tile
             return total
 
-        product[used] = np.sum(map_blocks(from_band, len(used), 1, _BAND), axis=0)
+        def from_share(share: slice) -> Array:
+            """Every so many bands, since keeping each one's totals would take memory in the square of the rows."""
+            starts = range(share.start // _SHARE * _BAND, len(used), _SHARES * _BAND)
+            return sum((from_band(slice(start, start + _BAND)) for start in starts), np.zeros(len(used)))
+
+        product[used] = np.sum(map_blocks(from_share, _SHARES * _SHARE, 1, _SHARE), axis=0)
         if len(used) < len(rows):
             product[vector == 0] = self.times(rows[vector == 0], rows, vector, dtype)
         if dtype is float:
