@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._model import bind, complete_for
+from ednm_dsl._binding import bind, complete_for
 from ednm_dsl._study import Study
+from ednm_dsl._target import Target
 from ednm_dsl._weights import Weights
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -38,15 +39,17 @@ def check_space(
     if study.n0 + study.n1 > _MOST_UNITS:
         raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
     program = (space @ (weights or Weights.probability())).compile(study)
-    match, instance = program.solve(), program._instance
+    match, instance = program.solve(), program._tasks[0].instance
+    signed, (witness,) = match._result.signed, match._witnesses
     # Bound afresh, so that a ball that changes from call to call is caught.
-    statement, _, view = bind(space, study)
+    binding = bind(space, Target(), study)
+    statement, view = binding.statement, binding.arms[0].view
     figures = pd.Series(
         {
             "derived error": match.error,
-            "CVXPY objective": objective_at(instance, match._solution.weights),
-            "direct maximum": largest_bias(statement.ball, view, match._signed),
-            "bias of worst_case": abs(float(match._signed @ match._witness)),
+            "CVXPY objective": objective_at(instance, match._result.solutions[0].weights),
+            "direct maximum": largest_bias(statement.ball, view, signed),
+            "bias of worst_case": abs(float(signed @ witness)),
         },
         name=repr(space),
     )
@@ -55,8 +58,8 @@ def check_space(
             f"The checks on {space!r} disagree: {figures.to_dict()}. Look for randomness or hidden state in "
             "its functions, or for numbers of very different sizes."
         )
-    outside = distance_to_ball(statement.ball, view, match._witness, -1 if match._signed @ match._witness < 0 else 1)
-    if outside > tolerance * max(1.0, abs(match._witness).max()):
+    outside = distance_to_ball(statement.ball, view, witness, -1 if signed @ witness < 0 else 1)
+    if outside > tolerance * max(1.0, abs(witness).max()):
         raise ModelError(f"The worst case of {space!r} lies {outside:.3g} outside its ball. Rescale the space.")
     return figures
 

@@ -176,3 +176,26 @@ def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -
         )
     if numeric.all() and len(labels) > 10:
         raise DataError(f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}")
+
+
+def encode_like(values: pd.Series, known: pd.Series) -> list[Array]:
+    """A target's column in the float columns that `encode` gives for the study's, `known`."""
+    name, absent, encoded = str(known.name), is_missing(values), [numbers for _, numbers in encode(known)]
+    indicator = [absent.astype(float)] if is_missing(known).any() else []
+    if absent.any() and not indicator:
+        raise DataError(
+            f"The target's {name!r} is missing (NaN) in {rows_named(values, absent)}, and in no row of the study. "
+            "Fill it in, or remove those rows."
+        )
+    if (own := as_numbers(known)) is not None:
+        if (numbers := as_numbers(values)) is None or np.isinf(numbers).any():
+            raise DataError(f"The target's {name!r} needs finite numbers, as in the study. Convert or correct it.")
+        return [np.where(absent, np.nanmedian(own), numbers), *indicator]
+    levels = pd.Index([known.iloc[flags.argmax()] for flags in encoded[: len(encoded) - len(indicator)]], dtype=object)
+    codes = levels.get_indexer(values.astype(object))
+    if (new := (codes < 0) & ~absent).any():
+        raise DataError(
+            f"The target's {name!r} has the level {listing(values[new].unique())}, which the study lacks, so no "
+            f"weights can stand for {rows_named(values, new)}. Recode it as one of {listing(levels)}, or remove them."
+        )
+    return [*((codes == k).astype(float) for k in range(len(levels))), *indicator]

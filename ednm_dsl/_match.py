@@ -5,20 +5,17 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from ednm_dsl._analysis.balance import balance_table
 from ednm_dsl._analysis.estimate import Estimate, estimate
 from ednm_dsl._analysis.matched_data import added_columns, with_columns
+from ednm_dsl._analysis.pairs import pairs_table
 from ednm_dsl._analysis.plots import draw
-from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.result import ArmFigures, Result
 from ednm_dsl._analysis.summary import summary_html, summary_text
+from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._study import Study
-from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.plans import Plan
-from ednm_dsl.compilers.checking.certify import Solution
-from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real
 
@@ -29,9 +26,23 @@ if TYPE_CHECKING:
 class Match:
     """What `solve` returns."""
 
-    def __init__(self, model: Model, study: Study, instance: Instance, solution: Solution) -> None:
-        self._model, self._study, self._instance, self._solution = model, study, instance, solution
-        self._result = Result(study._units, instance, solution, repr(model), model.tuned_on)
+    def __init__(self, model: Model, study: Study, result: Result) -> None:
+        self._model, self._study, self._result = model, study, result
+
+    def _named(self, table: Any) -> Any:
+        if table is not None:
+            table.attrs["estimand"] = self.estimand
+        return table
+
+    @property
+    def estimand(self) -> str:
+        """Whose effect: "ATT", "ATC", "ATE", "ATO", "custom" or "external", and whether units were dropped from it."""
+        return self._result.estimand
+
+    @property
+    def arms(self) -> dict[str, ArmFigures]:
+        """For "treated" and "control": that arm's `error`, `objective`, `lower_bound` and `ess`."""
+        return dict(self._result.arms)
 
     @property
     def model(self) -> Model:
@@ -39,83 +50,78 @@ class Match:
 
     @property
     def weights(self) -> pd.Series:
-        """On the input's index and in its order. Each group sums to 1; dropped units have 0."""
-        return self._study._units.series(abs(self._signed), "weight")
+        """On the input's index and in its order. Each arm sums to 1; dropped units have 0."""
+        return self._named(self._result.units.series(self._result.weights, "weight"))
 
     @property
     def error(self) -> float:
-        """The worst-case bias per unit of ‖f₀‖, recomputed from the weights."""
-        return self._solution.error
+        """The worst-case bias per unit of norm, recomputed from the weights and added over the arms."""
+        return self._result.total.error
 
     @property
     def objective(self) -> float:
-        """√(error² + lam·‖W‖²)."""
-        return self._solution.objective
+        """√(error² + lam·‖W‖²), added over the arms."""
+        return self._result.total.objective
 
     @property
     def lower_bound(self) -> float:
         """No allowed weights have a smaller objective."""
-        return self._solution.lower_bound
+        return self._result.total.lower_bound
 
     @property
     def gap(self) -> float:
         """objective − lower_bound, as a share of the objective or of the space's unit if that is larger."""
-        return self._solution.gap
+        return self._result.gap
 
     @property
     def status(self) -> str:
         """Either "optimal", when the gap is proven to be within the tolerance, or "feasible"."""
-        return self._solution.status
+        return self._result.status
 
     @property
     def solver(self) -> str:
         """The solver or engine that produced the weights."""
-        return self._solution.solver
+        return self._result.solver
 
     @property
     def ess(self) -> float:
         """The controls' effective sample size, 1/‖W‖²."""
-        return self._result.ess
+        return self._result.total.ess
 
     @property
     def dropped(self) -> pd.Index:
-        """The labels of treated units left unmatched, and of rows left out for missing values."""
+        """The labels of the target's units left unmatched, and of rows left out for missing values."""
         return self._result.dropped
 
     @property
-    def worst_case(self) -> pd.Series:
-        """The values of a function in the unit ball whose bias, in size, is the error."""
-        return self._study._units.series(self._witness, "worst_case", np.nan)
+    def worst_case(self) -> pd.Series | pd.DataFrame:
+        """The values of a function in the unit ball whose bias, in size, is the error.
+
+        Where both arms are weighted it is a frame, with one function an arm.
+        """
+        return self._named(worst_case(self._result, self._witnesses))
 
     @property
     def pairs(self) -> pd.DataFrame | None:
-        """For a Lipschitz space: `treated`, `control`, `distance`, and the `share` of that treated unit."""
-        if (plan := self._plan) is None:
-            return None
-        rows, index = self._study._units.row, self._study._frame.index.to_flat_index()
-        order = np.lexsort((rows[plan.sink], rows[plan.source]))
-        source, sink = plan.source[order], plan.sink[order]
-        return pd.DataFrame(
-            {
-                "treated": index[rows[source]],
-                "control": index[rows[sink]],
-                "distance": plan.distance[order],
-                "share": (plan.mass[order] / self._instance.target[source]).round(13),
-            }
-        )
+        """For a Lipschitz space: `treated`, `control`, `distance`, and the `share` of the one that is in the target.
+
+        Where both arms are weighted, the first columns are `arm`, `target`, and the `unit` of that arm that serves it.
+        """
+        return self._named(pairs_table(self._result))
 
     @typechecked
     def estimate(self, outcome: Any, *, level: Real = 0.95, norm: Real | None = None) -> Estimate:
-        """The effect on the treated, for a column's name or one number a row.
+        """The effect on the target, for a column's name or one number a row.
 
-        `norm` is your bound on ‖f₀‖; with it the interval allows for a bias of `norm · error`.
+        `norm` is your bound on the norm of each weighted arm's outcome function.
+        With it the interval allows for a bias of `norm · error`.
         """
-        y = self._study._outcome(outcome, self._signed != 0)
-        return estimate(self._study._units, self._signed, self._result.error, y, level, norm)
+        y = self._study._outcome(outcome, self._result.units, self._result.weights != 0)
+        return estimate(self._result, y, level, norm)
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences, variance ratios and KS statistics, before and after."""
-        return balance_table(self._study._units, abs(self._signed))
+        return self._named(balance_table(self._result.population, self._result.weights))
 
     def data(self) -> pd.DataFrame:
         """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.
@@ -123,7 +129,7 @@ class Match:
         `pair` numbers each treated unit's matched set, when no control is shared. A name that the input
         already uses gets the prefix `match_`.
         """
-        return with_columns(self._study._frame, added_columns(self._result))
+        return self._named(with_columns(self._study._frame, added_columns(self._result)))
 
     @typechecked
     def plot(
@@ -149,16 +155,6 @@ class Match:
     def _repr_html_(self) -> str:
         return summary_html(self._result)
 
-    @property
-    def _signed(self) -> Array:
-        return self._result.signed
-
     @cached_property
-    def _witness(self) -> Array:
-        witness = evaluate(self._instance.error, self._instance.view, self._signed, witness=True).witness
-        assert witness is not None
-        return witness
-
-    @cached_property
-    def _plan(self) -> Plan | None:
-        return self._solution.plan and self._solution.plan.between_units()
+    def _witnesses(self) -> list[Array]:
+        return witnesses(self._result)

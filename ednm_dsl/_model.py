@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ednm_dsl._analysis.tune import tuned
+from ednm_dsl._binding import bind, signed_weights
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
+from ednm_dsl._target import Target
+from ednm_dsl._unmatched import left_out
 from ednm_dsl._weights import Weights
+from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import resolve
-from ednm_dsl.compilers.checking.evaluate import evaluate, solve_term
-from ednm_dsl.compilers.search.dropping import shortfalls
-from ednm_dsl.compilers.symbolic.cautions import cautions
+from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
-from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.statement import Statement
-from ednm_dsl.spaces.data.scaling import unbalanceable
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
-from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, ModelError, listing, warn
+from ednm_dsl.spaces.support.arrays import Real, Whole, positive
+from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 
 
@@ -39,6 +38,18 @@ class Model:
     lam: float = 0.0
     #: The outcome that `tune` looked at, if any did shape this model.
     tuned_on: str | None = None
+    _target: Target = field(default=Target(), kw_only=True)
+    #: Whose outcomes `tune` looked at.
+    _tuned_arms: str = field(default="the controls'", kw_only=True)
+
+    @typechecked
+    def targeting(self, target: Any, weights: Any = None) -> Model:
+        """The model for another estimand. Each arm that does not hold the whole target is weighted towards it.
+
+        `target` is "ATT", "ATC", "ATE" or "ATO"; or one non-negative number or flag a row; or a frame of another
+        population with the same covariates, whose rows may have `weights`.
+        """
+        return replace(self, _target=Target.of(target, weights))
 
     @typechecked
     def regularized(self, lam: Real) -> Model:
@@ -47,38 +58,52 @@ class Model:
 
     @typechecked
     def tune(self, study: Study, outcome: Any, *, seed: Whole = 0) -> Model:
-        """For a kernel space: the model whose bandwidth and `lam` best explain the controls' outcomes.
+        """For a kernel space: the model whose bandwidth and `lam` best explain the weighted arms' outcomes.
 
-        They maximise a Gaussian process's marginal likelihood, on at most 1,000 controls drawn with `seed`.
+        They maximise a Gaussian process's marginal likelihood, on at most 1,000 units an arm, drawn with `seed`.
         This is the only call that lets an outcome affect weights, and `tuned_on` records it.
         """
-        y = study._outcome(outcome, np.zeros(len(study._units), dtype=bool))
-        space, lam = tuned(self.space, study._units, y, int(seed))
+        units = self._target.bind(study).units
+        y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
+        space, lam = tuned(self.space, units, y, int(seed))
         name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
-        return Model(space, self.weights, lam, "outcome" if name in (None, "") else str(name))
+        arms = (
+            "both arms'" if len(units.weighted) > 1 else "the treated units'" if units.weighted[0] else "the controls'"
+        )
+        return replace(
+            self, space=space, lam=lam, tuned_on="outcome" if name in (None, "") else str(name), _tuned_arms=arms
+        )
 
     def derive(self) -> Derivation:
         """The worst-case error and the program, step by step. It needs no data."""
-        statement, shape = Statement.of(ball_of(self.space)), self.weights._shape
-        return derive(statement, error_steps(statement), shape, self.lam, shape.whole_supplies)
+        statement, shape, target = Statement.of(ball_of(self.space)), self.weights._shape, self._target
+        whole = shape.whole_supplies and target.name in ("ATT", "ATC", "ATE")
+        return derive(statement, error_steps(statement), shape, self.lam, whole, target.weighted, target.description)
 
     @typechecked
     def compile(self, study: Study, *, unmatched: str = "raise") -> Program:
         """The program for this study.
 
-        Treated units that no admissible control can serve raise `InfeasibleError`. With
+        Units of the target that no admissible unit can serve raise `InfeasibleError`. With
         `unmatched="drop"` as few as possible are left out, and `n1` then counts the rest.
         """
         if unmatched not in ("raise", "drop"):
             raise ModelError(f'unmatched must be "raise" or "drop", not {unmatched!r}.')
-        study, shape = complete_for(self.space, study), self.weights._shape
-        if unmatched == "raise":
-            resolve(shape, study.n0, study.n1)  # An empty weight set is the plainer cause, so it goes first.
-        statement, steps, view = bind(self.space, study)
-        kept = self._matchable(study, steps[-1].expression, view, unmatched == "drop")
-        target = kept / kept.sum()
-        instance = Instance(steps[-1].expression, view, target, self.weights._resolve(study, target), self.lam)
-        return Program(self, study, instance, derive(statement, steps, shape, self.lam, instance.whole_supplies))
+        binding, shape = bind(self.space, self._target, study), self.weights._shape
+        stated = binding.population
+        if unmatched == "raise" or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
+            for arm in binding.arms:
+                resolve(shape, len(arm.pool), int(np.count_nonzero(stated.masses)), arm.view.nouns)
+        out = left_out(binding, shape, unmatched == "drop")
+        kept, tasks = replace(stated, masses=stated.masses * ~out), []
+        for arm in binding.arms:
+            allowed = self.weights._resolve(binding.study, kept, arm)
+            tasks.append(Task(arm, Instance(binding.error, arm.view, arm.on_rows(kept.target), allowed, self.lam)))
+        whole = all(task.instance.whole_supplies for task in tasks)
+        derivation = derive(
+            binding.statement, binding.steps, shape, self.lam, whole, stated.units.weighted, stated.description
+        )
+        return Program(self, binding, out, tuple(tasks), derivation)
 
     @typechecked
     def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:
@@ -89,36 +114,16 @@ class Model:
     def error(self, study: Study, w: Any) -> float:
         """The worst-case error of any weights, such as another tool's; infinite if nothing bounds it.
 
-        `w` has one entry for each control, or one for each row. Each group is scaled to sum to 1.
-        Treated rows that are all 0 count evenly; otherwise their weights are the target.
+        `w` has one entry for each row, or for each unit of the only arm that is weighted. Each arm is scaled to sum
+        to 1. If the other arm holds the target and `w` gives it any weight, that is taken as the target.
         """
-        complete = complete_for(self.space, study)
-        _, steps, view = bind(self.space, complete)
-        return evaluate(steps[-1].expression, view, _signed_weights(complete, w, study)).error
+        binding = bind(self.space, self._target, study)
+        signed = signed_weights(binding, w, study)
+        return sum(evaluate(binding.error, arm.view, a).error for arm, a in zip(binding.arms, signed, strict=True))
 
-    def _matchable(self, study: Study, error: Any, view: View, dropping: bool) -> Array:
-        kept, causes, remedies = study._units.treated.copy(), [], set()
-        for shortfall in shortfalls(error, view, self.weights._shape, study._units.X, dropping):
-            kept[shortfall.units] = False
-            causes.append(f"{listing(study._units.labels(shortfall.units))}: {shortfall.reason}")
-            remedies.update(shortfall.remedy.split(", or "))
-        if not causes:
-            return kept
-        lost = study.n1 - int(kept.sum())
-        detail = "; ".join(causes[:5]) + (f"; and {len(causes) - 5} more causes" if len(causes) > 5 else "")
-        loosen = ", or ".join(sorted(remedies, reverse=True)).capitalize()
-        if not kept.any():
-            raise InfeasibleError(f"None of the {study.n1} treated can be matched. Index {detail}. {loosen}.")
-        if not dropping:
-            raise InfeasibleError(
-                f"{lost} of the {study.n1} treated cannot be matched. Index {detail}. {loosen}; "
-                'or pass unmatched="drop", which changes the estimand.'
-            )
-        warn(
-            f"{lost} of the {study.n1} treated were dropped, so the estimand changed: it is now the effect "
-            f"on the {study.n1 - lost} that remain. `match.dropped` lists the others."
-        )
-        return kept
+    @property
+    def _tuning(self) -> str | None:
+        return self.tuned_on and f"{self._tuned_arms} outcome {self.tuned_on!r}"
 
     def __and__(self, other: object) -> Model:
         raise ModelError("@ binds before &. Write space @ (A & B) or (F & G) @ weights, with the brackets.")
@@ -131,43 +136,6 @@ class Model:
     def __repr__(self) -> str:
         text = f"{operand(self.space, TIMES)} @ {operand(self.weights, ATOM)}"
         text = call(f"({text}).regularized", self.lam) if self.lam else text
-        return text + (f"  # tuned on the controls' outcome {self.tuned_on!r}" if self.tuned_on else "")
-
-
-def complete_for(space: Space, study: Study) -> Study:
-    """The study less the rows that missing="drop" leaves out for lack of a stratum."""
-    return study._complete_in(Statement.of(ball_of(space)).exact_columns)
-
-
-def bind(space: Space, study: Study) -> tuple[Statement, list[Step], View]:
-    """The space's ball, the steps to its error on this study, and the data that the error refers to."""
-    statement = Statement.of(ball_of(space))
-    for caution in cautions(statement):
-        warn(caution)
-    units = study._with_exact(statement.exact_columns)
-    if hopeless := unbalanceable(units):
-        warn(
-            f"No weights can balance {listing(hopeless)}: constant among the controls, and different among "
-            "the treated. Leave it out, or restrict the study to where the groups overlap."
-        )
-    values = dict(statement.bind(units))
-    return statement, error_steps(statement, values), View(values, ~units.treated, solve_term)
-
-
-def _signed_weights(study: Study, w: Any, whole: Study) -> Array:
-    """`whole` is the study before `complete_for`; `w` may follow the rows of either."""
-    treated, n = study._units.treated, len(study._frame)
-    choices = [np.arange(n), *(rows for s in (whole, study) for rows in (s._kept[~s.T.to_numpy()], s._kept))]
-    length = len(w) if np.ndim(w) else 1
-    if (rows := next((rows for rows in choices if len(rows) == length), None)) is None:
-        raise DataError(f"w has {length} entries. Give {whole.n0}, one a control, or {n}, one a row.")
-    given = np.zeros(n)
-    given[rows] = study._aligned(w, "w", rows)
-    weights = given[study._units.row]
-    if not np.isfinite(weights).all():
-        labels = listing(study._units.labels(np.flatnonzero(~np.isfinite(weights))))
-        raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
-    target = weights * treated if weights[treated].any() else treated.astype(float)
-    if weights[~treated].sum() <= 0 or (target < 0).any():
-        raise DataError("The controls' weights must have a positive sum, and no treated weight may be negative.")
-    return np.asarray(target / target.sum() - weights * ~treated / weights[~treated].sum())
+        if self._target != Target():
+            text = f"{text if self.lam else f'({text})'}.targeting({self._target!r})"
+        return text + (f"  # tuned on {self._tuning}" if self.tuned_on else "")

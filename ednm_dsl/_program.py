@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+import operator
 import os
 import time
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ednm_dsl._analysis.result import Result
+from ednm_dsl._binding import Binding, naming
 from ednm_dsl._files import replacing
 from ednm_dsl._match import Match
-from ednm_dsl._study import Study
-from ednm_dsl._weights import in_input_order
+from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.candidates import Clock, Effort
-from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
 from ednm_dsl.compilers.search.notices import size_notice
 from ednm_dsl.compilers.search.routes import route_for
@@ -24,7 +26,7 @@ from ednm_dsl.compilers.search.solve import solve_auto, solve_named
 from ednm_dsl.compilers.symbolic.derivation import Derivation
 from ednm_dsl.compilers.symbolic.display import Explanation, markdown_text, paragraph
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Real, Whole, positive
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
 
 if TYPE_CHECKING:
@@ -37,9 +39,13 @@ if TYPE_CHECKING:
 class Program:
     """What `Model.compile` returns."""
 
-    def __init__(self, model: Model, study: Study, instance: Instance, derivation: Derivation) -> None:
-        self._model, self._study, self._instance, self._derivation = model, study, instance, derivation
-        self._kind = kind_of(instance)
+    def __init__(
+        self, model: Model, binding: Binding, left_out: Array, tasks: tuple[Task, ...], derivation: Derivation
+    ) -> None:
+        self._model, self._binding, self._left_out, self._tasks = model, binding, left_out, tasks
+        self._derivation, self._emitted = derivation, dict[Task, "Emitted"]()
+        # The arms differ at most in whether their sizes make a flow whole.
+        self._kind = max((kind_of(task.instance) for task in tasks), key=lambda kind: kind.startswith("MI"))
 
     @property
     def kind(self) -> str:
@@ -51,21 +57,28 @@ class Program:
         """The model's derivation, with the rewrites that depend on this study decided."""
         return self._derivation
 
-    @cached_property
-    def _emitted(self) -> Emitted:
+    def _emit(self, task: Task) -> Emitted:
         from ednm_dsl.compilers.programs.emit import emit
 
-        return emit(self._instance)
+        if task not in self._emitted:
+            self._emitted[task] = emit(task.instance)
+        return self._emitted[task]
 
-    @property
+    @cached_property
     def problem(self) -> cp.Problem:
         """The CVXPY problem, built on first use. It minimises `derivation.objective`."""
-        return self._emitted.problem
+        return reduce(operator.add, (self._emit(task).problem for task in self._tasks))
 
     @cached_property
     def weights(self) -> cp.Expression:
-        """The controls' weights in `problem`, in the input's order."""
-        return in_input_order(self._emitted.weights, self._study)
+        """The weights in `problem`, in the input's order: those of the arm that is weighted, or of every row."""
+        from ednm_dsl.compilers.programs.emit import placed, total
+
+        units, tasks = self._binding.population.units, self._tasks
+        if len(tasks) == 1:
+            return self._emit(tasks[0]).weights[np.argsort(units.row[tasks[0].arm.pool])]
+        n = units.n0 + units.n1
+        return total([placed(self._emit(task).weights, units.position[task.arm.pool], n) for task in tasks])
 
     @typechecked
     def solve(
@@ -94,32 +107,43 @@ class Program:
             positive(work, "work"),
             solver_options,
         )
-        if solver != "auto":
-            solution = solve_named(self._instance, lambda: self._emitted, solver, effort)
-        elif solver_options:
+        if solver == "auto" and solver_options:
             raise ModelError(
                 f'solver="auto" does not take {", ".join(solver_options)}. Check the spelling, or name the '
                 "solver that the options are meant for."
             )
-        else:
-            solution = solve_auto(self._instance, effort, progress)
-        return Match(self._model, self._study, self._instance, solution)
+        solutions, arms = [], len(self._tasks)
+        for done, task in enumerate(self._tasks):
+            own = effort if arms == 1 else replace(effort.share(1 / (arms - done)), tolerance=effort.tolerance / arms)
+            with naming(task.arm, self._binding):
+                if solver == "auto":
+                    solutions.append(solve_auto(task.instance, own, progress))
+                else:
+                    solutions.append(solve_named(task.instance, partial(self._emit, task), solver, own))
+        stated, model = self._binding.population, self._model
+        result = Result(
+            stated, self._left_out, self._tasks, tuple(solutions), effort.tolerance, repr(model), model._tuning
+        )
+        return Match(model, self._binding.study, result)
 
     def explain(self) -> str:
         """The program in mathematics, its sizes, the rewrites applied, and what "auto" will do and why."""
-        instance, derivation = self._instance, self._derivation
-        n1, dropped = len(instance.sources), self._study.n1 - len(instance.sources)
+        instances, derivation = [task.instance for task in self._tasks], self._derivation
+        population, dropped = self._binding.population, int(self._left_out.sum())
+        pools = " and ".join(f"{len(each.pool):,} {each.view.nouns.pool}" for each in instances)
+        routes = "; then ".join(dict.fromkeys(route_for(each).describe() for each in instances))
         facts = {
             "Model": repr(self._model),
+            "Target": f"{population.name}: {population.description}",
             "Kind": self.kind,
-            "Size": f"n1 = {n1:,} treated"
+            "Size": f"n1 = {len(instances[0].sources):,} {instances[0].view.nouns.target}"
             + f" ({dropped:,} dropped)" * bool(dropped)
-            + f", n0 = {len(instance.pool):,} controls, {len(self._study._units.names)} covariate columns; "
-            f"about {entries(instance.error, instance.view):,.0f} coefficients through CVXPY",
+            + f", n0 = {pools}, {len(population.units.names)} covariate columns; "
+            f"about {sum(entries(each.error, each.view) for each in instances):,.0f} coefficients through CVXPY",
             "Rules": ", ".join(dict.fromkeys(step.rule for step in derivation.steps[1:])),
-            "Solver": f'"auto" uses {route_for(instance).describe()}.',
+            "Solver": f'"auto" uses{", for each arm," * (len(instances) > 1)} {routes}.',
         }
-        facts |= {"Wait": notice} if (notice := size_notice(instance)) else {}
+        facts |= {"Wait": notice} if (notice := next(filter(None, map(size_notice, instances)), None)) else {}
         text = [paragraph(f"{key + ':':8}{value}", 0, 8) for key, value in facts.items()]
         markdown = [f"- **{key}:** {markdown_text(value)}" for key, value in facts.items()]
         return Explanation(
@@ -138,8 +162,9 @@ class Program:
                 write_solver_file(self.problem, self.kind, draft)
         elif path.suffix == ".py":
             beside = path.with_name(f"{path.stem}_arrays.npz")
+            arms, is_squared = list(map(self._emit, self._tasks)), self._tasks[0].instance.is_squared
             text, arrays = script(
-                self._instance, self._emitted, self.weights, self.kind, repr(self._model), beside.name
+                self.problem, arms, is_squared, self.weights, self.kind, repr(self._model), beside.name
             )
             with replacing(path) as draft, replacing(beside) as arrays_draft:
                 np.savez_compressed(arrays_draft, **arrays)  # type: ignore[arg-type]

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._aligning import aligned, checked_masses, numbers_for
 from ednm_dsl._columns import (
-    as_numbers,
-    as_zero_or_one,
     column,
     encode,
     is_missing,
-    levels_of,
     rows_named,
     treatment_flags,
 )
@@ -33,6 +31,7 @@ class Study:
     The treatment is 0/1, boolean, or two labels of which `treated` names one. Text and categorical
     covariates become one 0/1 column a level. `missing` is "raise", "drop", or "indicator" (the median
     plus a 0/1 column). The frame is copied, and columns that are not covariates never reach the weights.
+    `sampling_weights`, a column's name or one number a row, multiply the target.
     """
 
     @typechecked
@@ -44,6 +43,7 @@ class Study:
         *,
         treated: Hashable | None = None,
         missing: str = "raise",
+        sampling_weights: Any = None,
     ) -> None:
         if missing not in ("raise", "drop", "indicator"):
             raise DataError(f'missing must be "raise", "drop" or "indicator", not {missing!r}.')
@@ -53,8 +53,10 @@ class Study:
             raise DataError("There are no covariates. Name at least one column to match on.")
         if treatment in self._covariates:
             raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out of them.")
-        self._treated = treated
-        self._use_rows(_complete_rows(self._columns(), missing))
+        self._treated, self._sampling = treated, None
+        if sampling_weights is not None:
+            self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
+        self._use_rows(complete_rows(self._columns(), missing))
 
     def _columns(self) -> list[pd.Series]:
         return [column(self._frame, name) for name in (self._treatment, *self._covariates)]
@@ -66,12 +68,16 @@ class Study:
         flags = treatment_flags(columns[0], self._treated)
         encoded = [(str(values.name), *pair) for values in columns[1:] for pair in encode(values)]
         X = np.column_stack([numbers for _, _, numbers in encoded])
-        # Identical rows are told apart by their labels, so shuffling a frame changes nothing at all.
-        order = np.lexsort((_label_hashes(columns[0].index), row_hashes(X), ~flags))
+        order = content_order(X, columns[0].index, ~flags)
         names = _distinct_names(encoded)
         sources = tuple(source for source, _, _ in encoded)
         self._units = Units(X[order], flags[order], order, names, sources, self._frame.index, self._kept[order])
         self._units.X.flags.writeable = False
+        if self._sampling is not None:
+            sampling = checked_masses(self._sampling[kept], self._frame.index[kept], "The sampling weights")[order]
+            if not (sampling[flags[order]].any() and sampling[~flags[order]].any()):
+                raise DataError("The sampling weights are 0 throughout one arm. Some unit of each needs a weight.")
+            self._units = replace(self._units, sampling=sampling)
 
     @staticmethod
     def from_arrays(X: Any, T: Any) -> Study:
@@ -118,7 +124,7 @@ class Study:
         if self._missing != "drop":
             return self
         columns = [column(self._frame, name).iloc[self._kept] for name in strata if not self._is_encoded(name)]
-        if not columns or len(complete := _complete_rows(columns, "drop")) == len(self._kept):
+        if not columns or len(complete := complete_rows(columns, "drop")) == len(self._kept):
             return self
         narrowed = copy(self)
         narrowed._use_rows(self._kept[complete])
@@ -128,25 +134,13 @@ class Study:
         """Whether this names a level's or an indicator's column, which the frame does not have."""
         return name in self._units.names and name not in self._units.sources
 
-    def _with_exact(self, names: Iterable[str]) -> Units:
-        """The units, with the columns to match exactly on."""
-        exact = {}
-        for name in names:
-            if self._is_encoded(name):
-                exact[name] = self._units.X[:, self._units.names.index(name)]
-                continue
-            values = column(self._frame, name).iloc[self._units.row]
-            if (absent := is_missing(values)).any() and self._missing != "indicator":
-                raise DataError(
-                    f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
-                    'Fill it in, leave those rows out with missing="drop", '
-                    'or make them a stratum of their own with missing="indicator".'
-                )
-            levels_of(values)
-            exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
-        return replace(self._units, exact=exact)
+    def _swapped(self) -> Study:
+        """The same rows with the labels exchanged."""
+        swapped = copy(self)
+        swapped._units = replace(self._units, treated=~self._units.treated)
+        return swapped
 
-    def _outcome(self, outcome: Any, needed: Array) -> Array:
+    def _outcome(self, outcome: Any, units: Units, needed: Array) -> Array:
         """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
         name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
         what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
@@ -159,42 +153,17 @@ class Study:
                     "and this is no effect estimate. Leave it out of the covariates."
                 )
             outcome = column(self._frame, outcome)
-        y = self._aligned(outcome, what, yes_or_no=True)[self._units.row]
+        given = aligned(self._frame.index, outcome, what, yes_or_no=True)
+        y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
         if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
             raise DataError(
                 f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
-                f"{listing(self._units.labels(absent))}, which the weights use. Fill it in, or remove those rows."
+                f"{listing(units.labels(absent))}, which the weights use. Fill it in, or remove those rows."
             )
         return y
 
-    def _aligned(self, given: Any, what: str, rows: Array | None = None, yes_or_no: bool = False) -> Array:
-        """A user's numbers for these input rows (default: all), by label if they have any."""
-        index = self._frame.index if rows is None else self._frame.index[rows]
-        if isinstance(given, pd.Series) and not given.index.equals(index):
-            comparable = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
-            if not (comparable and index.isin(given.index).all()):
-                raise DataError(
-                    f"The index of {what} does not match the study's, so its rows cannot be aligned. "
-                    "Give it the same index, or pass an array in the rows' order."
-                )
-            given = given.reindex(index)
-        if np.shape(given) not in ((len(index),), (len(index), 1)):
-            raise DataError(f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row.")
-        values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
-        numbers = as_numbers(values)
-        if numbers is None and yes_or_no:
-            numbers = as_zero_or_one(values)
-        if numbers is None:
-            text = values.astype(object)
-            stray = (pd.to_numeric(text, errors="coerce").isna() & text.notna()).to_numpy()
-            found = "categories" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
-            if stray.any():
-                found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}"
-            raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
-        return numbers
 
-
-def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
+def complete_rows(columns: list[pd.Series], missing: str) -> Array:
     """The rows in use. Unless rows are dropped, `columns` starts with the treatment, which takes no indicator."""
     incomplete = np.zeros(len(columns[0]), dtype=bool)
     for values in columns[:1] if missing == "indicator" else columns:
@@ -211,8 +180,9 @@ def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
     return np.flatnonzero(~incomplete)
 
 
-def _label_hashes(index: pd.Index) -> Array:
-    return np.asarray(pd.util.hash_pandas_object(index, categorize=False))
+def content_order(X: Array, index: pd.Index, *groups: Array) -> Array:
+    """Identical rows are told apart by their labels, so shuffling a frame changes nothing at all."""
+    return np.lexsort((np.asarray(pd.util.hash_pandas_object(index, categorize=False)), row_hashes(X), *groups))
 
 
 def _distinct_names(encoded: list[tuple[str, str, Array]]) -> tuple[str, ...]:

@@ -12,7 +12,9 @@ import numpy as np
 import sympy
 
 from ednm_dsl._analysis.balance import standardising_spread
+from ednm_dsl._analysis.population import Population
 from ednm_dsl._study import Study
+from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet, resolve
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
@@ -92,7 +94,10 @@ class Weights:
     @staticmethod
     @typechecked
     def custom(rule: Callable[..., Any]) -> Weights:
-        """`rule(w, study)` returns CVXPY constraints on `w`, the controls' weights in the input's order."""
+        """`rule(w, study)` returns CVXPY constraints on `w`, the controls' weights in the input's order.
+
+        When the treated are weighted, it is called for them with the study's labels exchanged.
+        """
         text = call("Weights.custom", rule)
         return Weights((_Condition(text, WeightShape(sides=(text,)), rule=rule),))
 
@@ -119,32 +124,28 @@ class Weights:
     def _shape(self) -> WeightShape:
         return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
 
-    def _resolve(self, study: Study, target: Array) -> WeightSet:
-        """The set in numbers, for the treated units that `target` keeps."""
-        units = study._units
-        bands, rules = [], []
+    def _resolve(self, study: Study, population: Population, arm: Arm) -> WeightSet:
+        """The set in numbers for one arm, and for the target that remains."""
+        units, bands, rules = population.units, [], []
         for condition in self._conditions:
             if condition.balanced:
                 names, width = condition.balanced
                 X = units.X[:, units.columns(names)]
-                spread, X = standardising_spread(X, units.treated), X - X[0]
-                bands.append(Band((X[~units.treated] - target @ X) / spread, width))
+                spread, X = standardising_spread(X, population), X - X[0]
+                # Two arms share the tolerance, so that it holds between them too.
+                bands.append(Band((X[arm.pool] - population.target @ X) / spread, width / len(units.weighted)))
             if condition.rule:
                 from ednm_dsl.compilers.programs.rules import examined
 
-                rules.append(examined(partial(_apply_rule, condition.rule, study), study.n0))
-        allowed = resolve(self._shape, study.n0, int(np.count_nonzero(target)))
+                seen, order = study._swapped() if arm.treated else study, np.argsort(units.row[arm.pool])
+                rules.append(examined(partial(_apply_rule, condition.rule, seen, order), len(order)))
+        allowed = resolve(self._shape, len(arm.pool), int(np.count_nonzero(population.masses)), arm.view.nouns)
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 
 
-def in_input_order(weights: Any, study: Study) -> Any:
-    """The pool's weights, reordered as the controls stand in the input."""
-    return weights[np.argsort(study._units.row[~study._units.treated])]
-
-
-def _apply_rule(rule: Callable[..., Any], study: Study, weights: Any) -> list[Any]:
+def _apply_rule(rule: Callable[..., Any], study: Study, order: Array, weights: Any) -> list[Any]:
     what = "The custom weight rule"
-    return checked_constraints(call_users(rule, what, in_input_order(weights, study), study), what)
+    return checked_constraints(call_users(rule, what, weights[order], study), what)
 
 
 def _one(text: str, shape: WeightShape) -> Weights:

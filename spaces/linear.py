@@ -24,7 +24,7 @@ class Linear(Space):
     V: FrozenArray | None
 
     def unit_ball(self) -> Ball:
-        matrix = "the inverse of the controls' covariance" if self.V is None else "as given"
+        matrix = "the inverse of the covariance among those being weighted" if self.V is None else "as given"
         meaning = f"the covariates X, one row a unit, times a square root of V; V is {matrix}"
         features = Source("(XV^½)", "(XV^{1/2})", meaning, self._features)
         return WithConstants(Image(features, 2, "the distance M_V between the groups' means (Theorem 5)"))
@@ -37,7 +37,7 @@ class Linear(Space):
                 f"V has the shape {self.V.values.shape}. It needs a row and a column for each of the "
                 f"{len(units.names)} encoded covariates {list(units.names)}."
             )
-        return project(centred(units.X, ~units.treated), _root(self.V.values))
+        return project(centred(units.X, units.reference), _root(self.V.values))
 
     def __repr__(self) -> str:
         return call("Space.linear", self.V)

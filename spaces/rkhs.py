@@ -1,11 +1,12 @@
 """Theorem 6: a reproducing kernel Hilbert space gives kernel matching."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ednm_dsl.spaces.balls import Ball, Image, Root, Source
 from ednm_dsl.spaces.data.gram import Gram
-from ednm_dsl.spaces.data.scaling import standardized, whitened
+from ednm_dsl.spaces.data.scaling import standardized, whitened, z_scored
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.space import Space
@@ -21,22 +22,29 @@ class Rkhs(Space):
     scale: str | None
 
     def __post_init__(self) -> None:
-        if self.scale not in ("whiten", "standardize", None):
-            raise ModelError(f'scale must be "whiten", "standardize" or None, not {self.scale!r}.')
+        if self.scale not in ("whiten", "standardize", "zscore", None):
+            raise ModelError(f'scale must be "whiten", "standardize", "zscore" or None, not {self.scale!r}.')
 
     def unit_ball(self) -> Ball:
-        covariates = {"whiten": "whitened", "standardize": "standardised", None: "unscaled"}[self.scale]
+        covariates = {"whiten": "whitened", "standardize": "standardised", "zscore": "z-scored", None: "unscaled"}[
+            self.scale
+        ]
         meaning = f"the Gram matrix of {self.reproducing!r} on the {covariates} covariates"
         return Image(Root(Source("K", "K", meaning, self._gram)), 2)
 
     def _points(self, units: Units) -> Array:
         if self.scale is None:
             return units.X
-        return whitened(units) if self.scale == "whiten" else standardized(units)
+        scalings: dict[str, Callable[[Units], Array]] = {
+            "whiten": whitened,
+            "standardize": standardized,
+            "zscore": z_scored,
+        }
+        return scalings[self.scale](units)
 
     def _gram(self, units: Units) -> Gram:
         points = self._points(units)
-        default = default_sigma(points, units.treated)
+        default = default_sigma(points, units.reference)
         gram = Gram(self.reproducing._with_sigma(lambda sigma: sigma or default), points)
         gram.validate()
         return gram
@@ -46,9 +54,9 @@ class Rkhs(Space):
         return f"Space.kernel({self.reproducing!r}{scale})"
 
 
-def default_sigma(points: Array, treated: Array) -> float:
-    """σ² is twice the controls' total variance, or the whole sample's if the controls are all alike."""
-    for sample in (points[~treated], points):
+def default_sigma(points: Array, reference: Array) -> float:
+    """σ² is twice the reference units' total variance, or that of all units if those are all alike."""
+    for sample in (points[reference], points):
         if len(sample) > 1 and (variance := (sample - sample[0]).var(axis=0, ddof=1).sum()) > 0:
             return math.sqrt(2 * variance)
     return 1.0

@@ -57,7 +57,7 @@ class Space(ABC):
     @staticmethod
     @typechecked
     def kernel(kernel: Kernel | Callable[..., Any], *, scale: str | None = "whiten") -> Space:
-        """The kernel's Hilbert space (Theorem 6). `scale` is "whiten", "standardize" or None."""
+        """The kernel's Hilbert space (Theorem 6). `scale` is "whiten", "standardize", "zscore" or None."""
         from ednm_dsl.spaces.rkhs import Rkhs
 
         return Rkhs(as_kernel(kernel), scale)

@@ -18,7 +18,7 @@ class Plan:
     sink: Array
     mass: Array
     distance: Array
-    #: If set, each arc is spread evenly over the units that `stand_in` maps to its two ends.
+    #: If set, each arc is spread over the units that `stand_in` maps to its two ends, in proportion to their masses.
     #: Listing every pair of identical rows could take more memory than there is.
     stand_in: Array | None = None
 
@@ -37,7 +37,7 @@ class Plan:
         source, sink, mass, distance = map(np.concatenate, zip(*arcs, strict=True))
         return Plan(source, sink, mass, distance, stand_in)
 
-    def between_units(self) -> Plan:
+    def between_units(self, masses: Array) -> Plan:
         """The same plan with every pair listed."""
         if self.stand_in is None:
             return self
@@ -49,7 +49,9 @@ class Plan:
         arc = np.repeat(np.arange(len(pairs)), pairs)
         i, j = np.divmod(np.arange(len(arc)) - (np.cumsum(pairs) - pairs)[arc], count[self.sink][arc])
         source, sink = order[start[self.source][arc] + i], order[start[self.sink][arc] + j]
-        return Plan(source, sink, (self.mass / pairs)[arc], self.distance[arc])
+        totals = np.bincount(self.stand_in, masses)[self.stand_in]
+        share = masses / np.where(totals > 0, totals, 1)
+        return Plan(source, sink, self.mass[arc] * share[source] * share[sink], self.distance[arc])
 
 
 @dataclass(frozen=True, eq=False)

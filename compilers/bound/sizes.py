@@ -89,7 +89,7 @@ def require_room(term: Any, view: View) -> None:
     n0 = int(view.in_pool.sum())
     require_memory(
         _BYTES_PER_ENTRY * (entries(term, view) + 5 * len(view)),
-        f"The CVXPY program for {len(view) - n0:,} treated and {n0:,} controls",
+        f"The CVXPY program for {len(view) - n0:,} {view.nouns.target} and {n0:,} {view.nouns.pool}",
         'solver="auto" needs no such program unless the model has &, an operator or a custom ball. '
         "Otherwise shrink it with a caliper or .within(...).",
     )

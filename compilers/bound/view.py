@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, members
+
+
+class Nouns(NamedTuple):
+    """What messages call one unit of the pool, several, and the units of the target."""
+
+    one: str = "control"
+    pool: str = "controls"
+    target: str = "treated"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +29,7 @@ class View:
     in_pool: Array
     #: The value and the worst case of a term with no closed form. It takes a solver, so whoever binds supplies it.
     solve_term: Callable[[Any, View, Array], tuple[float, Array | None]]
+    nouns: Nouns = Nouns()  # noqa: RUF009  A tuple.
     #: Errors that took a program of their own to compute, by term and weights.
     solved: dict[Any, Any] = field(default_factory=dict)
 
@@ -31,15 +40,11 @@ class View:
         """The rows and the view of each stratum of an `OverStrata` term."""
         used = term.args[2].atoms(sympy.MatrixSymbol) & self.values.keys()
         for rows in members(self.values[term.args[0]].codes):
-            yield (
-                rows,
-                View(
-                    {symbol: _take(self.values[symbol], rows) for symbol in used}, self.in_pool[rows], self.solve_term
-                ),
-            )
+            values = {symbol: taken(self.values[symbol], rows) for symbol in used}
+            yield rows, View(values, self.in_pool[rows], self.solve_term, self.nouns)
 
 
-def _take(value: Any, rows: Array) -> Any:
+def taken(value: Any, rows: Array) -> Any:
     return value[rows] if hasattr(value, "shape") else value.take(rows)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl.compilers.bound.view import Nouns
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape, whole_size
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError
@@ -94,21 +95,21 @@ class WeightSet:
         return replace(self, cap=1 / size, size=size, at_least=None)
 
 
-def resolve(shape: WeightShape, n0: int, n1: int) -> WeightSet:
+def resolve(shape: WeightShape, n0: int, n1: int, nouns: Nouns) -> WeightSet:
     """The set for these group sizes, in its simplest form; refused if it is empty."""
     subsets, multisubsets, least = (
         [whole_size(m, n0, n1) for m in sizes] for sizes in (shape.subsets, shape.multisubsets, shape.at_least)
     )
     if (needed := max(subsets + least, default=0)) > n0:
         raise InfeasibleError(
-            f"The subset needs {needed} different controls, and there are {n0} (for {n1} treated). "
-            f"Use a size of at most {n0}, or Weights.multisubset to reuse controls."
+            f"The subset needs {needed} different {nouns.pool}, and there are {n0} (for {n1} {nouns.target}). "
+            f"Use a size of at most {n0}, or Weights.multisubset to reuse {nouns.pool}."
         )
     cap = shape.cap_at(n0, n1)
     size = math.gcd(*subsets, *multisubsets) or None
     if cap * n0 < 1 - ROUNDING:
         raise InfeasibleError(
-            f"{n0} controls with weights of at most {cap:.6g} sum to {cap * n0:.6g}, short of 1. "
+            f"{n0} {nouns.pool} with weights of at most {cap:.6g} sum to {cap * n0:.6g}, short of 1. "
             f"The bound must be at least 1/n0 = {1 / n0:.6g}"
             + (f", after rounding down to a multiple of 1/{size} as the sizes demand." if size else ".")
         )

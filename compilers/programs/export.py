@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.programs.emit import Emitted
 from ednm_dsl.compilers.programs.script import ScriptPrinter
 from ednm_dsl.compilers.programs.solvers.choice import mosek_takes, obstacle, open_solver
@@ -33,7 +33,7 @@ objective = {objective}
 # The multiplier only suits the objective's size to the solver's tolerances.
 problem = cp.Problem(cp.Minimize({scale:.3g} * objective), constraints)
 {solve}
-weights = {weights}.value  # One for each control, in the order of the data.
+weights = {weights}.value  # One for each unit that is weighted, in the order of the data.
 print("status:", problem.status)
 print({result})
 """
@@ -45,12 +45,19 @@ _OPTIONS = {
 
 
 def script(
-    instance: Instance, emitted: Emitted, weights: cp.Expression, kind: str, title: str, arrays: str
+    problem: cp.Problem,
+    arms: Sequence[Emitted],
+    is_squared: bool,
+    weights: cp.Expression,
+    kind: str,
+    title: str,
+    arrays: str,
 ) -> tuple[str, dict[str, Array]]:
     """The script's text, and the arrays that it reads from the file named `arrays` beside it."""
-    printer, problem = ScriptPrinter(), emitted.problem
+    printer = ScriptPrinter()
     constraints = "\n".join(f"    {printer.code(constraint)}," for constraint in problem.constraints)
-    objective, weights_code = printer.code(problem.objective.expr), printer.code(weights)
+    objective, weights_code = printer.code(problem.objective.expr), printer.atom(weights)
+    parts = ["objective"] if len(arms) == 1 else [printer.atom(arm.problem.objective.expr) for arm in arms]
     imports = ["from importlib import import_module"] * ("import_module(" in constraints + objective)
     imports += [
         "from pathlib import Path",
@@ -71,10 +78,10 @@ def script(
         variables="\n".join(printer.variable_lines),
         constraints=constraints,
         objective=objective,
-        scale=emitted.scale,
+        scale=min(arm.scale for arm in arms),
         solve=_solve_lines(kind),
         weights=weights_code,
-        result="max(objective.value, 0) ** 0.5" if instance.is_squared else "objective.value",
+        result=" + ".join(f"max({part}.value, 0) ** 0.5" for part in parts) if is_squared else "objective.value",
     )
     return text, printer.arrays
 

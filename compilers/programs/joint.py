@@ -20,17 +20,25 @@ Pairs = tuple[Array, Array, Array]
 
 
 def most_served(
-    n1: int, n0: int, capacity: float, flows: Sequence[Pairs], strata: Sequence[tuple[Array, Array]], whole: bool = True
+    supply: Array,
+    n0: int,
+    capacity: float,
+    flows: Sequence[Pairs],
+    strata: Sequence[tuple[Array, Array]],
+    whole: bool = True,
 ) -> Array:
     """How much of each treated unit is kept. `strata` gives the codes of the treated and of the controls.
 
     The variables are a flag for each treated unit, a load for each control, and the mass on each pair.
     """
+    n1 = len(supply)
     costs = np.concatenate([np.zeros(0), *(cost for _, _, cost in flows)])
     width, start = n1 + n0 + len(costs), n1 + n0
 
     def totals(codes: Array, first: int, count: int) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(codes)), (codes, first + np.arange(len(codes)))), (count, width))
+        return sparse.csr_array(
+            (np.ones(len(codes)) if first else supply, (codes, first + np.arange(len(codes)))), (count, width)
+        )
 
     rows = []
     for treated, controls in strata:
@@ -46,7 +54,7 @@ def most_served(
         np.concatenate([-np.ones(n1), np.zeros(n0), costs]),
         constraints=LinearConstraint(sparse.vstack(rows), 0, 0),
         integrality=(np.arange(width) < n1) & whole,
-        bounds=Bounds(0, np.concatenate([np.ones(n1), np.full(n0, capacity), np.ones(len(costs))])),
+        bounds=Bounds(0, np.concatenate([np.ones(n1), np.full(n0, capacity), np.full(len(costs), supply.max())])),
         options={"mip_rel_gap": 0.01 / n1},
     )
     if result.x is None:

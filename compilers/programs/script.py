@@ -34,6 +34,9 @@ class ScriptPrinter:
         text, own = self._print(node)
         return f"({text})" if own < binding else text
 
+    def atom(self, node: Any) -> str:
+        return self.code(node, _ATOM)
+
     def _print(self, node: Any) -> tuple[str, int]:
         kind = type(node).__name__
         if isinstance(node, cp.Variable):

@@ -20,7 +20,7 @@ from ednm_dsl.spaces.support.arrays import Array, members, ranks
 from ednm_dsl.spaces.support.resources import map_blocks, require_memory
 
 _FIRST_PAIRS = 20
-_REUSE = "let each control take more weight"
+_REUSE = "let each unit take more weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +30,37 @@ class Shortfall:
     remedy: str
 
 
-def shortfalls(error: Any, view: View, shape: WeightShape, X: Array, dropping: bool) -> Iterator[Shortfall]:
+def shortfalls(
+    error: Any, view: View, target: Array, shape: WeightShape, X: Array, dropping: bool
+) -> Iterator[Shortfall]:
     """Treated units to leave out, group by group, until the rest can all be matched.
 
     Sizes follow `n1` as it falls, so a control's capacity is worked out afresh after each pass.
     """
-    kept, n0 = ~view.in_pool, int(view.in_pool.sum())
+    kept, n0, is_even = target > 0, int(view.in_pool.sum()), np.ptp(target[target > 0]) == 0
     # How many treated units one control can serve. The first pass finds those with no control at all.
     capacity = math.inf
     while True:
         left, found = kept.copy(), []
-        for shortfall in _Search(left, capacity, X).find(error, view, np.arange(len(view)), dropping):
+        supply = np.ones(len(view)) if is_even else target / target[kept].mean()
+        for shortfall in _Search(left, supply, capacity, X).find(error, view, np.arange(len(view)), dropping):
             left[shortfall.units] = False
             found.append(shortfall)
         # One restriction at a time is fast and names its cause, but may leave a conflict, or drop more than it must.
-        together = _in_conflict(error, view, kept if capacity < math.inf else left, capacity)
+        together = _in_conflict(error, view, kept if capacity < math.inf else left, supply, capacity)
         if together and capacity == math.inf:
             found.append(together)
-        elif together and (len(together.units) < (kept & ~left).sum() or _in_conflict(error, view, left, capacity)):
+        elif together and (
+            len(together.units) < (kept & ~left).sum() or _in_conflict(error, view, left, supply, capacity)
+        ):
             found = [together]
         for shortfall in found:
             kept[shortfall.units] = False
             yield shortfall
         n1 = int(kept.sum())
-        if not n1 or not 0 < (cap := shape.cap_at(n0, n1)) < 1 or cap * n1 >= capacity * (1 - ROUNDING):
+        if not n1 or not 0 < (cap := shape.cap_at(n0, n1)) < 1:
+            return
+        if cap * n1 >= capacity * (1 - ROUNDING) and (is_even or not found):
             return
         capacity = cap * n1
 
@@ -61,6 +68,8 @@ def shortfalls(error: Any, view: View, shape: WeightShape, X: Array, dropping: b
 @dataclass(frozen=True, eq=False)
 class _Search:
     kept: Array
+    #: Each unit's mass, as a multiple of the mean.
+    supply: Array
     capacity: float
     X: Array
 
@@ -69,7 +78,7 @@ class _Search:
         if not self.kept[rows].any():
             return
         if not view.in_pool.any():
-            yield Shortfall(rows[self.kept[rows]], f"no control is{where}", "use coarser strata")
+            yield Shortfall(rows[self.kept[rows]], f"no {view.nouns.one} is{where}", "use coarser strata")
             return
         parts = list(ex.outer_terms(term))
         for part in parts:
@@ -83,7 +92,9 @@ class _Search:
             elif isinstance(part, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(part)[0]], Partition):
                 served = np.bincount(cells.codes, view.in_pool) > 0
                 if (alone := rows[self.kept[rows] & ~served[cells.codes]]).size:
-                    yield Shortfall(alone, f"no control shares their cell{where}", "use fewer bins or covariates")
+                    yield Shortfall(
+                        alone, f"no {view.nouns.one} shares their cell{where}", "use fewer bins or covariates"
+                    )
         if closed and self.capacity < math.inf:
             flows = [view.values[p.args[0]] for p in parts if isinstance(p, ex.Flow | ex.Transport)]
             yield from self._beyond_room(flows[0] if flows else None, view, rows, where)
@@ -91,14 +102,22 @@ class _Search:
     def _beyond_room(self, distances: Distances | None, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
         sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
         room = math.floor(self.capacity * len(pool) + ROUNDING)
+        supply, nouns = self.supply[rows[sources]], view.nouns
+        if where and (supply != 1).any():  # The fewest go if the heaviest do.
+            order = np.argsort(supply, kind="stable")
+            if (out := sources[order][np.cumsum(supply[order]) > self.capacity * len(pool) + ROUNDING]).size:
+                yield Shortfall(rows[out], f"the {len(pool)} {nouns.pool}{where} cannot take their weight", _REUSE)
+            return
         if room >= len(sources):
             return
         if distances is None:
             X = self.X[rows]
             distances = PointDistances(X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1), 2)
         # Those whom the cheapest flow serves least go first. With whole capacities that choice is exact.
-        out = sources[np.argsort(_unsent(distances, sources, pool, self.capacity), kind="stable")[room:]]
-        reason = f"the {len(pool)} controls{where} can serve only {room} of the {len(sources)} treated"
+        out = sources[
+            np.argsort(_unsent(distances, sources, np.ones(len(sources)), pool, self.capacity), kind="stable")[room:]
+        ]
+        reason = f"the {len(pool)} {nouns.pool}{where} can serve only {room} of the {len(sources)} {nouns.target}"
         yield Shortfall(rows[out], reason, _REUSE)
 
     def _within_caliper(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
@@ -107,12 +126,15 @@ class _Search:
             return
         if self.capacity == math.inf:
             out = sources[np.isinf(nearest(distances, sources, pool, 1)[1][:, 0])]
-            reason = f"no control lies within the caliper{where}"
+            reason = f"no {view.nouns.one} lies within the caliper{where}"
         else:
-            out = sources[_unsent(distances, sources, pool, self.capacity) > 0]
-            if len(out) and not _is_whole(self.capacity):
-                out = _left_over_in_bundles(distances, sources, pool, self.capacity)
-            reason = f"too few controls lie within the caliper{where} for all the treated who need them"
+            supply = self.supply[rows[sources]]
+            out = sources[_unsent(distances, sources, supply, pool, self.capacity) > 0]
+            if len(out) and not (_is_whole(self.capacity) and (supply == 1).all()):
+                out = _left_over_in_bundles(distances, sources, supply, pool, self.capacity)
+            reason = (
+                f"too few {view.nouns.pool} lie within the caliper{where} for all the {view.nouns.target} who need them"
+            )
         if len(out):
             yield Shortfall(rows[out], reason, "widen the caliper" + f", or {_REUSE}" * (self.capacity < math.inf))
 
@@ -121,9 +143,9 @@ def _is_whole(capacity: float) -> bool:
     return capacity > 0.5 and abs(capacity - round(capacity)) < ROUNDING
 
 
-def _unsent(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+def _unsent(distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float) -> Array:
     """The share of each source that the cheapest of the largest flows leaves behind."""
-    matching = Matching(distances, sources, np.ones(len(sources)), pool, capacity, seed=0)
+    matching = Matching(distances, sources, supply, pool, capacity, seed=0)
     *_, routing = matching.routings()
     senders = matching.senders
     shares = np.clip((routing.unsent / matching.scale)[senders.group] - ranks(senders.group), 0, 1)
@@ -149,11 +171,11 @@ def _admissible(
     return row, column, cost
 
 
-def _left_over_in_bundles(distances: Distances, sources: Array, pool: Array, capacity: float) -> Array:
+def _left_over_in_bundles(distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float) -> Array:
     """When a unit needs several controls or none, a largest flow may serve many by halves: this is a MILP."""
     from ednm_dsl.compilers.programs.joint import most_served
 
-    kept = most_served(len(sources), len(pool), capacity, [_admissible(distances, sources, pool)], [])
+    kept = most_served(supply, len(pool), capacity, [_admissible(distances, sources, pool)], [])
     return np.asarray(sources[kept < 0.5])
 
 
@@ -168,7 +190,7 @@ def _restrictions(error: Any, view: View, codes: Array) -> Iterator[tuple[Array,
             yield codes, view.values[part.args[0]]
 
 
-def _in_conflict(error: Any, view: View, kept: Array, capacity: float) -> Shortfall | None:
+def _in_conflict(error: Any, view: View, kept: Array, supply: Array, capacity: float) -> Shortfall | None:
     restrictions = list(_restrictions(error, view, np.zeros(len(view), dtype=int)))
     sources, pool = np.flatnonzero(kept), np.flatnonzero(view.in_pool)
     if len(restrictions) < 2 or not len(sources):
@@ -178,7 +200,7 @@ def _in_conflict(error: Any, view: View, kept: Array, capacity: float) -> Shortf
     def served(most: int | None, whole: bool) -> Array:
         flows = [_in_strata(d, codes, sources, pool, most) for codes, d in restrictions if d is not None]
         strata = [(codes[sources], codes[pool]) for codes, d in restrictions if d is None]
-        return most_served(len(sources), len(pool), capacity, flows, strata, whole)
+        return most_served(supply[sources], len(pool), capacity, flows, strata, whole)
 
     # A small LP clears most studies, without listing every admissible pair.
     if served(_FIRST_PAIRS, False).min() < 1 - ROUNDING and (out := sources[served(None, True) < 0.5]).size:

@@ -32,15 +32,16 @@ def _parts(instance: Instance) -> Iterator[tuple[Array, float, Instance]]:
         if not (share := float(instance.target[rows].sum())):
             continue
         name = instance.view.values[instance.error.args[0]].name_at(rows[0])
+        pool, target = view.nouns.pool, view.nouns.target
         size = round(allowed.size * share) if allowed.size else None
         if size is not None and abs(size - share * (allowed.size or 0)) > 1e-7:
             raise InfeasibleError(
-                f"The stratum {name} would need {share * (allowed.size or 0):.6g} of the {allowed.size} controls, "
-                "which is not a whole number. Use a size that is a multiple of n1."
+                f"The stratum {name} would need {share * (allowed.size or 0):.6g} of the {allowed.size} {pool}, "
+                "which is not a whole number. Use a size that is a multiple of n1, or Weights.bounded."
             )
         cap = allowed.most_copies / size if size else allowed.cap / share
         if cap * view.in_pool.sum() < 1 - ROUNDING:
-            raise InfeasibleError(f"The stratum {name} has too few controls for its treated. Raise the bound.")
+            raise InfeasibleError(f"The stratum {name} has too few {pool} for its {target}. Raise the bound.")
         yield rows, share, Instance(body, view, instance.target[rows] / share, WeightSet(min(cap, 1.0), size))
 
 

@@ -37,6 +37,7 @@ class Derivation:
         for number, step in enumerate(self.steps):
             on_error = step.rule not in _ON_PROGRAM
             lead = (r"\mathfrak{E}(W) &=" if not number else "&=") if on_error else r"\text{objective} &="
+            lead = r"\mathfrak{E}_1 + \mathfrak{E}_0 &=" if step.rule == "both arms" else lead
             rows.append(rf"{lead} {self._tex(step.expression)} && \text{{({step.rule})}}")
         return _aligned([*rows, *self._program_rows()])
 
@@ -89,6 +90,10 @@ class Derivation:
         return f"$$\n{self.latex()}\n$$"
 
 
+_SIDES: dict[tuple[bool, ...], tuple[str, str]] = {
+    (False,): ("the controls", "the treated units"),
+    (True,): ("the treated units", "the controls"),
+}
 _ON_PROGRAM = ("regularise", "square", "integral flow", "linearise")
 
 
@@ -102,8 +107,19 @@ def error_steps(statement: Statement, values: Mapping[Any, Any] | None = None) -
     return [*steps, *simplify(steps[-1].expression, statement, values)]
 
 
-def derive(statement: Statement, steps: list[Step], shape: WeightShape, lam: float, whole: bool) -> Derivation:
-    """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides."""
+def derive(
+    statement: Statement,
+    steps: list[Step],
+    shape: WeightShape,
+    lam: float,
+    whole: bool,
+    weighted: tuple[bool, ...],
+    estimand: str,
+) -> Derivation:
+    """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides.
+
+    `weighted` has the arms that are weighted, True standing for the treated.
+    """
     steps = list(steps)
     error = objective = steps[-1].expression
     if step := objective_step(error, lam > 0):
@@ -115,9 +131,20 @@ def derive(statement: Statement, steps: list[Step], shape: WeightShape, lam: flo
         reason = "With z binary and t ≤ 1/m, W = z·t holds exactly when t − (1 − z)/m ≤ W ≤ min(t, z/m)."
         steps.append(Step("linearise", objective, reason))
 
-    entries = {ex.WEIGHTS: Entry("W", "the controls' weights"), **statement.legend}
+    pool, target = _SIDES.get(weighted, ("the arm being weighted", "the target's units"))
+    entries = {ex.WEIGHTS: Entry("W", f"the weights on {pool}"), **statement.legend}
+    entries[ex.SIGNED] = Entry("a", f"the signed weights: V at {target}, less W at {pool}")
+    entries["V"] = Entry("V", f"the target distribution, for {estimand}")
     if error.has(ex.Transport):
-        entries["T₁, T₀"] = Entry(r"\mathcal{T}_1, \mathcal{T}_0", "the treated units and the controls")
+        entries["T₁, T₀"] = Entry(r"\mathcal{T}_1, \mathcal{T}_0", f"{target}, and {pool}")
+    if len(weighted) > 1:
+        error, objective = (ex.in_both_arms(term) for term in (error, objective))
+        reason = "Each arm is weighted towards the target on its own, and their biases add."
+        steps += [Step("both arms", error, reason)]
+        for digit, arm in ((1, "treated"), (0, "controls")):
+            signed, weights = ex.ARM_SYMBOLS[digit]
+            entries[signed] = Entry(f"a_{digit}", f"a for the {arm}")
+            entries[weights] = Entry(f"W_{digit}", f"W for the {arm}; each arm's W meets the conditions")
     if any(step.expression.has(ex.ZeroSum, ex.OverStrata) for step in steps):
         entries["ι"] = Entry(r"\iota", "0 where the condition holds, and ∞ elsewhere")
     if lam:

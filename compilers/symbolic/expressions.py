@@ -23,6 +23,18 @@ SIGNED = vector("a")
 WEIGHTS = sympy.MatrixSymbol("W", n0, 1)
 
 
+#: The same two for the treated arm (1) and the controls (0), where both are weighted.
+ARM_SYMBOLS = {
+    digit: (vector(f"a{mark}"), sympy.MatrixSymbol(f"W{mark}", n0, 1)) for digit, mark in ((1, "₁"), (0, "₀"))
+}
+
+
+def in_both_arms(term: Any) -> Any:
+    """The sum of a term over both arms."""
+    arms = [term.xreplace({SIGNED: signed, WEIGHTS: weights}) for signed, weights in ARM_SYMBOLS.values()]
+    return sympy.Add(*arms, evaluate=False)
+
+
 def number(value: float) -> Any:
     if value == float("inf"):
         return sympy.oo

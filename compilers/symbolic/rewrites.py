@@ -71,11 +71,13 @@ def _direct_arcs(term: Any, facts: _Facts) -> _Rewritten:
     stated = facts.statement.differences[symbol]
     distances = None if facts.values is None else facts.values[symbol]
     if stated.has_caliper or (distances is not None and distances.caliper < float("inf")):
-        reason = "Only admissible treated-to-control pairs carry flow. Fewer arcs still bound the bias."
+        reason = "Only admissible pairs carry flow. Fewer arcs still bound the bias."
         return "admissible pairs", ex.Transport(symbol, v), reason
     if v not in facts.signed:
         return None
-    reason = "A detour never helps, so only treated-to-control arcs stay: a matching problem (Theorem 2)."
+    reason = (
+        "A detour never helps, so only arcs from the target to the weighted arm stay: a matching problem (Theorem 2)."
+    )
     if not stated.is_metric:
         if distances is None:
             reason = "The full flow stays until the triangle inequality is checked on a study."

@@ -39,8 +39,7 @@ class Statement:
     @staticmethod
     def of(ball: balls.Ball) -> Statement:
         statement = Statement()
-        meaning = "the signed weights: 1/n1 at each treated unit, −Wⱼ at control j"
-        statement.legend[ex.SIGNED] = Entry("a", meaning)
+        statement.legend[ex.SIGNED] = Entry("a", "the signed weights")
         statement.ball = statement._restate(ball, (), ex.SIGNED)
         return statement
 

@@ -1,47 +1,62 @@
 """Covariate balance before and after weighting, in MatchIt's conventions."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.population import Population
 from ednm_dsl.spaces.data.scaling import is_binary
-from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
 
 
-def standardising_spread(X: Array, treated: Array) -> Array:
-    """The treated group's SD before matching, √(p(1−p)) for 0/1 columns; pooled where the treated are alike."""
+def standardising_spread(X: Array, population: Population) -> Array:
+    """The SD before matching: the treated's for the ATT, the controls' for the ATC, and otherwise the pooled one.
 
-    def variance(group: Array) -> Array:
-        divisor = np.where(is_binary(X), len(group), max(len(group) - 1, 1))
-        return np.asarray((group - group[0]).var(axis=0) * len(group) / divisor)
+    It is √(p(1−p)) for a 0/1 column. Where it is 0, the pooled one or that of all units serves.
+    """
+    units, binary = population.units, is_binary(X)
 
-    among_treated = variance(X[treated])
-    if among_treated.all():
-        return np.sqrt(among_treated)
-    choices = [among_treated, variance(X[~treated]) / 2, variance(X)]
+    def variance(weights: Array) -> Array:
+        group, weights = X[weights > 0], weights[weights > 0]
+        group -= group[0].copy()
+        group -= weights @ group
+        return np.asarray(weights @ group**2 / np.where(binary, 1, max(1 - weights @ weights, 1e-12)))
+
+    arms = {name: variance(units.before(name == "ATT")) for name in ("ATT", "ATC")}
+    pooled = (arms["ATT"] + arms["ATC"]) / 2
+    if (own := arms.get(population.name, pooled)).all():
+        return np.sqrt(own)
+    choices = [own, pooled, variance(np.full(len(X), 1 / len(X)))]
     return np.asarray(np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0)))
 
 
-def balance_table(units: Units, weights: Array) -> pd.DataFrame:
-    """`weights` has one entry a unit, and sums to 1 in each group."""
-    treated = units.treated
-    even = np.where(treated, 1 / treated.sum(), 1 / (~treated).sum())
-    rows = []
-    for x, spread, binary in zip(units.X.T, standardising_spread(units.X, treated), is_binary(units.X), strict=True):
+def balance_table(population: Population, weights: Array) -> pd.DataFrame:
+    """`weights` has one entry a unit, and sums to 1 in each arm."""
+    units, rows = population.units, []
+    treated, controls, before = units.arm(True), units.arm(False), units.before(True) + units.before(False)
+    for x, spread, binary in zip(units.X.T, standardising_spread(units.X, population), is_binary(units.X), strict=True):
         origin, x = x[0], x - x[0]
         order = np.argsort(x)
         steps = np.diff(x[order]) > 0
         row = {}
-        for when, w in (("before", even), ("after", weights)):
-            (mean1, variance1), (mean0, variance0) = (_moments(x[group], w[group]) for group in (treated, ~treated))
+        for when, w in (("before", before), ("after", weights)):
+            (mean1, variance1), (mean0, variance0) = (_moments(x[group], w[group]) for group in (treated, controls))
             row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
             row[f"smd_{when}"] = (mean1 - mean0) / spread
             row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
             row[f"ks_{when}"] = abs(np.cumsum(np.where(treated, w, -w)[order])[:-1][steps]).max(initial=0)
-        rows.append(row)
-    statistics = ("smd", "variance_ratio", "ks", "mean_treated", "mean_control")
+            aim = float(population.target @ x)
+            row[f"smd_treated_target_{when}"], row[f"smd_control_target_{when}"] = (
+                np.array([mean1, mean0]) - aim
+            ) / spread
+        rows.append(row | {"mean_target": origin + aim})
+    statistics = ["smd", "variance_ratio", "ks", "mean_treated", "mean_control"]
+    # Where an arm is the target, the other columns say all that these would.
+    is_own = population.name not in ("ATT", "ATC")
+    statistics += ["smd_treated_target", "smd_control_target"] * is_own
     columns = [f"{statistic}_{when}" for statistic in statistics for when in ("before", "after")]
-    return pd.DataFrame(rows, pd.Index(units.names, name="covariate"))[columns]
+    return pd.DataFrame(rows, pd.Index(units.names, name="covariate"))[columns + ["mean_target"] * is_own]
 
 
 def _moments(x: Array, w: Array) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The effect on the treated, with an interval that can allow for the remaining bias."""
+"""The effect on the target, with an interval that can allow for the remaining bias."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ednm_dsl._analysis.result import Result
 from ednm_dsl._analysis.variance import residual_variances
 from ednm_dsl.spaces.data.scaling import total_whitened
-from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array, Real, positive
 from ednm_dsl.spaces.support.errors import ModelError, warn
 
@@ -31,6 +31,8 @@ class Estimate:
     breakdown: float
     level: float
     norm: float | None
+    #: As `Match.estimand`.
+    estimand: str = "ATT"
 
     def __repr__(self) -> str:
         if math.isnan(self.se):
@@ -38,24 +40,25 @@ class Estimate:
         bias = "assumes no bias" if self.norm is None else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
         breakdown = f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds 0"
         if math.isinf(self.breakdown):
-            breakdown = "The error is 0, so no norm makes the interval hold 0: it rests on f₀ lying in the space"
+            breakdown = "The error is 0, so no norm makes the interval hold 0: it rests on the space alone"
         return (
-            f"Estimate {self.value:.6g} (SE {self.se:.4g})\n"
+            f"Estimate {self.value:.6g} (SE {self.se:.4g}), estimand {self.estimand}\n"
             f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
             f"{breakdown}"
         )
 
 
-def estimate(units: Units, signed: Array, error: float, y: Array, level: Real, norm: Real | None) -> Estimate:
+def estimate(result: Result, y: Array, level: Real, norm: Real | None) -> Estimate:
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     norm = None if norm is None else positive(norm, "norm", or_zero=True)
+    units, signed, error = result.units, result.signed, result.error
     used = np.flatnonzero(signed)
     y = y - y[used[0]]
     value = float(signed[used] @ y[used])
 
     points, variance = total_whitened(units), 0.0
-    for group in (units.treated, ~units.treated):
+    for group in (units.arm(True), units.arm(False)):
         seen = np.flatnonzero(group & np.isfinite(y))
         weighted = np.flatnonzero(signed[seen])
         variance += signed[seen[weighted]] ** 2 @ residual_variances(points[seen], y[seen], weighted)
@@ -65,7 +68,7 @@ def estimate(units: Units, signed: Array, error: float, y: Array, level: Real, n
     max_bias = None if norm is None else norm * error
     reach = half_width(se, max_bias or 0.0, float(level))
     breakdown = _breakdown(abs(value), se, error, float(level))
-    return Estimate(value, se, (value - reach, value + reach), max_bias, breakdown, float(level), norm)
+    return Estimate(value, se, (value - reach, value + reach), max_bias, breakdown, float(level), norm, result.estimand)
 
 
 def half_width(se: float, bias: float, level: float) -> float:

@@ -19,13 +19,14 @@ from ednm_dsl.spaces.support.errors import warn
 
 
 def added_columns(result: Result) -> dict[str, pd.Series]:
-    units, instance, used = result.units, result.instance, result.signed != 0
-    labels = {}
-    if (plan := result.solution.plan) and (sets := _matched_sets(plan, len(used))) is not None:
+    units, used, labels = result.units, result.weights != 0, {}
+    arm, plan = result.tasks[0].arm, result.solutions[0].plan
+    if len(result.tasks) == 1 and plan and (sets := _matched_sets(plan, len(used))) is not None:
         labels["pair"] = sets
-    if partitions := [partition.codes for partition in _partitions(instance.error, instance.view)]:
-        labels["stratum"] = Partition.crossing(partitions).codes
-    columns = {"weight": result.units.series(abs(result.signed), "weight")}
+    if partitions := [partition.codes for partition in _partitions(result.tasks[0].instance.error, arm.view)]:
+        labels["stratum"] = np.empty(len(units), dtype=int)
+        labels["stratum"][arm.rows] = Partition.crossing(partitions).codes
+    columns = {"weight": units.series(result.weights, "weight")}
     for name, codes in labels.items():
         # Numbered from 1, in the order of first appearance in the input.
         values = units.series(np.where(used, codes, np.nan), name, np.nan)
@@ -35,7 +36,7 @@ def added_columns(result: Result) -> dict[str, pd.Series]:
 
 
 def _matched_sets(plan: Plan, n: int) -> Array | None:
-    """For each unit its treated unit, or None if some control serves more than one."""
+    """For each unit the one of the target that it serves, or None if some unit serves more than one."""
     stand_in = np.arange(n) if plan.stand_in is None else plan.stand_in
     owner = np.arange(n)
     owner[plan.sink] = plan.source

@@ -16,6 +16,7 @@ from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
 
 _BEFORE, _AFTER, _TREATED, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
+_ARMS = {True: _BEFORE, False: _AFTER}
 
 
 def new_axes(height: float = 3.6) -> Any:
@@ -42,6 +43,7 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
     if ax is None:
         ax = new_axes(max(2.6, 1.3 + 0.27 * len(names)) if kind == "balance" else 3.6)
     plots[kind](ax)
+    ax.set_title(f"Estimand: {result.estimand}", loc="left", fontsize="small", pad=34)
     ax.locator_params(axis="x", nbins=6)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
@@ -50,11 +52,11 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
 
 def _least_balanced(result: Result) -> str:
     # A 0/1 column has no distribution to speak of, so any other comes first.
-    return str((balance_table(result.units, abs(result.signed))["ks_before"] - is_binary(result.units.X)).idxmax())
+    return str((balance_table(result.population, result.weights)["ks_before"] - is_binary(result.units.X)).idxmax())
 
 
 def _balance(result: Result, ax: Any) -> None:
-    table = balance_table(result.units, abs(result.signed)).sort_values("smd_before", key=abs, kind="stable")
+    table = balance_table(result.population, result.weights).sort_values("smd_before", key=abs, kind="stable")
     rows = np.arange(len(table))
     ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
@@ -66,24 +68,25 @@ def _balance(result: Result, ax: Any) -> None:
 
 
 def _weights(result: Result, ax: Any) -> None:
-    weights = np.sort(result.solution.weights)[::-1]
-    used = weights[weights > 0]
-    ends = np.unique(np.linspace(0, len(used), 2000).round().astype(int))
-    ax.stairs(used[ends[:-1]], ends, fill=True, color=_AFTER, alpha=0.85, label="Controls")
-    ax.axhline(result.instance.target.max(), color=_TREATED, linestyle="--", linewidth=1, label="One treated unit")
-    ax.axvline(result.ess, color=_BEFORE, linestyle=":", label=f"Effective sample ({result.ess:,.0f})")
-    ax.set(xlabel=f"Controls by weight ({len(used):,} of {len(weights):,} have any)", ylabel="Weight")
-    ax.set_xlim(0, 1.02 * len(used))
+    for task, solution in zip(result.tasks, result.solutions, strict=True):
+        used, name = np.sort(solution.weights[solution.weights > 0])[::-1], task.arm.view.nouns.pool.capitalize()
+        ends, colour = np.unique(np.linspace(0, len(used), 2000).round().astype(int)), _ARMS[task.arm.treated]
+        ax.stairs(used[ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=name)
+        ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective sample ({solution.ess:,.0f})")
+    one = 1 / np.count_nonzero(result.population.masses)
+    ax.axhline(one, color=_TREATED, linestyle="--", linewidth=1, label="One unit of the target")
+    ax.set(xlabel="Units that have weight, the heaviest first", ylabel="Weight")
+    ax.set_xlim(left=0)
 
 
 def _distribution(result: Result, ax: Any, covariate: str) -> None:
-    units, weights = result.units, abs(result.signed)
+    units, curves = result.units, {}
     values, position = np.unique(units.X[:, units.names.index(covariate)], return_inverse=True)
-    curves = {
-        "Controls before": (~units.treated * 1.0, _BEFORE, ":"),
-        "Controls after": (~units.treated * weights, _AFTER, "-"),
-        "Treated": (units.treated * weights, _TREATED, "--"),
-    }
+    for task in result.tasks:
+        name, treated = task.arm.view.nouns.pool.capitalize(), task.arm.treated
+        curves[f"{name} before"] = (units.before(treated), _ARMS[treated], ":")
+        curves[f"{name} after"] = (units.arm(treated) * result.weights, _ARMS[treated], "-")
+    curves["Target"] = (result.population.target, _TREATED, "--")
     for label, (mass, colour, style) in curves.items():
         share = np.cumsum(np.bincount(position, mass)) / mass.sum()
         # Steps too small to see would only bloat a vector file.
@@ -95,7 +98,7 @@ def _distribution(result: Result, ax: Any, covariate: str) -> None:
 
 
 def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: str) -> None:
-    ax.set_xlabel(r"Assumed bound on $\|f_0\|$")
+    ax.set_xlabel("Assumed bound on the norm")
     if estimate is None:
         ax.fill_between(
             [0, 1],
@@ -121,5 +124,5 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
     if crosses:
         ax.axvline(estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
-    ax.set_ylabel("Effect on the treated" + (f" ({outcome})" if outcome else ""), parse_math=False)
+    ax.set_ylabel("Effect" + (f" ({outcome})" if outcome else ""), parse_math=False)
     ax.set_xlim(0, norms[-1])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl._analysis.population import Population
+from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
@@ -15,30 +17,94 @@ from ednm_dsl.spaces.support.arrays import Array
 _SOLVER_NOISE = 1e-9
 
 
+@dataclass(frozen=True)
+class ArmFigures:
+    """One arm against the target. An arm that holds the whole target has an error of 0."""
+
+    error: float
+    objective: float
+    lower_bound: float
+    ess: float
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
-    units: Units
-    instance: Instance
-    solution: Solution
-    #: The model as it prints, and the outcome that it was tuned on.
+    #: The target as it was stated, and which of its units were dropped.
+    stated: Population
+    left_out: Array
+    #: For each arm that is weighted.
+    tasks: tuple[Task, ...]
+    solutions: tuple[Solution, ...]
+    tolerance: float
+    #: The model as it prints, and whose outcome it was tuned on.
     model: str
     tuned_on: str | None
 
     @property
+    def units(self) -> Units:
+        return self.stated.units
+
+    @cached_property
+    def population(self) -> Population:
+        """The target that remains."""
+        return replace(self.stated, masses=self.stated.masses * ~self.left_out)
+
+    @property
+    def estimand(self) -> str:
+        return self.stated.name + " among those kept" * bool(self.left_out.any())
+
+    @cached_property
+    def weights(self) -> Array:
+        """One a unit, summing to 1 in each arm."""
+        weights = self.population.target * self.units.in_study
+        for task, solution in zip(self.tasks, self.solutions, strict=True):
+            weights[task.arm.pool] = solution.weights
+        return np.asarray(weights)
+
+    @property
     def signed(self) -> Array:
-        return self.instance.signed(self.solution.weights)
+        return np.where(self.units.treated, self.weights, -self.weights)
+
+    @cached_property
+    def arms(self) -> dict[str, ArmFigures]:
+        found = {name: ArmFigures(0.0, 0.0, 0.0, self._ess(treated)) for treated, name in ARM_NAMES.items()}
+        for task, solved in zip(self.tasks, self.solutions, strict=True):
+            found[task.arm.name] = ArmFigures(solved.error, solved.objective, solved.lower_bound, solved.ess)
+        return found
+
+    def _ess(self, treated: bool) -> float:
+        weights = self.weights[self.units.arm(treated)]
+        return 1 / float(weights @ weights)
+
+    @cached_property
+    def total(self) -> ArmFigures:
+        """The sums over the arms, and the controls' effective sample."""
+        sums = (sum(getattr(each, name) for each in self.solutions) for name in ("error", "objective", "lower_bound"))
+        error, objective, bound = sums
+        return ArmFigures(error, objective, bound, self.arms["control"].ess)
+
+    @property
+    def gap(self) -> float:
+        return max(task.instance.gap(self.total.objective, self.total.lower_bound) for task in self.tasks)
+
+    @property
+    def status(self) -> str:
+        is_proven = self.solutions[0].is_optimal if len(self.solutions) == 1 else self.gap <= self.tolerance
+        return "optimal" if is_proven else "feasible"
+
+    @property
+    def solver(self) -> str:
+        return " and ".join(sorted({solution.solver for solution in self.solutions}))
 
     @property
     def error(self) -> float:
         """The error, or 0 if it is only what a solver leaves of 0."""
-        return self.solution.error if self.solution.error > _SOLVER_NOISE * self.instance.gap_unit else 0.0
-
-    @property
-    def ess(self) -> float:
-        return self.solution.ess
+        noise = _SOLVER_NOISE * sum(task.instance.gap_unit for task in self.tasks)
+        return self.total.error if self.total.error > noise else 0.0
 
     @property
     def dropped(self) -> pd.Index:
-        gone = np.ones(len(self.units.index), dtype=bool)
-        gone[self.units.row] = self.units.treated & (self.instance.target == 0)
-        return self.units.index[gone]
+        labels = self.units.all_labels
+        gone = np.ones(len(labels), dtype=bool)
+        gone[self.units.row] = self.left_out
+        return labels[gone]

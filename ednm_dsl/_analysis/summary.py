@@ -7,44 +7,52 @@ from html import escape
 import numpy as np
 
 from ednm_dsl._analysis.result import Result
+from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
 
 
 def _facts(result: Result) -> dict[str, str]:
-    solution = result.solution
-    units, used = result.units, np.count_nonzero(solution.weights)
-    facts = {
-        "Model": result.model,
-        "Treated": f"{len(result.instance.sources):,} of {units.n1:,}",
-        "Controls": f"{used:,} of {units.n0:,} have weight; effective sample {result.ess:,.1f}",
-        "Error": f"{result.error:.6g} (worst-case bias per unit of norm)",
-    }
-    if result.instance.lam:
-        facts["Objective"] = f"{solution.objective:.6g}"
-    facts["Status"] = (
-        f"{solution.status}: lower bound {solution.lower_bound:.6g}, gap {solution.gap:.1e}, by {solution.solver}"
-    )
+    units, stated, total = result.units, result.stated, result.total
+    facts = {"Model": result.model, "Estimand": f"{result.estimand}: {stated.description}"}
+    in_target = f"{np.count_nonzero(result.population.masses):,} of {np.count_nonzero(stated.masses):,}"
+    if len(units.weighted) > 1:
+        facts["Target"] = f"{in_target} units"
+    for treated, name in ARM_NAMES.items():
+        weights = result.weights[units.arm(treated)]
+        text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
+        if treated in units.weighted or np.ptp(weights[weights > 0]):
+            text += f" have weight; effective sample {result.arms[name].ess:,.1f}"
+        facts["Treated" if treated else "Controls"] = text
+    facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
+    if len(units.weighted) > 1 and result.error:
+        facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
+    if result.tasks[0].instance.lam:
+        facts["Objective"] = f"{total.objective:.6g}"
+    facts["Status"] = f"{result.status}: lower bound {total.lower_bound:.6g}, gap {result.gap:.1e}, by {result.solver}"
     return facts
 
 
 def cautions(result: Result) -> list[str]:
-    units, solution, kept, notes = result.units, result.solution, len(result.instance.sources), []
-    if result.ess < max(kept / 4, 10):
-        notes.append(
-            f"The effective sample is small: {result.ess:.1f} controls for {kept:,} treated, so the estimate is "
-            "noisy. regularized(lam), tune or Weights.bounded spread the weight."
-        )
+    kept, notes, target = int(np.count_nonzero(result.population.masses)), [], result.tasks[0].arm.view.nouns.target
+    for task, solution in zip(result.tasks, result.solutions, strict=True):
+        if solution.ess < max((kept if len(result.tasks) == 1 else min(kept, len(solution.weights))) / 4, 10):
+            notes.append(
+                f"The effective sample is small: {solution.ess:.1f} {task.arm.view.nouns.pool} for {kept:,} {target}, "
+                "so the estimate is noisy. regularized(lam), tune or Weights.bounded spread the weight."
+            )
     if len(dropped := result.dropped):
-        estimand = f" The estimand changed to the effect on the {kept:,} treated who remain." * (kept < units.n1)
-        notes.append(f"{len(dropped):,} units were dropped: {listing(dropped, 5)}.{estimand}")
-    if not solution.is_optimal:
+        estimand = f" The estimand changed to the effect on the {kept:,} {target} who remain."
+        notes.append(
+            f"{len(dropped):,} units were dropped: {listing(dropped, 5)}.{estimand * bool(result.left_out.any())}"
+        )
+    if result.status != "optimal":
         notes.append(
             "Optimality is not proven. The weights and their error are valid, but better ones may exist, down "
-            f"to an objective of {solution.lower_bound:.6g}. A time_limit buys more search."
+            f"to an objective of {result.total.lower_bound:.6g}. A time_limit buys more search."
         )
     if result.tuned_on:
-        notes.append(f"The model was tuned on the controls' outcome {result.tuned_on!r}; report that.")
+        notes.append(f"The model was tuned on {result.tuned_on}; report that.")
     return notes
 
 

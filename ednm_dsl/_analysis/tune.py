@@ -1,4 +1,4 @@
-"""A kernel's bandwidth and the penalty, from the controls' outcomes by marginal likelihood.
+"""A kernel's bandwidth and the penalty, from the weighted arms' outcomes by marginal likelihood.
 
 The outcomes are modelled as a constant, plus a Gaussian process with covariance γ²K, plus noise of
 variance γ²·lam. Under that model error² + lam·‖W‖² is the estimate's mean squared error, up to constants.
@@ -26,26 +26,29 @@ _PENALTIES = np.linspace(math.log(1e-8), math.log(1e4), 29)
 
 
 def tuned(space: Space, units: Units, y: Array, seed: int) -> tuple[Space, float]:
-    rows = np.flatnonzero(~units.treated & np.isfinite(y))
-    if len(rows) < 3 or np.ptp(y[rows]) == 0:
-        raise DataError("Tuning needs at least 3 controls whose outcomes are known and differ. Set lam yourself.")
-    if len(rows) < units.n0:
-        warn(f"{units.n0 - len(rows)} controls have no outcome, so tuning used the other {len(rows)}.")
-    rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
-    return _tuned(space, units, rows, y[rows] - y[rows].mean())
+    samples = []
+    for treated in units.weighted:
+        rows, who = np.flatnonzero(units.arm(treated) & np.isfinite(y)), "treated units" if treated else "controls"
+        if len(rows) < 3 or np.ptp(y[rows]) == 0:
+            raise DataError(f"Tuning needs at least 3 {who} whose outcomes are known and differ. Set lam yourself.")
+        if lacking := int(units.arm(treated).sum()) - len(rows):
+            warn(f"{lacking} {who} have no outcome, so tuning used the other {len(rows)}.")
+        rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
+        samples.append((rows, y[rows] - y[rows].mean()))
+    return _tuned(space, units, samples)
 
 
-def _tuned(space: Space, units: Units, rows: Array, y: Array) -> tuple[Space, float]:
+def _tuned(space: Space, units: Units, samples: list[tuple[Array, Array]]) -> tuple[Space, float]:
     if isinstance(space, On):
-        inner, lam = _tuned(space.space, units.on(space.columns), rows, y)
+        inner, lam = _tuned(space.space, units.on(space.columns), samples)
         return replace(space, space=inner), lam
     if isinstance(space, Multiple):
-        inner, lam = _tuned(space.space, units, rows, y)
+        inner, lam = _tuned(space.space, units, samples)
         return replace(space, space=inner), lam * space.factor**2
     if not isinstance(space, Rkhs):
         raise ModelError(f"tune needs a lone Space.kernel(...), not {space!r}. Use regularized(lam) instead.")
     points = space._gram(units).points
-    default, stated = default_sigma(points, units.treated), space.reproducing
+    default, stated = default_sigma(points, units.reference), space.reproducing
     given: list[float] = []
 
     def note(sigma: float | None) -> float:
@@ -61,24 +64,34 @@ def _tuned(space: Space, units: Units, rows: Array, y: Array) -> tuple[Space, fl
 
     def fit(log_factor: float) -> tuple[float, float]:
         with np.errstate(over="ignore"):
-            return _best_penalty(stretched(log_factor)._matrix(points[rows], points[rows]), y)
+            return _best_penalty(
+                [(stretched(log_factor)._matrix(points[rows], points[rows]), y) for rows, y in samples]
+            )
 
     best = _least(lambda log_factor: fit(log_factor)[0], _STRETCHES, 0.01) if given else 0.0
     return replace(space, reproducing=stretched(best)), float(f"{fit(best)[1]:.4g}")
 
 
-def _best_penalty(K: Array, y: Array) -> tuple[float, float]:
-    """The least −2·log-likelihood over lam, with the constant and γ at their best, and that lam."""
-    if not abs(K).max() < 1e100 or not (size := float(np.median(np.diag(K))) or float(np.diag(K).mean())) > 0:
+def _best_penalty(arms: list[tuple[Array, Array]]) -> tuple[float, float]:
+    """The least −2·log-likelihood over lam, with each arm's constant and γ at their best, and that lam."""
+    diagonal = np.concatenate([np.diag(K) for K, _ in arms])
+    if (
+        not all(abs(K).max() < 1e100 for K, _ in arms)
+        or not (size := float(np.median(diagonal) or diagonal.mean())) > 0
+    ):
         return 1e300, 1.0
-    spectrum, axes = np.linalg.eigh(K / size)
-    spectrum = np.maximum(spectrum, 1e-15 * spectrum[-1])
-    y, ones = y @ axes, axes.sum(axis=0)
+    turned = []
+    for K, y in arms:
+        spectrum, axes = np.linalg.eigh(K / size)
+        turned.append((np.maximum(spectrum, 1e-15 * spectrum[-1]), y @ axes, axes.sum(axis=0)))
 
     def deviance(log_lam: float) -> float:
-        variances = spectrum + math.exp(log_lam)
-        residual = y - ones * (ones / variances @ y) / (ones / variances @ ones)
-        return float(len(y) * np.log(residual / variances @ residual) + np.log(variances).sum())
+        total = 0.0
+        for spectrum, y, ones in turned:
+            variances = spectrum + math.exp(log_lam)
+            residual = y - ones * (ones / variances @ y) / (ones / variances @ ones)
+            total += float(len(y) * np.log(residual / variances @ residual) + np.log(variances).sum())
+        return total
 
     best = _least(deviance, _PENALTIES, 1e-4)
     return deviance(best), size * math.exp(best)

@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         for name, text in (
-            ("match", "Weight the controls in a file, and estimate the effect on the treated."),
+            ("match", "Weight the units in a file, and estimate the effect of the treatment."),
             ("explain", "Derive a model's worst-case error; with a file, also describe its program."),
         )
     )
@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--norm", type=float, help="your bound on the outcome function's norm, for a bias-aware interval"
     )
     analysis.add_argument(
-        "--tune", action="store_true", help="fit a kernel's bandwidth and penalty to the controls' outcomes"
+        "--tune", action="store_true", help="fit a kernel's bandwidth and penalty to the weighted arms' outcomes"
     )
     analysis.add_argument("--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK")
     analysis.add_argument(
@@ -92,6 +92,14 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
     command.add_argument(
         "--covariates", required=required, type=_names, metavar="A,B,...", help="the columns to match on"
     )
+    target = command.add_argument_group("target")
+    target.add_argument(
+        "--target",
+        type=_text,
+        help="ATT (default), ATC, ATE or ATO; a column of weights or flags; or another population's file",
+    )
+    target.add_argument("--target-weights", type=_text, metavar="COLUMN", help="the weights in the target's file")
+    target.add_argument("--sampling-weights", type=_text, metavar="COLUMN", help="they multiply the target")
     data = command.add_argument_group("data")
     data.add_argument("--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated")
     data.add_argument("--categorical", type=_names, default=[], metavar="A,B,...", help="read these columns as labels")
@@ -105,7 +113,7 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         "--unmatched",
         choices=["raise", "drop"],
         default="raise",
-        help="for treated units with no admissible control (default raise)",
+        help="for units of the target with no admissible match (default raise)",
     )
     data.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it in doubt"

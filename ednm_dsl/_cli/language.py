@@ -23,7 +23,7 @@ _BUILDERS: dict[str, tuple[type, list[str]]] = {
     "Kernel": (Kernel, ["gaussian", "exponential", "polynomial", "linear", "laplacian", "matern", "energy"]),
     "Coarsening": (Coarsening, ["sturges", "bins", "exact"]),
 }
-_METHODS: dict[type, list[str]] = {Space: ["on", "within"], Metric: ["floor"], Model: ["regularized"]}
+_METHODS: dict[type, list[str]] = {Space: ["on", "within"], Metric: ["floor"], Model: ["regularized", "targeting"]}
 _NAMES = {"n0": n0, "n1": n1, "inf": math.inf}
 _FUNCTIONS = {"floor": sympy.floor, "ceiling": sympy.ceiling, "sqrt": sympy.sqrt, "log": sympy.log}
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -84,12 +84,18 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
             return result if result.free_symbols else int(result) if result.is_Integer else float(result)
         case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
             function, features = _member(owner, name, value), name == "features"
-            options = {str(keyword.arg): value(keyword.value, features) for keyword in keywords}
+            options = {str(k.arg): _flag(k.value) if k.arg == "pooled" else value(k.value, features) for k in keywords}
             return function(*(value(argument, features) for argument in arguments), **options)
         case ast.Attribute(ast.Name(owner), name) if owner in _BUILDERS and name in _BUILDERS[owner][1]:
             raise ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
     shown = type(node).__name__ if sum(1 for _ in ast.walk(node)) > 30 else repr(ast.unparse(node)[:60])
     raise ModelError(f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1.")
+
+
+def _flag(node: ast.expr) -> bool:
+    if not (isinstance(node, ast.Constant) and isinstance(node.value, bool)):
+        raise ModelError("pooled must be True or False.")
+    return node.value
 
 
 def _member(owner: ast.expr, name: str, value: Callable[[ast.expr], Any]) -> Any:

@@ -11,22 +11,18 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Study
+from ednm_dsl import DataError, EdnmError, Estimate, Match
 from ednm_dsl._analysis.matched_data import added_columns
 from ednm_dsl._analysis.summary import cautions
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
-from ednm_dsl._cli.reading import read_table
-from ednm_dsl._cli.table import plain_name
-from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
+from ednm_dsl._cli.loading import load, targeted
 from ednm_dsl._cli.writing import SUFFIXES, Output
 from ednm_dsl._files import replacing
-from ednm_dsl.compilers.symbolic.statement import Statement
-from ednm_dsl.spaces.space import ball_of
 
 #: The library's advice, in the command's terms.
 _OPTIONS = {
@@ -81,33 +77,14 @@ def _complain(kind: str, message: object) -> None:
     print(f"ednm: {kind}: {_in_options(message)}", file=sys.stderr)
 
 
-def _load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Columns]:
-    strata = Statement.of(ball_of(model.space)).exact_columns
-    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *strata]))
-    if unknown := [name for name in options.categorical if name not in names]:
-        raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
-    columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
-    labels = [*options.categorical, *(name for name in strata if name not in options.covariates)]
-    by_label = options.treated is not None and as_number(options.treated, ".") is None
-    frame = columns.frame(names, labels, coded=outcome + [options.treatment] * (not by_label))
-    for name in set(labels) - set(options.categorical):
-        refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
-    treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
-    return Study(frame, options.treatment, options.covariates, treated=treated, missing=options.missing), columns
-
-
-def _treated_value(values: pd.Series, label: str) -> Any:
-    """The value of the column that the text `label` stands for."""
-    number = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain_name(label), as_number(label, "."))
-    same = (value for value in values.dropna().unique() if value == number or plain_name(value) == plain_name(label))
-    return next(same, label)
-
-
 def _explain(options: Namespace) -> str:
     model = parse_model(options.model)
     if options.file is None:
+        if options.target and (model := targeted(options, model))._target.name != options.target.upper():
+            raise DataError("A column or a file as --target needs FILE, --treatment and --covariates.")
         return f"{model!r}\n\n{model.derive()!r}"
-    program = model.compile(_load(options, model, [])[0], unmatched=options.unmatched)
+    study, model, _ = load(options, model, [])
+    program = model.compile(study, unmatched=options.unmatched)
     return f"{program.derivation._steps_text()}\n\n{program.explain()}"
 
 
@@ -117,7 +94,7 @@ def _match(options: Namespace) -> str:
     # Both drafts are opened first and take their places last, so a failure anywhere leaves no file.
     with ExitStack() as stack:
         out, plot = (path and stack.enter_context(replacing(path)) for path in (options.out, options.plot))
-        study, columns = _load(options, model, [options.outcome] if options.outcome else [])
+        study, model, columns = load(options, model, [options.outcome] if options.outcome else [])
         output = out and Output(columns, out)
         if options.tune:
             model = model.tune(study, options.outcome, seed=options.seed)
@@ -131,7 +108,8 @@ def _match(options: Namespace) -> str:
             match.plot("balance").figure.savefig(plot, dpi=300)
     if options.json:
         return json.dumps(_record(match, estimate))
-    table = match.balance()[["smd_before", "smd_after", "ks_before", "ks_after"]].round(3) + 0.0
+    shown = ["smd_before", "smd_after", "ks_before", "ks_after", "smd_treated_target_after", "smd_control_target_after"]
+    table = match.balance().filter(shown).round(3) + 0.0
     parts = [_in_options(repr(match)), table.rename_axis(None).to_string()]
     return "\n\n".join(parts + [repr(estimate)] * (estimate is not None))
 
@@ -141,8 +119,9 @@ def _check_targets(options: Namespace) -> None:
         (options.out, "--out", SUFFIXES),
         (options.plot, "--plot", (".png", ".pdf", ".svg")),
     ):
-        if path and path.exists() and path.samefile(options.file):
-            raise DataError(f"{flag} would overwrite the input, {options.file}. Choose another name.")
+        for given in filter(Path.is_file, [options.file, Path(options.target or "")]):
+            if path and path.exists() and path.samefile(given):
+                raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
         if path and path.suffix.lower() not in suffixes:
             raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
 
@@ -161,9 +140,11 @@ def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
             name: getattr(match, name)
             for name in ("error", "objective", "lower_bound", "gap", "status", "solver", "ess")
         },
-        "n_treated": len(match._instance.sources),
+        "n_treated": match._study.n1 - int((match._result.left_out & match._result.units.treated).sum()),
         "n_control": match._study.n0,
         "n_dropped": len(match.dropped),
+        "estimand": match.estimand,
+        "arms": {name: asdict(figures) for name, figures in match.arms.items()},
         "model": repr(match.model),
         "warnings": list(map(_in_options, cautions(match._result))),
     }

@@ -119,10 +119,35 @@ class TableDistances(Distances):
         return len(self.row_of)
 
     def _raw(self, rows: Array, columns: Array) -> Array:
-        return np.asarray(self.table[np.ix_(self.row_of[rows], self.column_of[columns])])
+        table: Array = self.table[np.ix_(self.row_of[rows], self.column_of[columns])]
+        table[self.row_of[rows, None] == self.row_of[columns]] = 0  # A unit can be in the target and in the pool.
+        return table
 
     def take(self, rows: Array) -> Distances:
         return replace(self, row_of=self.row_of[rows], column_of=self.column_of[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class CrossDistances(Distances):
+    """A table of the treated by the controls. Inside an arm only a unit's distance to itself is known."""
+
+    table: Array
+    #: Each unit's row if it is treated, else its column.
+    place: Array
+    treated: Array
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    def _raw(self, rows: Array, columns: Array) -> Array:
+        left, right, down, across = self.place[rows], self.place[columns], self.treated[rows], self.treated[columns]
+        found = np.where(left[:, None] == right, 0.0, np.inf)
+        found[np.ix_(down, ~across)] = self.table[np.ix_(left[down], right[~across])]
+        found[np.ix_(~down, across)] = self.table[np.ix_(right[across], left[~down])].T
+        return found
+
+    def take(self, rows: Array) -> Distances:
+        return replace(self, place=self.place[rows], treated=self.treated[rows])
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from ednm_dsl.spaces.support.errors import ModelError, warn
 def propensity_logit(units: Units) -> Array:
     from scipy.special import expit
 
-    design = np.column_stack([np.ones(len(units)), whitened(units, pooled=True)])
-    sign = np.where(units.treated, 1.0, -1.0)
+    everyone, n = np.column_stack([np.ones(len(units)), whitened(units, pooled=True)]), units.n0 + units.n1
+    design, sign = everyone[:n], np.where(units.treated[:n], 1.0, -1.0)
 
     def loss(beta: Array) -> float:
         return float(np.logaddexp(0, -sign * (design @ beta)).sum())
@@ -40,4 +40,4 @@ def propensity_logit(units: Units) -> Array:
             "Some units' propensity scores tend to 0 or 1, so their logits are arbitrary. "
             "Look for a level or a range that only one group has."
         )
-    return project(design, beta[:, None])
+    return project(everyone, beta[:, None])

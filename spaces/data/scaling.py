@@ -40,27 +40,34 @@ def _whitening(covariance: Array) -> tuple[Array, float]:
 
 def total_whitened(units: Units) -> Array:
     """Covariates with identity covariance over the whole sample."""
-    X = centred(units.X, np.ones(len(units), dtype=bool))
-    return project(X, _whitening(X.T @ X / (len(X) - 1))[0])
+    X = centred(units.X, units.in_study)
+    inside = X[: units.n0 + units.n1]
+    return project(X, _whitening(inside.T @ inside / (len(inside) - 1))[0])
+
+
+def _scatter(rows: Array) -> Array:
+    rows -= rows.mean(axis=0)
+    return np.asarray(rows.T @ rows)
 
 
 def whitened(units: Units, *, pooled: bool = False) -> Array:
-    """Covariates with identity covariance among the controls, or within both groups if `pooled`.
+    """Covariates with identity covariance among the reference units, or within both arms if `pooled`.
 
-    A direction in which only the treated vary has no such scale. It keeps the whole sample's scale:
+    A direction in which only the others vary has no such scale. It keeps the scale of all units:
     a plain pseudo-inverse would erase it, and report as balanced what no weights can balance.
     """
-    X = centred(units.X, ~units.treated)
-    n, n1 = len(X), int(units.treated.sum())
-    treated = X[units.treated]
-    gap = treated.mean(axis=0)
-    treated -= gap
-    among_treated = treated.T @ treated
-    controls = X[~units.treated]
-    among_controls = controls.T @ controls
-    total = (among_controls + among_treated + np.outer(gap, gap) * (n1 * (n - n1) / n)) / (n - 1)
-    covariance = (among_controls + among_treated) / max(n - 2, 1) if pooled else among_controls / max(n - n1 - 1, 1)
-
+    reference = units.reference
+    X = centred(units.X, reference)
+    inside = X[reference]
+    n, others, among_reference = len(X), len(X) - len(inside), inside.T @ inside
+    gap = X[~reference].mean(axis=0) if others else np.zeros(X.shape[1])
+    among_others = _scatter(X[~reference]) if others else 0.0
+    total = (among_reference + among_others + np.outer(gap, gap) * (others * (n - others) / n)) / (n - 1)
+    covariance = among_reference / max(n - others - 1, 1)
+    if pooled:
+        is_split = len(units.weighted) == 1
+        within = among_reference + among_others if is_split else sum(_scatter(X[units.arm(t)]) for t in (True, False))
+        covariance = within / max(units.n0 + units.n1 - 2, 1)
     basis, least_variance = _whitening(total)
     if not basis.any():
         return np.zeros((n, 1))
@@ -69,27 +76,39 @@ def whitened(units: Units, *, pooled: bool = False) -> Array:
     if flat.sum() > len(unbalanceable(units)):
         loading = np.abs(basis @ turn[:, flat] * np.sqrt(np.diag(total))[:, None]).max(axis=1)
         involved = [name for name, size in zip(units.names, loading, strict=True) if size > 1e-6]
+        one, other = ("the controls", "the treated")[:: -1 if units.weighted[0] else 1]
+        if len(units.weighted) > 1:
+            one, other = "the units of an arm", "those of the target"
         warn(
-            f"A combination of {listing(involved)} is constant among the controls and differs among the "
-            "treated, so no weights can balance it. Use fewer covariates or more controls."
+            f"A combination of {listing(involved)} is constant among {one} and differs among {other}, "
+            "so no weights can balance it. Use fewer covariates or more units."
         )
     return project(X, basis @ turn / np.sqrt(np.where(flat, 1.0, shares)))
 
 
-def standardized(units: Units) -> Array:
-    """Z-scores by the controls; 0/1 columns stay as they are."""
-    X = centred(units.X, ~units.treated)
-    controls = X[~units.treated]
-    spread = np.sqrt((controls**2).sum(axis=0) / max(len(controls) - 1, 1))
+def _z_scores(X: Array, reference: Array) -> Array:
+    X = centred(X, reference)
+    inside = X[reference]
+    spread = np.sqrt((inside**2).sum(axis=0) / max(len(inside) - 1, 1))
     spread = np.where(spread > 0, spread, X.std(axis=0, ddof=1))
-    return np.where(is_binary(units.X), units.X, X / np.where(spread > 0, spread, 1))
+    return np.asarray(X / np.where(spread > 0, spread, 1))
+
+
+def standardized(units: Units) -> Array:
+    """Z-scores by the reference units; 0/1 columns stay as they are."""
+    return np.where(is_binary(units.X), units.X, _z_scores(units.X, units.reference))
+
+
+def z_scored(units: Units) -> Array:
+    """Z-scores of every column by the whole sample."""
+    return _z_scores(units.X, units.in_study)
 
 
 def unbalanceable(units: Units) -> list[str]:
-    """Columns that are constant among the controls and take another value among the treated."""
-    controls = np.flatnonzero(~units.treated)
-    first = units.X[controls[0]]
+    """Columns that are constant among the reference units and take another value among the others."""
+    inside = np.flatnonzero(units.reference)
+    first = units.X[inside[0]]
     # A look at a few rows clears most columns without a pass over all of them.
-    suspects = np.flatnonzero((units.X[controls[:256]] == first).all(axis=0))
+    suspects = np.flatnonzero((units.X[inside[:256]] == first).all(axis=0))
     differs = units.X[:, suspects] != first[suspects]
-    return [units.names[k] for k in suspects[differs.any(axis=0) & ~differs[controls].any(axis=0)]]
+    return [units.names[k] for k in suspects[differs.any(axis=0) & ~differs[inside].any(axis=0)]]

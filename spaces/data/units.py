@@ -30,6 +30,12 @@ class Units:
     row: Array
     #: Each unit's value in the columns that the model matches exactly on.
     exact: Mapping[str, Array] = field(default_factory=dict)
+    #: Each unit's sampling weight, if there are any.
+    sampling: Array | None = None
+    #: The labels of a target population from outside the study. Its rows come last, and are in neither arm.
+    outside: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
+    #: The arms that are weighted, True standing for the treated. They set the default scale.
+    weighted: tuple[bool, ...] = (False,)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -40,7 +46,28 @@ class Units:
 
     @property
     def n0(self) -> int:
-        return len(self) - self.n1
+        return len(self) - self.n1 - len(self.outside)
+
+    @property
+    def in_study(self) -> Array:
+        return np.arange(len(self)) < len(self) - len(self.outside)
+
+    def arm(self, treated: bool) -> Array:
+        return self.treated if treated else ~self.treated & self.in_study
+
+    @property
+    def reference(self) -> Array:
+        """The units that set the default scale."""
+        return self.arm(self.weighted[0]) if len(self.weighted) == 1 else self.in_study
+
+    def before(self, treated: bool) -> Array:
+        """An arm's weights before matching."""
+        weights = self.arm(treated) * (1.0 if self.sampling is None else self.sampling)
+        return np.asarray(weights / weights.sum())
+
+    def reordered(self, order: Array) -> Units:
+        moved = {name: getattr(self, name)[order] for name in ("X", "treated", "position", "row")}
+        return replace(self, **moved, sampling=None if self.sampling is None else self.sampling[order])
 
     def columns(self, wanted: Iterable[str]) -> list[int]:
         """The encoded columns that these names stand for; a factor's name stands for all its levels."""
@@ -64,13 +91,18 @@ class Units:
         return reordered
 
     def labels(self, units: Array) -> pd.Index:
-        return self.index[np.sort(self.row[units])]
+        return self.all_labels[np.sort(self.row[units])]
+
+    @property
+    def all_labels(self) -> pd.Index:
+        """What `row` counts in."""
+        return self.index.append(self.outside) if len(self.outside) else self.index
 
     def series(self, values: Array, name: str, fill: float = 0.0) -> pd.Series:
-        """One value a unit, on the input's index."""
-        spread = np.full(len(self.index), fill)
+        """One value a unit of the study, on the input's index."""
+        spread = np.full(len(self.index) + len(self.outside), fill)
         spread[self.row] = values
-        return pd.Series(spread, self.index, name=name)
+        return pd.Series(spread[: len(self.index)], self.index, name=name)
 
     def frame(self) -> pd.DataFrame:
         """The `X` that a user's function receives: a fresh copy, in the input's row order."""

@@ -66,19 +66,20 @@ class _Bins(Coarsening):
     by_name: tuple[tuple[str, _Cuts], ...] = ()
 
     def _bind(self, units: Units) -> Partition:
-        rules = [self.default or math.ceil(math.log2(len(units)) + 1)] * len(units.names)
+        n = units.n0 + units.n1
+        rules = [self.default or math.ceil(math.log2(n) + 1)] * len(units.names)
         for name, cuts in self.by_name:
             for column in units.columns([name]):
                 rules[column] = cuts
-        return Partition.crossing(map(_bin, units.X.T, rules))
+        return Partition.crossing(map(_bin, units.X.T, units.X[:n].T, rules))
 
     def __repr__(self) -> str:
         rule = dict(self.by_name) or self.default
         return call("Coarsening.bins", rule) if rule else "Coarsening.sturges()"
 
 
-def _bin(values: Array, cuts: _Cuts) -> Array:
-    edges = np.linspace(values.min(), values.max(), cuts + 1)[1:-1] if isinstance(cuts, int) else cuts
+def _bin(values: Array, in_study: Array, cuts: _Cuts) -> Array:
+    edges = np.linspace(in_study.min(), in_study.max(), cuts + 1)[1:-1] if isinstance(cuts, int) else cuts
     return np.searchsorted(edges, values, side="right")
 
 

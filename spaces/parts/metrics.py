@@ -12,6 +12,7 @@ import pandas as pd
 
 from ednm_dsl.spaces.data.distances import (
     TRIANGLE_SAMPLE,
+    CrossDistances,
     Distances,
     FunctionDistances,
     PointDistances,
@@ -34,9 +35,10 @@ class Metric(ABC):
     """A distance δ(x, x′). Build one with the static methods."""
 
     @staticmethod
-    def mahalanobis() -> Metric:
-        """Mahalanobis distance under the pooled within-group covariance (divisor n − 2), as in MatchIt."""
-        return _Mahalanobis()
+    @typechecked
+    def mahalanobis(pooled: bool = True) -> Metric:
+        """Under the pooled within-group covariance (divisor n − 2), as in MatchIt; or the total one, as in Stata."""
+        return _Mahalanobis(pooled)
 
     @staticmethod
     @typechecked
@@ -94,17 +96,21 @@ def as_metric(metric: Metric | str | Callable[..., Any]) -> Metric:
 
 @dataclass(frozen=True)
 class _Mahalanobis(Metric):
+    pooled: bool = True
+
     def _bind(self, units: Units) -> Distances:
-        return PointDistances(whitened(units, pooled=True), 2)
+        scaled = units if self.pooled else replace(units, weighted=(True, False))
+        return PointDistances(whitened(scaled, pooled=self.pooled), 2)
 
     def __repr__(self) -> str:
-        return "Metric.mahalanobis()"
+        return call("Metric.mahalanobis", pooled=None if self.pooled else False)
 
 
 @dataclass(frozen=True)
 class _Propensity(Metric):
     def _bind(self, units: Units) -> Distances:
-        return PointDistances(propensity_logit(units), 2)
+        # Which way the line runs can decide a tie, so it must not depend on which arm is called treated.
+        return PointDistances(propensity_logit(units) * (1 if units.treated[0] else -1), 2)
 
     def __repr__(self) -> str:
         return "Metric.propensity()"
@@ -158,6 +164,11 @@ class _Precomputed(Metric):
 
     def _bind(self, units: Units) -> Distances:
         table, treated = self.table.values, units.treated
+        if len(units.outside) and (self.labels or table.shape != (len(units),) * 2):
+            raise ModelError(
+                f"With another population as the target, precomputed distances need the shape {(len(units),) * 2} "
+                "and no labels: the study's rows, then the target's."
+            )
         if self.labels:
             rows, columns = _by_label(self.labels, units)
             is_square = bool((rows >= 0).all() and (columns >= 0).all())
@@ -174,11 +185,9 @@ class _Precomputed(Metric):
         if is_square:
             refuse_asymmetric(table[np.ix_(rows, columns)], "The precomputed distance matrix")
             return TableDistances(table, rows, columns)
-        # Distances inside a group are unknown. The padding stands for them, and the finite caliper
-        # tells the compiler that only treated-to-control pairs exist.
-        padded = np.pad(table, (0, 1), constant_values=np.inf)
-        rows, columns = np.where(treated, rows, -1), np.where(treated, -1, columns)
-        return TableDistances(padded, rows, columns, caliper=float(np.finfo(np.float32).max))
+        # The finite caliper tells the compiler that only some pairs exist.
+        sides = np.where(treated, rows, columns), treated
+        return CrossDistances(table, *sides, caliper=float(np.finfo(np.float32).max))
 
     def __repr__(self) -> str:
         return call("Metric.precomputed", self.table)

@@ -9,7 +9,7 @@ import oracles
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from ednm_dsl import Coarsening, Kernel, Metric, Model, Space, Weights, n0, n1
+from ednm_dsl import Coarsening, Kernel, Metric, Model, Space, Study, Weights, n0, n1
 
 COVARIATES = ["x0", "x1"]
 
@@ -18,7 +18,8 @@ COVARIATES = ["x0", "x1"]
 class Ball:
     space: Space
     #: `inside(f, t, rows, sign)`: constraints that hold if f gives the values at `rows` of a function in t times
-    #: the ball, or with sign −1 in its mirror image. A caliper limits f(treated) − f(control) under either sign.
+    #: the ball, or with sign −1 in its mirror image. Row k + n is unit k as a member of the pool, and a caliper
+    #: limits f(target) − f(pool) under either sign.
     inside: Callable
     #: Partitions in which a treated unit without a control is refused, although the error is finite.
     cells: tuple = ()
@@ -28,16 +29,16 @@ class Ball:
 
 @dataclass(frozen=True)
 class Allowed:
-    """Sizes and caps are functions of the number of treated that are kept."""
+    """Sizes and caps are functions of how many units the target keeps, and of the size of the pool."""
 
     weights: Weights
-    cap: Callable = lambda kept: 1.0
+    cap: Callable = lambda kept, pool: 1.0
     #: The possible numbers of draws, or None for continuous weights; and whether a control may be drawn again.
     sizes: Callable | None = None
     repeats: bool = False
     #: Whether each control can serve a number of treated that does not depend on how many are kept.
     follows_n1: bool = True
-    #: Functions of the target that give G and h of Gw ≤ h.
+    #: Functions of the target and of who is in the pool that give G and h of Gw ≤ h.
     rows: tuple = ()
     longest: float | None = None
 
@@ -50,23 +51,72 @@ class Case:
     lam: float
     unmatched: str
     solve_options: dict = field(default_factory=dict)
+    #: The frame's "tilt" is the target if this is "tilt", and its "sampling" multiplies any target.
+    target: str = "ATT"
 
     @property
     def model(self) -> Model:
-        return (self.ball.space @ self.allowed.weights).regularized(self.lam)
+        target = self.frame["tilt"] if self.target == "tilt" else self.target
+        return (self.ball.space @ self.allowed.weights).regularized(self.lam).targeting(target)
+
+    @property
+    def study(self) -> Study:
+        return Study(self.frame, "T", COVARIATES, sampling_weights=self.frame.get("sampling"))
+
+
+@dataclass(frozen=True)
+class Setting:
+    frame: pd.DataFrame
+    target: str
+
+    @property
+    def T(self):
+        return self.frame["T"].to_numpy()
+
+    @property
+    def masses(self):
+        tilt = {"ATT": self.T, "ATC": ~self.T, "ATE": np.ones(len(self.T))}.get(self.target, self.frame.get("tilt"))
+        return np.asarray(tilt * self.frame.get("sampling", 1.0))
+
+    @property
+    def arms(self):
+        """Who is in each arm that is weighted."""
+        return [arm for arm in (self.T, ~self.T) if self.masses[~arm].any()]
+
+    @property
+    def reference(self):
+        return np.any(self.arms, axis=0)
 
 
 def pick(random, *choices):
     return choices[random.integers(len(choices))]
 
 
-def draw(seed, times=1):
-    """`times` multiplies the numbers of units."""
-    random = np.random.default_rng(seed)
+def draw(seed, times=1, plain=False):
+    """`times` multiplies the numbers of units. `plain` keeps to the effect on the treated, with no weights."""
+    random, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     frame = _frame(random, times)
-    ball = _composed(random, frame, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
+    setting = Setting(frame, "ATT") if plain else _setting(extra, frame)
+    ball = _composed(random, setting, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
     lam, unmatched = pick(random, 0, 0, 0, 0.01, 0.5, 20), pick(random, "raise", "drop", "drop")
-    return Case(frame, ball, _allowed(random, frame), lam, unmatched, {"seed": int(random.integers(100))})
+    allowed = _allowed(random, setting)
+    while allowed.repeats and allowed.follows_n1 and setting.target == "ATE":  # Too many to enumerate.
+        allowed = _allowed(random, setting)
+    return Case(setting.frame, ball, allowed, lam, unmatched, {"seed": int(random.integers(100))}, setting.target)
+
+
+def _setting(random, frame):
+    target, n = pick(random, "ATT", "ATT", "ATT", "ATC", "ATE", "tilt"), len(frame)
+    if target == "ATC":
+        frame = frame.assign(T=~frame["T"])
+    elif target != "ATT":
+        frame = frame.assign(T=random.permutation(n) < n // 2)
+    if target == "tilt":
+        chosen = random.permutation(n) < random.integers(2, 5)
+        frame = frame.assign(tilt=chosen * pick(random, 1.0, random.uniform(0.2, 2, n)))
+    if random.random() < 0.25:
+        frame = frame.assign(sampling=pick(random, random.integers(1, 4, n), random.lognormal(size=n)))
+    return Setting(frame, target)
 
 
 def _frame(random, times):
@@ -78,27 +128,28 @@ def _frame(random, times):
     return pd.DataFrame(X, columns=COVARIATES).assign(T=T, **sites)
 
 
-def _composed(random, frame, depth):
+def _composed(random, setting, depth):
+    frame = setting.frame
     step = pick(random, "times", "within", "plus", "plus", "and") if depth else "leaf"
     if step == "leaf":
         columns = pick(random, COVARIATES, COVARIATES, ["x0"], ["x1"])
-        leaf = pick(random, *_LEAVES)(random, frame[columns].to_numpy(), frame["T"].to_numpy())
+        leaf = pick(random, *_LEAVES)(random, frame[columns].to_numpy(), setting)
         return leaf if columns == COVARIATES else replace(leaf, space=leaf.space.on(*columns))
-    first = _composed(random, frame, depth - 1)
+    first = _composed(random, setting, depth - 1)
     if step == "times":
         c = pick(random, 0.05, 0.5, 3, 20)
         return replace(first, space=c * first.space, inside=lambda f, t, rows, sign: first.inside(f, c * t, rows, sign))
     if step == "within":
         name = pick(random, "site", "sex")
-        codes = frame[name].to_numpy()
+        codes = np.tile(frame[name], 2)
 
         def in_each(f, t, rows, sign):
             strata = (np.flatnonzero(codes[rows] == code) for code in np.unique(codes[rows]))
             return [c for s in strata for c in first.inside(f[s] - cp.Variable(), t, rows[s], sign)]
 
-        cells = tuple(2 * inner + codes for inner in first.cells)
+        cells = tuple(2 * inner + codes[: len(frame)] for inner in first.cells)
         return Ball(first.space.within(name), in_each, cells, first.is_plain)
-    second = _composed(random, frame, random.integers(depth))
+    second = _composed(random, setting, random.integers(depth))
     if step == "and":
         return Ball(first.space & second.space, lambda *at: first.inside(*at) + second.inside(*at), is_plain=False)
 
@@ -109,20 +160,25 @@ def _composed(random, frame, depth):
     return Ball(first.space + second.space, added, first.cells + second.cells, first.is_plain and second.is_plain)
 
 
-def _is_regular(X, T):
-    return np.linalg.eigvalsh(np.atleast_2d(np.cov(X[~T].T)))[0] > 1e-3
+def _is_regular(X, rows):
+    return rows.sum() > 2 and np.linalg.eigvalsh(np.atleast_2d(np.cov(X[rows].T)))[0] > 1e-3
 
 
-def _lipschitz(random, X, T):
+def _lipschitz(random, X, setting):
     metrics = [("euclidean", cdist(X, X)), (Metric.manhattan([2.0] * X.shape[1]), 2 * cdist(X, X, "cityblock"))]
     metrics += [(Metric.euclidean().floor(0.7), np.where(cdist(X, X) > 0, np.maximum(cdist(X, X), 0.7), 0))]
     metrics += [(lambda A, B: cdist(A, B, "chebyshev"), cdist(X, X, "chebyshev"))]
-    metrics += [("mahalanobis", oracles.mahalanobis(X, T))] if _is_regular(X, T) else []
+    metrics += (
+        [("mahalanobis", oracles.mahalanobis(X, setting.T))]
+        if _is_regular(X, ~setting.T ^ (setting.target == "ATC"))
+        else []
+    )
     metric, D = pick(random, *metrics)
     caliper = pick(random, None, None, 1, 2)
     if caliper is None and random.random() < 0.15:  # No metric: a detour can be shorter.
         metric, D = Metric.precomputed(D**2), D**2
-    arcs = np.ones_like(D, dtype=bool) if caliper is None else np.outer(T, ~T) & (caliper + 1e-9 >= D)
+    D, in_pool = np.tile(D, (2, 2)), np.arange(2 * len(X)) >= len(X)
+    arcs = np.ones_like(D, dtype=bool) if caliper is None else np.outer(~in_pool, in_pool) & (caliper + 1e-9 >= D)
 
     def inside(f, t, rows, sign):
         i, j = np.nonzero(arcs[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool))
@@ -134,12 +190,12 @@ def _lipschitz(random, X, T):
 def _image(space, features, p, constant=False, **facts):
     def inside(f, t, rows, sign):
         beta = cp.Variable(features.shape[1])
-        return [f == features[rows] @ beta + (cp.Variable() if constant else 0), cp.norm(beta, p) <= t]
+        return [f == features[rows % len(features)] @ beta + (cp.Variable() if constant else 0), cp.norm(beta, p) <= t]
 
     return Ball(space, inside, **facts)
 
 
-def _cells(random, X, T):
+def _cells(random, X, setting):
     cut = pick(random, 0.5, 1.5)
     if random.random() < 0.5:
         codes, coarsening = (X[:, 0] >= cut) * 1, lambda frame: frame.iloc[:, 0] >= cut
@@ -151,15 +207,19 @@ def _cells(random, X, T):
     return _image(Space.piecewise_constant(coarsening), np.eye(4)[codes], np.inf, cells=(codes,))
 
 
-def _linear(random, X, T):
-    if _is_regular(X, T) and random.random() < 0.6:
-        return _image(Space.linear(), oracles.whiten(X, T), 2, constant=True)
+def _linear(random, X, setting):
+    if _is_regular(X, setting.reference) and random.random() < 0.6:
+        return _image(Space.linear(), oracles.whiten(X, ~setting.reference), 2, constant=True)
     root = random.normal(size=(X.shape[1], random.integers(1, 3)))
     return _image(Space.linear(root @ root.T), X @ root, 2, constant=True)
 
 
-def _kernel(random, X, T):
-    scale, Z = ("whiten", oracles.whiten(X, T)) if _is_regular(X, T) and random.random() < 0.5 else (None, X)
+def _kernel(random, X, setting):
+    scale, Z = (
+        ("whiten", oracles.whiten(X, ~setting.reference))
+        if _is_regular(X, setting.reference) and random.random() < 0.5
+        else (None, X)
+    )
     r, length = cdist(Z, Z), np.linalg.norm(Z, axis=1)
     kernel, K = pick(
         random,
@@ -176,7 +236,7 @@ def _kernel(random, X, T):
     return _image(Space.kernel(kernel, scale=scale), axes[:, kept] * np.sqrt(spectrum[kept]), 2)
 
 
-def _features(random, X, T):
+def _features(random, X, setting):
     p, phi = pick(random, 1, 2, 3, np.inf), pick(random, np.sin, lambda X: np.hstack([X, np.sqrt(abs(X))]))
     return _image(Space.features(lambda frame: phi(frame.to_numpy()), p), phi(X), p)
 
@@ -188,19 +248,19 @@ def _steps(x):
 def _stated(space, constraints, n, is_plain=True):
     def inside(f, t, rows, sign):
         whole = cp.Variable(n)
-        return [whole[rows] == f, *constraints(sign * whole, t)]
+        return [whole[rows % n] == f, *constraints(sign * whole, t)]
 
     return Ball(space, inside, is_plain=is_plain)
 
 
-def _operator(random, X, T):
+def _operator(random, X, setting):
     # Without its first row the operator leaves a jump free, which the weights must balance exactly.
     p, skip = pick(random, 1, 2, np.inf), pick(random, 0, 0, 0, 1)
     space = Space.operator(lambda frame: _steps(frame.iloc[:, 0].to_numpy())[skip:], p)
     return _stated(space, lambda f, t: [cp.norm(_steps(X[:, 0])[skip:] @ f, p) <= t], len(X), not skip)
 
 
-def _custom(random, X, T):
+def _custom(random, X, setting):
     def monotone(f, t, x):
         return [_steps(x) @ f >= 0, f >= 0, f <= t]
 
@@ -228,35 +288,42 @@ _LEAVES = (
 )
 
 
-def _allowed(random, frame):
-    controls, m = int((~frame["T"]).sum()), int(random.integers(1, 6))
+def _allowed(random, setting):
+    m = int(random.integers(1, 6))
     allowed = pick(
         random,
         Allowed(Weights.probability()),
         Allowed(Weights.probability()),
-        Allowed(Weights.bounded(1 / n1), lambda kept: 1 / kept),
-        Allowed(Weights.bounded(0.7 / n1), lambda kept: 0.7 / kept),
-        Allowed(Weights.bounded(0.3), lambda kept: 0.3, follows_n1=False),
-        Allowed(Weights.bounded(1 / n0), lambda kept: 1 / controls, follows_n1=False),
-        Allowed(Weights.subset(n1), sizes=lambda kept: [kept]),
-        Allowed(Weights.subset(2 * n1), sizes=lambda kept: [2 * kept]),
-        Allowed(Weights.subset(m), sizes=lambda kept: [m], follows_n1=False),
-        Allowed(Weights.subset(at_least=m), sizes=lambda kept: range(m, controls + 1), follows_n1=False),
-        Allowed(Weights.multisubset(n1), sizes=lambda kept: [kept], repeats=True),
-        Allowed(Weights.multisubset(m), sizes=lambda kept: [m], repeats=True, follows_n1=False),
+        Allowed(Weights.bounded(1 / n1), lambda kept, pool: 1 / kept),
+        Allowed(Weights.bounded(0.7 / n1), lambda kept, pool: 0.7 / kept),
+        Allowed(Weights.bounded(0.3), lambda kept, pool: 0.3, follows_n1=False),
+        Allowed(Weights.bounded(1 / n0), lambda kept, pool: 1 / pool, follows_n1=False),
+        Allowed(Weights.subset(n1), sizes=lambda kept, pool: [kept]),
+        Allowed(Weights.subset(2 * n1), sizes=lambda kept, pool: [2 * kept]),
+        Allowed(Weights.subset(m), sizes=lambda kept, pool: [m], follows_n1=False),
+        Allowed(Weights.subset(at_least=m), sizes=lambda kept, pool: range(m, pool + 1), follows_n1=False),
+        Allowed(Weights.multisubset(n1), sizes=lambda kept, pool: [kept], repeats=True),
+        Allowed(Weights.multisubset(m), sizes=lambda kept, pool: [m], repeats=True, follows_n1=False),
         Allowed(
-            Weights.multisubset(n1) & Weights.bounded(2.5 / n1), lambda kept: 2.5 / kept, lambda kept: [kept], True
+            Weights.multisubset(n1) & Weights.bounded(2.5 / n1),
+            lambda kept, pool: 2.5 / kept,
+            lambda kept, pool: [kept],
+            True,
         ),
     )
     side = pick(random, None, None, None, None, "balanced", "balanced", "linear", "conic")
     if side == "balanced":
         name, width = pick(random, *COVARIATES), pick(random, 0, 0.1, 0.5, 1, 2)
-        rows = _band(frame[name].to_numpy(), frame["T"].to_numpy(), width)
+        rows = _band(setting.frame[name].to_numpy(), setting, width)
         return replace(allowed, weights=allowed.weights & Weights.balanced(name, width), rows=(rows,))
     if side == "linear":
-        G, h = np.vstack([np.eye(controls)[0], -np.eye(controls)[-2:].sum(axis=0)]), np.array([0.2, -0.2])
-        weights = allowed.weights & Weights.custom(lambda w, study: [G @ w <= h])
-        return replace(allowed, weights=weights, rows=(lambda target: (G, h),))
+        h = np.array([0.2, -0.2])
+
+        def G(pool):
+            return np.vstack([np.eye(pool)[0], -np.eye(pool)[-2:].sum(axis=0)])
+
+        weights = allowed.weights & Weights.custom(lambda w, study: [G(study.n0) @ w <= h])
+        return replace(allowed, weights=weights, rows=(lambda target, arm: (G(arm.sum()), h),))
     if side == "conic":
         return replace(
             allowed, weights=allowed.weights & Weights.custom(lambda w, _: [cp.norm(w) <= 0.75]), longest=0.75
@@ -264,13 +331,23 @@ def _allowed(random, frame):
     return allowed
 
 
-def _band(x, T, width):
-    ddof = 0 if set(x) <= {0, 1} else 1
-    variances = [x[T].var(ddof=min(ddof, T.sum() - 1)), x[~T].var(ddof=ddof) / 2, x.var(ddof=ddof), 1]
+def _band(x, setting, width):
+    def variance(weights):
+        s = weights / weights.sum()
+        return s @ (x - s @ x) ** 2 / (1 if set(x) <= {0, 1} else max(1 - s @ s, 1e-9))
+
+    T, sampling = setting.T, np.asarray(setting.frame.get("sampling", 1.0))
+    tilt = np.asarray(setting.frame["tilt"]) if setting.target == "tilt" else None
+    is_arm = [
+        setting.target == name or (tilt is not None and np.array_equal(tilt, arm))
+        for name, arm in (("ATT", T), ("ATC", ~T))
+    ]
+    arms = [variance(T * sampling), variance(~T * sampling)]
+    variances = [*np.array(arms)[is_arm], np.mean(arms), variance(np.ones(len(x))), 1]
     spread = next(variance for variance in variances if variance > 1e-20) ** 0.5
 
-    def rows(target):
-        centred = (x[~T] - target @ x) / spread
-        return np.vstack([centred, -centred]), np.full(2, width)
+    def rows(target, arm):
+        centred = (x[arm] - target @ x) / spread
+        return np.vstack([centred, -centred]), np.full(2, width / len(setting.arms))
 
     return rows

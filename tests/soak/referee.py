@@ -6,9 +6,9 @@ from itertools import combinations
 import cvxpy as cp
 import numpy as np
 import oracles
-from random_models import COVARIATES
+from random_models import Setting
 
-from ednm_dsl import InfeasibleError, Study
+from ednm_dsl import InfeasibleError
 
 #: Interior-point solutions of the primal are no more exact than this.
 ACCURACY = 1e-5
@@ -40,22 +40,22 @@ def _maximum(problem, solvers=_SOLVERS):
 
 
 class Referee:
-    def __init__(self, case):
-        self.case, self.T = case, case.frame["T"].to_numpy()
-        n, sizes = len(self.T), cp.Variable(2, nonneg=True)
+    """For one arm. Targets have one entry a unit, and f has one for each of `rows`."""
+
+    def __init__(self, case, arm, masses):
+        self.case, self.arm, self.pool = case, arm, int(arm.sum())
+        self.senders = np.flatnonzero(~arm | (masses > 0))
+        rows = np.append(self.senders, len(arm) + np.flatnonzero(arm))
+        n, sizes = len(rows), cp.Variable(2, nonneg=True)
         # The bias counts in both directions, so f ranges over the hull of the ball and its mirror image.
         up, down = cp.Variable(n), cp.Variable(n)
         self.f, self.norm = up + down, cp.sum(sizes)
-        self.inside = case.ball.inside(up, sizes[0], np.arange(n), 1) + case.ball.inside(
-            down, sizes[1], np.arange(n), -1
-        )
+        self.inside = case.ball.inside(up, sizes[0], rows, 1) + case.ball.inside(down, sizes[1], rows, -1)
         self.a = cp.Parameter(n)
         self.bias = cp.Problem(cp.Maximize(self.a @ self.f), [*self.inside, self.norm == 1])
 
     def signed(self, target, w):
-        a = target.copy()
-        a[~self.T] = -w
-        return a
+        return np.append(target[self.senders], -w)
 
     def error(self, a):
         self.a.value = a
@@ -66,26 +66,28 @@ class Referee:
 
     def is_allowed(self, target, w, slack=1e-6):
         allowed = self.case.allowed
-        rows = all((G @ w <= h + slack).all() for G, h in (rows(target) for rows in allowed.rows))
-        bounded = w.max() <= allowed.cap(np.count_nonzero(target)) + slack
+        rows = all((G @ w <= h + slack).all() for G, h in (rows(target, self.arm) for rows in allowed.rows))
+        bounded = w.max() <= allowed.cap(np.count_nonzero(target), self.pool) + slack
         return rows and bounded and np.linalg.norm(w) <= (allowed.longest or 1) + slack
 
     def whole_weights(self, target):
         allowed = self.case.allowed
-        listed = oracles.enumerate_weights((~self.T).sum(), allowed.sizes(np.count_nonzero(target)), allowed.repeats)
+        listed = oracles.enumerate_weights(
+            self.pool, allowed.sizes(np.count_nonzero(target), self.pool), allowed.repeats
+        )
         return [w for w in listed if self.is_allowed(target, w, 1e-9)]
 
-    def optimum(self, kept):
-        """The least objective for these treated units; infinite if they must be refused."""
-        if any(not np.isin(cells[kept], cells[~self.T]).all() for cells in self.case.ball.cells):
+    def optimum(self, masses):
+        """The least objective for this target; infinite if it must be refused."""
+        if any(not np.isin(cells[masses > 0], cells[self.arm]).all() for cells in self.case.ball.cells):
             return np.inf
-        target = kept / kept.sum()
+        target = masses / masses.sum()
         return self._by_enumeration(target) if self.case.allowed.sizes else self._by_minimax(target)
 
     def _by_enumeration(self, target):
         """Each worst case found also bounds all the other weights from below, so few need a program of their own."""
         weights = self.whole_weights(target)
-        signed = np.array([self.signed(target, w) for w in weights]).reshape(len(weights), len(target))
+        signed = np.array([self.signed(target, w) for w in weights]).reshape(len(weights), self.a.size)
         penalty = np.sqrt([self.case.lam * w @ w for w in weights])
         best, floor = np.inf, np.zeros(len(weights))
         while len(weights) and (open_ := np.hypot(floor, penalty)).min() < best - ACCURACY / 10:
@@ -99,11 +101,15 @@ class Referee:
 
     def _by_minimax(self, target):
         """The best that a function can do against all allowed weights, which Lagrange's multipliers price."""
-        allowed, lam, controls = self.case.allowed, self.case.lam, (~self.T).sum()
+        allowed, lam, controls = self.case.allowed, self.case.lam, self.pool
         level, at_cap, at_zero = cp.Variable(), cp.Variable(controls, nonneg=True), cp.Variable(controls, nonneg=True)
-        pull = self.f[~self.T] - level - at_cap + at_zero
-        value = target @ self.f - level - min(allowed.cap(np.count_nonzero(target)), 1) * cp.sum(at_cap)
-        for G, h in (rows(target) for rows in allowed.rows):
+        pull = self.f[len(self.senders) :] - level - at_cap + at_zero
+        value = (
+            target[self.senders] @ self.f[: len(self.senders)]
+            - level
+            - min(allowed.cap(np.count_nonzero(target), self.pool), 1) * cp.sum(at_cap)
+        )
+        for G, h in (rows(target, self.arm) for rows in allowed.rows):
             y = cp.Variable(len(h), nonneg=True)
             pull, value = pull - G.T @ y, value - h @ y
         if allowed.longest:
@@ -114,11 +120,11 @@ class Referee:
         limits = [pull == np.sqrt(lam) * u, cp.norm(cp.hstack([self.norm, u])) <= 1]
         return _maximum(cp.Problem(cp.Maximize(value), [*self.inside, *limits]))
 
-    def most_kept(self):
-        treated = np.flatnonzero(self.T)
+    def most_kept(self, masses):
+        treated = np.flatnonzero(masses)
         for size in range(len(treated), 0, -1):
             for kept in combinations(treated, size):
-                if np.isfinite(self.optimum(np.isin(np.arange(len(self.T)), kept))):
+                if np.isfinite(self.optimum(masses * np.isin(np.arange(len(masses)), kept))):
                     return size
         return 0
 
@@ -127,40 +133,54 @@ def judge(case):
     """What came of the case: "optimal", "feasible" or "refused". A wrong result or refusal fails an assertion."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _judge(case, Referee(case))
+        return _judge(case)
 
 
 def _close(found, expected):
     return abs(found - expected) <= ACCURACY * max(1, abs(found))
 
 
-def _judge(case, referee):
-    T, allowed = referee.T, case.allowed
+def _judge(case):
+    setting, allowed = Setting(case.frame, case.target), case.allowed
+    masses, referees = setting.masses, [Referee(case, arm, setting.masses) for arm in setting.arms]
     drops_fewest = case.unmatched == "drop" and case.ball.is_plain and allowed.follows_n1
-    drops_fewest &= not (allowed.rows or allowed.longest)
+    drops_fewest &= not (allowed.rows or allowed.longest) and len(referees) == 1 and not np.ptp(masses[masses > 0])
+
+    def is_impossible():
+        return any(np.isinf(referee.optimum(masses)) for referee in referees)
+
     try:
-        match = case.model.solve(Study(case.frame, "T", COVARIATES), unmatched=case.unmatched, **case.solve_options)
+        match = case.model.solve(case.study, unmatched=case.unmatched, **case.solve_options)
     except InfeasibleError as refusal:
-        assert np.isinf(referee.optimum(T)), f"wrongly refused: {refusal}"
-        assert not (drops_fewest and referee.most_kept()), f"refused, though dropping would do: {refusal}"
+        assert is_impossible(), f"wrongly refused: {refusal}"
+        assert not (drops_fewest and referees[0].most_kept(masses)), f"refused, though dropping would do: {refusal}"
         return "refused"
 
-    weights = match.weights.to_numpy()
-    kept, w = T & (weights > 0), weights[~T]
-    target = kept / kept.sum()
-    assert np.allclose(weights[T], target[T]) and set(match.dropped) == set(np.flatnonzero(T & ~kept))
+    weights, kept = match.weights.to_numpy(), masses * ~case.frame.index.isin(match.dropped)
+    target, held = kept / kept.sum(), ~setting.reference
+    assert np.allclose(weights[held], target[held]) and np.count_nonzero(masses - kept) == len(match.dropped)
     if len(match.dropped):
-        assert case.unmatched == "drop" and np.isinf(referee.optimum(T)), "dropped without need"
-        assert not drops_fewest or kept.sum() == referee.most_kept(), "dropped too many"
-
-    assert w.min() >= 0 and abs(w.sum() - 1) < 1e-9 and referee.is_allowed(target, w), "weights outside the set"
-    assert not allowed.sizes or any(np.allclose(w, other, atol=1e-12) for other in referee.whole_weights(target))
-    error, best = referee.error(referee.signed(target, w)), referee.optimum(kept)
-    if match.error < error < np.inf and not _close(match.error, error) and "&" in repr(case.ball.space):
-        referee.a.value = referee.signed(target, w)
-        error = _maximum(referee.bias, _EXACTING)
-    assert _close(match.error, error), f"error {match.error}, but {error} over the ball"
-    assert _close(match.objective, referee.objective(error, w))
-    assert match.lower_bound < best or _close(match.lower_bound, best), f"bound {match.lower_bound} above {best}"
+        assert case.unmatched == "drop" and is_impossible(), "dropped without need"
+        assert not drops_fewest or np.count_nonzero(kept) == referees[0].most_kept(masses), "dropped too many"
+    best = 0
+    for referee in referees:
+        figures = match.arms["treated" if setting.T[referee.arm][0] else "control"]
+        best += _judge_arm(referee, target, weights[referee.arm], figures)
+    assert _close(match.error, sum(arm.error for arm in match.arms.values()))
     assert match.status != "optimal" or _close(match.objective, best), f"{match.objective} is not the optimum {best}"
     return match.status
+
+
+def _judge_arm(referee, target, w, figures):
+    """The arm's least objective."""
+    case = referee.case
+    assert w.min() >= 0 and abs(w.sum() - 1) < 1e-9 and referee.is_allowed(target, w), "weights outside the set"
+    assert not case.allowed.sizes or any(np.allclose(w, other, atol=1e-12) for other in referee.whole_weights(target))
+    error, best = referee.error(referee.signed(target, w)), referee.optimum(target)
+    if figures.error < error < np.inf and not _close(figures.error, error) and "&" in repr(case.ball.space):
+        referee.a.value = referee.signed(target, w)
+        error = _maximum(referee.bias, _EXACTING)
+    assert _close(figures.error, error), f"error {figures.error}, but {error} over the ball"
+    assert _close(figures.objective, referee.objective(error, w))
+    assert figures.lower_bound < best or _close(figures.lower_bound, best), f"bound {figures.lower_bound} above {best}"
+    return best

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from random_models import COVARIATES, Allowed, Ball, Case, draw
-from referee import Referee, _judge
+from referee import judge
 from soak import outcome
 
 from ednm_dsl import Space, Study, Weights
@@ -23,19 +23,19 @@ def test_the_referee_catches_a_wrong_error_a_wrong_optimum_and_a_wrong_refusal()
     frame = pd.DataFrame({"x0": [0, 1, 2, 3, 4, 5.0], "x1": 0, "T": np.arange(6) < 1})
     steps = Ball(Space.lipschitz("euclidean"), lambda f, t, rows, sign: [cp.abs(cp.diff(f)) <= t])
     case = Case(frame, steps, Allowed(Weights.probability()), 0, "raise")
-    assert _judge(case, Referee(case)) == "optimal"
+    assert judge(case) == "optimal"
     for message, wrong in {
         "over the ball": replace(case, ball=replace(case.ball, space=2 * case.ball.space)),
         "above": replace(case, allowed=replace(case.allowed, weights=Weights.bounded(0.21))),
         "wrongly refused": replace(case, allowed=replace(case.allowed, weights=Weights.subset(99))),
     }.items():
         with pytest.raises(AssertionError, match=message):
-            _judge(wrong, Referee(wrong))
+            judge(wrong)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
-    case = draw(4901)
+    case = draw(4901, plain=True)
     match = case.model.solve(Study(case.frame, "T", COVARIATES), unmatched="drop")
     # The kernel's eigenvalues reach 4e-23. In 80 digits the error is 3.13397, and rounding it moves the last two.
     assert match.error == pytest.approx(3.13397, abs=1e-3)
@@ -43,4 +43,4 @@ def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
 
 @pytest.mark.parametrize("seed", [8832, 9388], ids=["a stratum's total", "the error under a heavy penalty"])
 def test_what_a_solver_leaves_inexact_is_made_exact(seed):
-    assert outcome(seed) in ("optimal", "feasible")
+    assert judge(draw(seed, plain=True)) in ("optimal", "feasible")

@@ -25,7 +25,7 @@ from ednm_dsl.spaces.support.errors import InfeasibleError
 
 
 class Matching:
-    """Sources with one unit of supply each, and takers with `capacity`, with identical units merged."""
+    """Sources with `supply`, and takers with `capacity`, with identical units merged."""
 
     def __init__(self, distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float, seed: int):
         random = np.random.default_rng(seed)
@@ -33,7 +33,7 @@ class Matching:
         self.senders, self.takers = (Twins.among(distances, units).shuffled(random) for units in (sources, pool))
         # Whole-number data keep the arithmetic exact and the flow whole.
         ratio = Fraction(capacity).limit_denominator(len(pool) + len(sources))
-        self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity
+        self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity and np.array_equal(supply, supply.round())
         self.scale = ratio.denominator if self.is_whole else 1
         self.capacity = float(ratio.numerator) if self.is_whole else capacity
         self.sent = self.scale * supply[np.searchsorted(sources, self.senders.units)]
@@ -61,11 +61,10 @@ def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     unit = supply.max()
     size = instance.allowed.size
     # In a (multi)subset the flow must come in whole controls, whatever the capacity.
-    copies = round(unit * size) if size else 1
     matching = Matching(
         flow_distances(instance.error, instance.view),
         instance.sources,
-        supply / unit * copies,
+        np.round(supply * size) if size else supply / unit,
         instance.pool,
         instance.allowed.most_copies if size else instance.allowed.cap / unit,
         effort.seed,
@@ -77,4 +76,5 @@ def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
             weights = np.bincount(plan.sink, plan.mass, len(instance.view))[instance.pool]
             yield Candidate(weights, routing.cost / total, routing.bound / total, "sparse flow", plan)
     if routing.unsent.any():
-        raise InfeasibleError("The admissible controls cannot take all the treated. Widen the caliper.")
+        nouns = instance.view.nouns
+        raise InfeasibleError(f"The admissible {nouns.pool} cannot take all the {nouns.target}. Widen the caliper.")

@@ -73,8 +73,9 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
         return form.candidate((x / count)[group], max(squared_error, 0), slope[group], _NAME)
 
     def whole_pass(x: Array, dtype: type) -> tuple[float, Array]:
-        signed = instance.signed((x / count)[group])
-        product = gram.applied(np.arange(len(gram)), signed, dtype)
+        signed, product = instance.signed((x / count)[group]), np.zeros(len(gram))
+        rows = np.union1d(instance.sources, instance.pool)
+        product[rows] = gram.applied(rows, signed[rows], dtype)
         return float(signed @ product), -product[units]
 
     x = stepped(np.zeros(len(units)), np.zeros(len(units)), 1000 * accuracy)

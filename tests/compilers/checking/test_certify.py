@@ -26,7 +26,7 @@ KERNEL = Space.kernel(Kernel.gaussian(1))
     ],
 )
 def test_weights_outside_the_set_are_refused(rubbish):
-    instance = (KERNEL @ Weights.subset(n1)).compile(study(0))._instance
+    instance = (KERNEL @ Weights.subset(n1)).compile(study(0))._tasks[0].instance
     with pytest.raises(SolverError, match="not valid"):
         certify(instance, Candidate(rubbish, 0.0, 0.0, "a solver"), 1e-6)
 
@@ -34,7 +34,7 @@ def test_weights_outside_the_set_are_refused(rubbish):
 def test_claims_of_error_bound_and_plan_are_checked():
     data = study(0)
     model = Space.lipschitz() @ Weights.probability()
-    instance, honest = model.compile(data)._instance, model.solve(data)._solution.as_candidate()
+    instance, honest = model.compile(data)._tasks[0].instance, model.solve(data)._result.solutions[0].as_candidate()
     even, even_error = np.full(7, 1 / 7), model.error(data, np.ones(7))
     for claim in (replace(honest, weights=even), Candidate(even, 0.0, 99.0, "a solver")):
         solution = certify(instance, claim, 1e-6)

@@ -6,7 +6,7 @@ import oracles
 import pandas as pd
 import pytest
 from pytest import approx
-from random_models import COVARIATES, draw
+from random_models import draw
 from scipy.spatial.distance import cdist
 from studies import LALONDE_COVARIATES as ALL
 from studies import arrays, monotone, study
@@ -66,7 +66,7 @@ def for_the_loop(seed):
 def test_larger_random_models_agree_with_the_whole_program(seed):
     case = draw(seed, times=6)
     try:
-        program = case.model.compile(Study(case.frame, "T", COVARIATES), unmatched="drop")
+        program = case.model.compile(case.study, unmatched="drop")
     except InfeasibleError:
         pytest.skip("Refused before there is a program.")
     try:
@@ -117,7 +117,7 @@ RULES = {
 def test_custom_rules(space, name):
     rule, is_linear = RULES[name]
     program = (space @ Weights.custom(rule)).regularized(0.01).compile(study(2, 15, 160, 3))
-    assert (program._instance.allowed.other_rules == []) == is_linear
+    assert (program._tasks[0].instance.allowed.other_rules == []) == is_linear
     match = program.solve()
     assert (match.status, match.objective) == ("optimal", approx(program.solve("CLARABEL").objective, abs=1e-6))
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from pytest import approx
-from random_models import COVARIATES, draw
+from random_models import draw
 from referee import Referee
 from studies import LALONDE_COVARIATES as ALL
 from studies import study
 
-from ednm_dsl import InfeasibleError, Kernel, SolverError, Space, Study, Weights, n1
+from ednm_dsl import InfeasibleError, Kernel, SolverError, Space, Weights, n1
 from ednm_dsl.compilers.engines.integer import reduced_costs, relax_and_search
 
 LINEAR, LIPSCHITZ, G = Space.linear(), Space.lipschitz(), Space.kernel(Kernel.gaussian(4))
@@ -21,7 +21,7 @@ def priced(monkeypatch):
 
 
 def fixed_sizes():
-    cases = ((seed, draw(seed)) for seed in range(260))
+    cases = ((seed, draw(seed, plain=True)) for seed in range(260))
     plain = (
         (seed, case) for seed, case in cases if case.allowed.sizes and "at_least" not in repr(case.allowed.weights)
     )
@@ -34,14 +34,15 @@ def test_bounds_from_reduced_costs_against_enumeration(priced, monkeypatch, seed
     # So few that most programs are cut short, and their bound rests on the reduced costs of what was left out.
     monkeypatch.setattr(reduced_costs, "_MOST_LINEAR", 7)
     monkeypatch.setattr(reduced_costs, "_MOST_CURVED", 4)
-    case = draw(seed)
-    referee = Referee(case)
+    case = draw(seed, plain=True)
+    T = case.frame["T"].to_numpy()
+    referee = Referee(case, ~T, T)
     try:
-        match = case.model.solve(Study(case.frame, "T", COVARIATES), unmatched=case.unmatched)
+        match = case.model.solve(case.study, unmatched=case.unmatched)
     except InfeasibleError:
-        assert np.isinf(referee.optimum(referee.T))
+        assert np.isinf(referee.optimum(T))
     else:
-        best = referee.optimum(referee.T & (match.weights.to_numpy() > 0))
+        best = referee.optimum(T & (match.weights.to_numpy() > 0))
         assert match.lower_bound - 1e-5 * max(1, best) <= best <= match.objective + 1e-5 * max(1, best)
 
 

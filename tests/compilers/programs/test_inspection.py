@@ -20,7 +20,7 @@ FREE = Weights.probability()
 
 def test_the_emitter_walks_the_derived_expression():
     program = (Space.lipschitz() @ FREE).compile(study(0))
-    tripled = replace(program._instance, error=3 * program.derivation.error)
+    tripled = replace(program._tasks[0].instance, error=3 * program.derivation.error)
     assert emit(tripled).problem.solve("HIGHS") == approx(3 * program.problem.solve("HIGHS"))
 
 

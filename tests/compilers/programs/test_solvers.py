@@ -100,7 +100,7 @@ def test_the_task_written_for_mosek_has_the_right_optimum(weights, tmp_path):
     highs.silent()
     highs.readModel(str(path))
     highs.run()
-    assert highs.getObjectiveValue() / program._emitted.scale == approx(program.solve().error)
+    assert highs.getObjectiveValue() / program._emit(program._tasks[0]).scale == approx(program.solve().error)
 
 
 @licensed

@@ -1,0 +1,59 @@
+"""One arm against the target: the problem that everything below solves.
+
+A unit can be in both. It then stands in the view twice, once on each side, and every ball gives its two copies one
+value. So the target and the pool never overlap, and no rule or engine needs to know about targets.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.view import Nouns, View, taken
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+
+#: By whether the arm is the treated one.
+ARM_NAMES = {True: "treated", False: "control"}
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    treated: bool
+    #: The unit that each row of the view stands for.
+    rows: Array
+    view: View
+
+    @staticmethod
+    def of(treated: bool, units: Units, target: Array, values: Mapping[Any, Any], solve_term: Any) -> Arm:
+        inside = units.arm(treated)
+        others, pool = np.flatnonzero(~inside | (target > 0)), np.flatnonzero(inside)
+        if not np.array_equal(rows := np.append(others, pool), np.arange(len(units))):
+            values = {symbol: taken(value, rows) for symbol, value in values.items()}
+        nouns = Nouns("treated unit", "treated", "controls") if treated else Nouns()
+        if len(units.weighted) > 1:
+            nouns = nouns._replace(target="units of the target")
+        return Arm(treated, rows, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns))
+
+    @property
+    def name(self) -> str:
+        return ARM_NAMES[self.treated]
+
+    @property
+    def pool(self) -> Array:
+        return np.asarray(self.rows[self.view.in_pool])
+
+    def on_rows(self, target: Array) -> Array:
+        return np.where(self.view.in_pool, 0.0, target[self.rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """An arm, and what is to be minimised for it."""
+
+    arm: Arm
+    instance: Instance

@@ -1,0 +1,55 @@
+"""One number a row, from a column's name, a Series or an array."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._columns import as_numbers, as_zero_or_one, column, rows_named
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import DataError, listing
+
+
+def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> Array:
+    """A user's numbers for the rows of `index`, by label if they have any."""
+    if isinstance(given, pd.Series) and not given.index.equals(index):
+        comparable = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
+        if not (comparable and index.isin(given.index).all()):
+            raise DataError(
+                f"The index of {what} does not match the data's, so its rows cannot be aligned. "
+                "Give it the same index, or pass an array in the rows' order."
+            )
+        given = given.reindex(index)
+    if np.shape(given) not in ((len(index),), (len(index), 1)):
+        raise DataError(f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row.")
+    values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
+    numbers = as_numbers(values)
+    if numbers is None and yes_or_no:
+        numbers = as_zero_or_one(values)
+    if numbers is None:
+        text = values.astype(object)
+        stray = (pd.to_numeric(text, errors="coerce").isna() & text.notna()).to_numpy()
+        found = "categories" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
+        if stray.any():
+            found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}"
+        raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
+    return numbers
+
+
+def numbers_for(frame: pd.DataFrame, given: Any, what: str) -> Array:
+    return aligned(frame.index, column(frame, given) if isinstance(given, str | int) else given, what, yes_or_no=True)
+
+
+def checked_masses(masses: Array, index: pd.Index, what: str) -> Array:
+    """Weights that can describe a population, over their largest so that no total overflows."""
+    for fault, wrong in (("missing (NaN)", np.isnan(masses)), ("infinite", np.isinf(masses)), ("negative", masses < 0)):
+        if wrong.any():
+            raise DataError(
+                f"{what} are {fault} in {rows_named(pd.Series(masses, index), wrong)}. "
+                "Give each row a finite number of 0 or more; 0 leaves it out of the target."
+            )
+    if not masses.any():
+        raise DataError(f"{what} are all 0, so they describe nobody. Give some row a weight above 0.")
+    return np.asarray(masses / masses.max())

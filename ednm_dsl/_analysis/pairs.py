@@ -1,0 +1,26 @@
+"""Who is paired with whom, as a table."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._analysis.result import Result
+from ednm_dsl.compilers.bound.arms import ARM_NAMES
+
+
+def pairs_table(result: Result) -> pd.DataFrame | None:
+    labels, tables = result.units.all_labels.to_flat_index(), []
+    for task, solution in zip(result.tasks, result.solutions, strict=True):
+        if solution.plan is None:
+            return None
+        arm, rows = task.arm, result.units.row[task.arm.rows]
+        plan = solution.plan.between_units(abs(task.instance.signed(solution.weights)))
+        order = np.lexsort((rows[plan.sink], rows[plan.source]))
+        source, sink = labels[rows[plan.source[order]]], labels[rows[plan.sink[order]]]
+        ends = {"arm": arm.name, "target": source, "unit": sink}
+        if len(result.tasks) == 1:
+            ends = {name: sink if treated == arm.treated else source for treated, name in ARM_NAMES.items()}
+        share = (plan.mass / task.instance.target[plan.source])[order].round(13)
+        tables.append(pd.DataFrame(ends | {"distance": plan.distance[order], "share": share}))
+    return pd.concat(tables, ignore_index=True)

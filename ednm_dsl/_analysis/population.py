@@ -1,0 +1,67 @@
+"""The target in numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import listing
+
+ESTIMANDS = {
+    "ATT": "the effect on the treated",
+    "ATC": "the effect on the controls",
+    "ATE": "the effect on all units",
+    "ATO": "the effect on the overlap population",
+    "custom": "the effect on the given target",
+    "external": "the effect on another population",
+}
+#: By chance about 2/n of a target lies beyond n units like it. A warning needs this many times 1/n, and this share.
+_BEYOND_CHANCE, _NOTABLE = 10, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    #: One of `ESTIMANDS`.
+    name: str
+    units: Units
+    #: Each unit's weight in the target, on any scale.
+    masses: Array
+    #: The rows of `units.outside`.
+    frame: pd.DataFrame | None = None
+
+    @cached_property
+    def target(self) -> Array:
+        return np.asarray(self.masses / self.masses.sum())
+
+    @property
+    def description(self) -> str:
+        is_sampled = self.units.sampling is not None and self.frame is None
+        return ESTIMANDS[self.name] + ", under the sampling weights" * is_sampled
+
+    def beyond_reach(self) -> Iterator[str]:
+        """For each weighted arm, the columns in which the target lies outside its range."""
+        units, held = self.units, self.masses > 0
+        X, shares = units.X[held], self.target[held]
+        for treated in units.weighted:
+            arm = units.X[units.arm(treated)]
+            low, high, mean = arm.min(axis=0), arm.max(axis=0), X[0] + shares @ (X - X[0])
+            outside = shares @ ((low > X) | (high < X))
+            is_notable = (outside > max(_NOTABLE, _BEYOND_CHANCE / len(arm))) | (mean < low) | (mean > high)
+            if self.frame is not None:  # Even one row far from the whole study is more likely a slip than chance.
+                study = units.X[units.in_study]
+                is_notable |= np.maximum(
+                    study.min(axis=0) - X.min(axis=0), X.max(axis=0) - study.max(axis=0)
+                ) > study.std(axis=0)
+            if (is_notable := is_notable & (outside > 0)).any():
+                found = (f"{listing([units.names[k]])} ({outside[k]:.1%} of it)" for k in np.flatnonzero(is_notable))
+                yield (
+                    f"The target lies outside the range of the {'treated' if treated else 'controls'} in "
+                    f"{', '.join(found)}. No weights reach there, so that part rests on the space alone. "
+                    "Narrow the target to where the arms overlap."
+                )

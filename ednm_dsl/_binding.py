@@ -1,0 +1,131 @@
+"""A space and a target bound to one study: the error, and each weighted arm's view of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._aligning import aligned
+from ednm_dsl._analysis.population import Population
+from ednm_dsl._columns import column, is_missing, levels_of, rows_named
+from ednm_dsl._study import Study
+from ednm_dsl._target import Target, target_column
+from ednm_dsl.compilers.bound.arms import Arm
+from ednm_dsl.compilers.checking.evaluate import solve_term
+from ednm_dsl.compilers.symbolic.cautions import cautions
+from ednm_dsl.compilers.symbolic.derivation import error_steps
+from ednm_dsl.compilers.symbolic.duality import Step
+from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.spaces.data.scaling import unbalanceable
+from ednm_dsl.spaces.space import Space, ball_of
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, SolverError, listing, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    study: Study
+    population: Population
+    statement: Statement
+    #: From the ball to the error, with the rewrites that depend on the data decided.
+    steps: list[Step]
+    arms: tuple[Arm, ...]
+
+    @property
+    def error(self) -> Any:
+        return self.steps[-1].expression
+
+
+def complete_for(space: Space, study: Study) -> Study:
+    """The study less the rows that missing="drop" leaves out for lack of a stratum."""
+    return study._complete_in(Statement.of(ball_of(space)).exact_columns)
+
+
+def bind(space: Space, target: Target, study: Study) -> Binding:
+    statement, study = Statement.of(ball_of(space)), complete_for(space, study)
+    for caution in cautions(statement):
+        warn(caution)
+    population = target.bind(study)
+    units = replace(population.units, exact=_labels(study, population, statement.exact_columns))
+    if population.name != "ATT":
+        for caution in population.beyond_reach():
+            warn(caution)
+    elif hopeless := unbalanceable(units):
+        warn(
+            f"No weights can balance {listing(hopeless)}: constant among the controls, and different among "
+            "the treated. Leave it out, or restrict the study to where the groups overlap."
+        )
+    values = dict(statement.bind(units))
+    arms = tuple(Arm.of(treated, units, population.masses, values, solve_term) for treated in units.weighted)
+    return Binding(study, population, statement, error_steps(statement, values), arms)
+
+
+def unit_column(study: Study, population: Population, name: str) -> pd.Series:
+    """Any column of the frame, or an encoded covariate, with one entry a unit."""
+    units = population.units
+    if study._is_encoded(name):
+        return pd.Series(units.X[:, units.names.index(name)], units.all_labels[units.row], name=name)
+    values = column(study._frame, name)
+    if population.frame is not None:
+        values = pd.concat([values, target_column(population.frame, name).rename(values.name)])
+    return values.iloc[units.row]
+
+
+def _labels(study: Study, population: Population, names: Iterable[str]) -> dict[str, Array]:
+    exact = {}
+    for name in names:
+        values = unit_column(study, population, name)
+        if (absent := is_missing(values)).any() and study._missing != "indicator":
+            raise DataError(
+                f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
+                'Fill it in, leave those rows out with missing="drop", '
+                'or make them a stratum of their own with missing="indicator".'
+            )
+        levels_of(values)
+        exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
+    return exact
+
+
+@contextmanager
+def naming(arm: Arm, binding: Binding) -> Iterator[None]:
+    """Says which arm a refusal is about, where it could be either."""
+    try:
+        yield
+    except (InfeasibleError, SolverError) as refusal:
+        if len(binding.arms) > 1:
+            refusal.args = (f"In the {arm.name} arm: {refusal}",)
+        raise
+
+
+def signed_weights(binding: Binding, w: Any, whole: Study) -> list[Array]:
+    """A user's weights against the target, on each arm's rows. `w` may also follow the rows of the `whole` study."""
+    study, units, arms = binding.study, binding.population.units, binding.arms
+    n, choices = len(study._frame), [np.arange(len(study._frame))]
+    for each in (whole, study):
+        choices += [each._kept[each.T.to_numpy() == arms[0].treated]] * (len(arms) == 1) + [each._kept]
+    length = len(w) if np.ndim(w) else 1
+    if (rows := next((rows for rows in choices if len(rows) == length), None)) is None:
+        short = f"{len(choices[1])}, one a {arms[0].view.nouns.one}, or " * (len(arms) == 1)
+        raise DataError(f"w has {length} entries. Give {short}{n}, one a row.")
+    given = np.zeros(len(units.all_labels))
+    given[rows] = aligned(study._frame.index[rows], w, "w")
+    weights = given[units.row]
+    if not np.isfinite(weights).all():
+        labels = listing(units.labels(np.flatnonzero(~np.isfinite(weights))))
+        raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
+    stated = weights * units.arm(not arms[0].treated)
+    target = stated if len(arms) == 1 and stated.any() else binding.population.masses
+    signed = []
+    for arm in arms:
+        if (total := weights[arm.pool].sum()) <= 0 or (target < 0).any():
+            raise DataError(
+                f"The weights of the {arm.view.nouns.pool} must have a positive sum, "
+                "and none of the target's may be negative."
+            )
+        signed.append(arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total)
+    return signed

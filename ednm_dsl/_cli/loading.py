@@ -1,0 +1,69 @@
+"""From the options to a study and a model with its target."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ednm_dsl import DataError, Model, ModelError, Study
+from ednm_dsl._cli.reading import read_table
+from ednm_dsl._cli.table import plain_name
+from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
+from ednm_dsl._cli.writing import SUFFIXES
+from ednm_dsl._target import NAMED, Target
+from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.spaces.space import ball_of
+
+
+def targeted(options: Namespace, model: Model) -> Model:
+    """The model with the target, if that is one of the named ones."""
+    if options.target and model._target != Target():
+        raise ModelError("The target is given twice. Use either --target or .targeting(...) in --model.")
+    return model.targeting(options.target) if options.target and options.target.upper() in NAMED else model
+
+
+def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Model, Columns]:
+    model, strata = targeted(options, model), Statement.of(ball_of(model.space)).exact_columns
+    other = options.target if options.target and options.target.upper() not in NAMED else None
+    is_file = bool(other and Path(other).is_file())
+    if options.target_weights and not is_file:
+        raise DataError("--target-weights names a column of the target's file, and --target names no file.")
+    if other and not is_file and Path(other).suffix.lower() in (*SUFFIXES, ".gz"):
+        raise DataError(f"--target names the file {other}, which does not exist.")
+    masses = [name for name in (options.sampling_weights, None if is_file else other) if name]
+    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *strata, *masses]))
+    if unknown := [name for name in options.categorical if name not in names]:
+        raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
+    columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
+    labels = [*options.categorical, *(name for name in strata if name not in options.covariates)]
+    by_label = options.treated is not None and as_number(options.treated, ".") is None
+    frame = columns.frame(names, labels, coded=outcome + masses + [options.treatment] * (not by_label))
+    for name in set(labels) - set(options.categorical):
+        refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
+    treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
+    study = Study(
+        frame,
+        options.treatment,
+        options.covariates,
+        treated=treated,
+        missing=options.missing,
+        sampling_weights=options.sampling_weights,
+    )
+    if other and is_file:
+        weights = [options.target_weights] * bool(options.target_weights)
+        wanted = list(dict.fromkeys([*options.covariates, *strata, *weights]))
+        table = Columns(read_table(Path(other), wanted, options.encoding, None), options.decimal)
+        model = model.targeting(table.frame(wanted, labels, coded=weights), options.target_weights)
+    elif other:
+        model = model.targeting(frame[other])
+    return study, model, columns
+
+
+def _treated_value(values: pd.Series, label: str) -> Any:
+    """The value of the column that the text `label` stands for."""
+    number = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain_name(label), as_number(label, "."))
+    same = (value for value in values.dropna().unique() if value == number or plain_name(value) == plain_name(label))
+    return next(same, label)

@@ -1,0 +1,145 @@
+"""Whose average effect: the target as a model states it, and in numbers for one study."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._aligning import aligned, checked_masses, numbers_for
+from ednm_dsl._analysis.population import ESTIMANDS, Population
+from ednm_dsl._columns import column, encode_like
+from ednm_dsl._frames import own_copy
+from ednm_dsl._study import Study, complete_rows, content_order
+from ednm_dsl.spaces.data.propensity import propensity_logit
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import DataError, ModelError
+
+NAMED = ("ATT", "ATC", "ATE", "ATO")
+_WEIGHTED = {"ATT": (False,), "ATC": (True,)}
+_BOTH = (True, False)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One of `ESTIMANDS`. A tilt has `masses`, and another population has a `frame` too."""
+
+    name: str = "ATT"
+    masses: pd.Series | None = None
+    #: Whether the masses go by their labels rather than their order.
+    is_labelled: bool = False
+    frame: pd.DataFrame | None = None
+
+    @staticmethod
+    def of(target: Any, weights: Any) -> Target:
+        if hasattr(target, "columns"):
+            frame = own_copy(target)
+            if not len(frame):
+                raise DataError("The target has no rows. Give at least one.")
+            given = np.ones(len(frame)) if weights is None else numbers_for(frame, weights, "the target's weights")
+            return Target(
+                "external", pd.Series(checked_masses(given, frame.index, "The target's weights")), frame=frame
+            )
+        if weights is not None:
+            raise ModelError("weights= goes with a frame. For the study's own rows, pass the weights as the target.")
+        if isinstance(target, str) and target.upper() in NAMED:
+            return Target(target.upper())
+        if np.ndim(target) not in (1, 2):
+            raise ModelError(
+                f'A target is "ATT", "ATC", "ATE", "ATO", one number or flag a row, or a frame, not {target!r}. '
+                "For a column, pass the column itself."
+            )
+        is_labelled = isinstance(target, pd.Series)
+        index = target.index if is_labelled else pd.RangeIndex(len(target))
+        masses = aligned(index, target, "the target", yes_or_no=True)
+        return Target("custom", pd.Series(masses, index, name=getattr(target, "name", None)), is_labelled)
+
+    @property
+    def weighted(self) -> tuple[bool, ...]:
+        """The arms to be weighted, as far as that is known without a study."""
+        return _WEIGHTED.get(self.name, _BOTH)
+
+    @property
+    def description(self) -> str:
+        return ESTIMANDS[self.name]
+
+    def bind(self, study: Study) -> Population:
+        if self.frame is not None:
+            return self._outside(study)
+        units, name = study._units, self.name
+        if self.masses is None:
+            flags = {"ATT": units.treated, "ATC": ~units.treated}.get(name, np.ones(len(units)))
+            tilt = flags.astype(float)
+        else:
+            given = aligned(units.index, self.masses if self.is_labelled else self.masses.to_numpy(), "the target")
+            tilt = checked_masses(given[study._kept], units.index[study._kept], "The target's weights")[units.position]
+            same = (named for named in _WEIGHTED if np.array_equal(tilt, units.treated == (named == "ATT")))
+            name = next(same, name)
+        masses = tilt if units.sampling is None else tilt * units.sampling
+        if not masses.any():
+            raise DataError("The target and the sampling weights have no row in common. Widen the target.")
+        weighted = tuple(arm for arm in _BOTH if masses[~units.arm(arm)].any())
+        order = _order(units, weighted)
+        units = units if order is None else replace(units.reordered(order), weighted=weighted)
+        masses = masses if order is None else masses[order]
+        if name == "ATO":
+            odds = np.exp(-abs(propensity_logit(units)[:, 0]))
+            masses = masses * odds / (1 + odds) ** 2
+        return Population(name, units, masses)
+
+    def _outside(self, study: Study) -> Population:
+        assert self.frame is not None and self.masses is not None
+        columns = [target_column(self.frame, name) for name in study._covariates]
+        kept = complete_rows(columns, "drop") if study._missing == "drop" else np.arange(len(self.frame))
+        known = (values.iloc[study._kept] for values in study._columns()[1:])
+        X = np.column_stack(
+            [x for pair in zip(columns, known, strict=True) for x in encode_like(pair[0].iloc[kept], pair[1])]
+        )
+        masses = checked_masses(self.masses.to_numpy()[kept], self.frame.index[kept], "The target's weights")
+        own = study._units.reordered(content_order(study._units.X, study._units.index[study._units.row]))
+        order, n = content_order(X, self.frame.index[kept]), len(own)
+        units = replace(
+            own,
+            X=np.vstack([own.X, X[order]]),
+            treated=np.pad(own.treated, (0, len(X))),
+            position=np.append(own.position, n + order),
+            row=np.append(own.row, len(own.index) + order),
+            sampling=None if own.sampling is None else np.pad(own.sampling, (0, len(X))),
+            outside=self.frame.index[kept],
+            weighted=_BOTH,
+        )
+        return Population(self.name, units, np.pad(masses[order], (n, 0)), self.frame.iloc[kept])
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Target) or (self.name, self.is_labelled) != (other.name, other.is_labelled):
+            return False
+        pairs = ((self.masses, other.masses), (self.frame, other.frame))
+        return all(mine is theirs or (mine is not None and mine.equals(theirs)) for mine, theirs in pairs)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __repr__(self) -> str:
+        if self.masses is None:
+            return repr(self.name)
+        label = "" if self.masses.name in (None, "") else f" of {self.masses.name!r}"
+        return f"<{len(self.masses):,} {'weights' + label if self.frame is None else 'rows of another population'}>"
+
+
+def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    try:
+        return column(frame, name)
+    except DataError as cause:
+        raise DataError(f"The target needs every column that the model uses. {cause}") from None
+
+
+def _order(units: Units, weighted: tuple[bool, ...]) -> Array | None:
+    """An order of the units that does not depend on which arm is called treated; None if theirs is one."""
+    if weighted == (False,):
+        return None
+    if weighted == (True,):
+        return np.argsort(units.treated, kind="stable")
+    return content_order(units.X, units.index[units.row])
