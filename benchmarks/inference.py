@@ -33,6 +33,21 @@ def covered(seed, n=300):
         for kind, f0 in (("fixed f0", function(frame)), ("worst-case f0", norm * match.worst_case)):
             hits[f"bias-aware, {name}, {kind}"] = holds(match, f0, norm)
             hits[f"plain, {name}, {kind}"] = holds(match, f0)
+    return hits | covered_for_the_ate(frame, study)
+
+
+def covered_for_the_ate(frame, study):
+    def holds(match, f1, f0, norm=None):
+        low, high = match.estimate(np.where(frame.treat, f1, f0) + frame.y - frame.f0, norm=norm).interval
+        return low <= TRUE_EFFECT + (f1 - f0).mean() <= high
+
+    means = (Space.linear() @ FREE).targeting("ATE").solve(study)
+    hits = {"ATE: plain, no bias (linear)": holds(means, frame.x1 / 2, (frame.x1 - frame.x2) / 2)}
+    for name, (model, norm, _) in CASES.items():
+        match = model.targeting("ATE").solve(study)
+        worst = norm * match.worst_case
+        hits[f"ATE: bias-aware, {name}, worst case"] = holds(match, worst.treated, worst.control, norm)
+        hits[f"ATE: plain, {name}, worst case"] = holds(match, worst.treated, worst.control)
     return hits
 
 

@@ -99,6 +99,13 @@ def neighbours():
     report("Lipschitz @ probability, 100,000 x 1,000,000", ours, peer, f"{ratio:.2f}x (target 2)", ratio <= 2)
 
 
+def ate_neighbours():
+    model = Space.lipschitz() @ FREE
+    ours, att = (measure(each, shifted, 500_000, 500_000, 5) for each in (model.targeting("ATE"), model))
+    verdict = f"{ours.seconds / att.seconds:.1f}x the ATT, whose target is a quarter of both arms' (target 2 GB)"
+    report("Lipschitz @ probability, ATE, 1,000,000 rows", ours, att, verdict, ours.gigabytes <= 2)
+
+
 def small():
     study, slowest = paper(0), 0.0
     for name, space in peers.SMALL_SPACES.items():
@@ -156,6 +163,7 @@ ROWS = [
     pairs,
     pairs_large,
     neighbours,
+    ate_neighbours,
     analysis,
     small,
     *composed.ROWS,
