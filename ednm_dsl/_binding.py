@@ -50,7 +50,7 @@ def bind(space: Space, target: Target, study: Study) -> Binding:
     statement, study = Statement.of(ball_of(space)), complete_for(space, study)
     for caution in cautions(statement):
         warn(caution)
-    population = target.bind(study)
+    population = target.bind(study, statement.exact_columns)
     units = replace(population.units, exact=_labels(study, population, statement.exact_columns))
     if population.name != "ATT":
         for caution in population.beyond_reach():
@@ -119,13 +119,16 @@ def signed_weights(binding: Binding, w: Any, whole: Study) -> list[Array]:
         labels = listing(units.labels(np.flatnonzero(~np.isfinite(weights))))
         raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
     stated = weights * units.arm(not arms[0].treated)
-    target = stated if len(arms) == 1 and stated.any() else binding.population.masses
+    target = binding.population.masses
+    if len(arms) == 1 and stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
+        is_plain = binding.population.name != "custom" and units.sampling is None
+        target = stated if is_plain else target * np.sign(stated)
     signed = []
     for arm in arms:
-        if (total := weights[arm.pool].sum()) <= 0 or (target < 0).any():
+        if (total := weights[arm.pool].sum()) <= 0 or (target < 0).any() or not target.any():
             raise DataError(
                 f"The weights of the {arm.view.nouns.pool} must have a positive sum, "
-                "and none of the target's may be negative."
+                "and so must those of the target, none of which may be negative."
             )
         signed.append(arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total)
     return signed

@@ -20,11 +20,12 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import resolve
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
+from ednm_dsl.compilers.symbolic.expressions import Transport
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
-from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.errors import ModelError, warn
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 
 
@@ -94,6 +95,15 @@ class Model:
         if unmatched == "raise" or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
             for arm in binding.arms:
                 resolve(shape, len(arm.pool), int(np.count_nonzero(stated.masses)), arm.view.nouns)
+        if (
+            (shape.subsets or shape.multisubsets)
+            and binding.error.has(Transport)
+            and np.ptp(stated.masses[stated.masses > 0])
+        ):
+            warn(
+                "The target is uneven, so whole units do not pair off with it: this is an integer program, its pairs "
+                "are fractions, and a caliper or strata may leave it no solution. Weights.bounded has none of that."
+            )
         out = left_out(binding, shape, unmatched == "drop")
         kept, tasks = replace(stated, masses=stated.masses * ~out), []
         for arm in binding.arms:
@@ -115,7 +125,8 @@ class Model:
         """The worst-case error of any weights, such as another tool's; infinite if nothing bounds it.
 
         `w` has one entry for each row, or for each unit of the only arm that is weighted. Each arm is scaled to sum
-        to 1. If the other arm holds the target and `w` gives it any weight, that is taken as the target.
+        to 1. If the other arm holds the target and `w` gives it any weight, that is taken as the target; but
+        under a tilt or sampling weights it only says who is kept.
         """
         binding = bind(self.space, self._target, study)
         signed = signed_weights(binding, w, study)

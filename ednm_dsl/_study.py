@@ -56,7 +56,7 @@ class Study:
         self._treated, self._sampling = treated, None
         if sampling_weights is not None:
             self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
-        self._use_rows(complete_rows(self._columns(), missing))
+        self._use_rows(_complete_rows(self._columns(), missing))
 
     def _columns(self) -> list[pd.Series]:
         return [column(self._frame, name) for name in (self._treatment, *self._covariates)]
@@ -124,7 +124,7 @@ class Study:
         if self._missing != "drop":
             return self
         columns = [column(self._frame, name).iloc[self._kept] for name in strata if not self._is_encoded(name)]
-        if not columns or len(complete := complete_rows(columns, "drop")) == len(self._kept):
+        if not columns or len(complete := _complete_rows(columns, "drop")) == len(self._kept):
             return self
         narrowed = copy(self)
         narrowed._use_rows(self._kept[complete])
@@ -163,7 +163,7 @@ class Study:
         return y
 
 
-def complete_rows(columns: list[pd.Series], missing: str) -> Array:
+def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
     """The rows in use. Unless rows are dropped, `columns` starts with the treatment, which takes no indicator."""
     incomplete = np.zeros(len(columns[0]), dtype=bool)
     for values in columns[:1] if missing == "indicator" else columns:

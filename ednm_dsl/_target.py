@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +11,13 @@ import pandas as pd
 
 from ednm_dsl._aligning import aligned, checked_masses, numbers_for
 from ednm_dsl._analysis.population import ESTIMANDS, Population
-from ednm_dsl._columns import column, encode_like
+from ednm_dsl._columns import column, encode_like, is_missing, rows_named
 from ednm_dsl._frames import own_copy
-from ednm_dsl._study import Study, complete_rows, content_order
+from ednm_dsl._study import Study, content_order
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import DataError, ModelError
+from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
 
 NAMED = ("ATT", "ATC", "ATE", "ATO")
 _WEIGHTED = {"ATT": (False,), "ATC": (True,)}
@@ -47,15 +48,16 @@ class Target:
             raise ModelError("weights= goes with a frame. For the study's own rows, pass the weights as the target.")
         if isinstance(target, str) and target.upper() in NAMED:
             return Target(target.upper())
-        if np.ndim(target) not in (1, 2):
+        if isinstance(target, str | Mapping) or not hasattr(target, "__len__"):
             raise ModelError(
-                f'A target is "ATT", "ATC", "ATE", "ATO", one number or flag a row, or a frame, not {target!r}. '
+                f'A target is "ATT", "ATC", "ATE", "ATO", one number or flag a row, or a frame, not {target!r:.40}. '
                 "For a column, pass the column itself."
             )
         is_labelled = isinstance(target, pd.Series)
         index = target.index if is_labelled else pd.RangeIndex(len(target))
-        masses = aligned(index, target, "the target", yes_or_no=True)
-        return Target("custom", pd.Series(masses, index, name=getattr(target, "name", None)), is_labelled)
+        given = pd.Series(target) if isinstance(target, list | tuple) else target
+        masses = aligned(index, given, "the target", yes_or_no=True)
+        return Target("custom", pd.Series(masses, index), is_labelled)
 
     @property
     def weighted(self) -> tuple[bool, ...]:
@@ -66,9 +68,10 @@ class Target:
     def description(self) -> str:
         return ESTIMANDS[self.name]
 
-    def bind(self, study: Study) -> Population:
+    def bind(self, study: Study, needed: Iterable[str] = ()) -> Population:
+        """`needed` names the columns that the model reads beside the covariates."""
         if self.frame is not None:
-            return self._outside(study)
+            return self._outside(study, needed)
         units, name = study._units, self.name
         if self.masses is None:
             flags = {"ATT": units.treated, "ATC": ~units.treated}.get(name, np.ones(len(units)))
@@ -90,10 +93,20 @@ class Target:
             masses = masses * odds / (1 + odds) ** 2
         return Population(name, units, masses)
 
-    def _outside(self, study: Study) -> Population:
+    def _outside(self, study: Study, needed: Iterable[str]) -> Population:
         assert self.frame is not None and self.masses is not None
         columns = [target_column(self.frame, name) for name in study._covariates]
-        kept = complete_rows(columns, "drop") if study._missing == "drop" else np.arange(len(self.frame))
+        others = [target_column(self.frame, name) for name in needed if not study._is_encoded(name)]
+        absent = np.any([is_missing(values) for values in columns + others], axis=0) & (study._missing == "drop")
+        if not (kept := np.flatnonzero(~absent)).size:
+            raise DataError("Every row of the target has a missing value. Fill them in, or use fewer columns.")
+        if absent.any():
+            warn(f"Left out of the target for missing values: its {rows_named(columns[0], absent)}.")
+        if study._units.sampling is not None:
+            warn(
+                "The study's sampling weights do not apply to another population. Give it its own with weights=, "
+                "or for a subgroup of the study pass one flag a row."
+            )
         known = (values.iloc[study._kept] for values in study._columns()[1:])
         X = np.column_stack(
             [x for pair in zip(columns, known, strict=True) for x in encode_like(pair[0].iloc[kept], pair[1])]
@@ -106,12 +119,12 @@ class Target:
             X=np.vstack([own.X, X[order]]),
             treated=np.pad(own.treated, (0, len(X))),
             position=np.append(own.position, n + order),
-            row=np.append(own.row, len(own.index) + order),
+            row=np.append(own.row, len(own.index) + kept[order]),
             sampling=None if own.sampling is None else np.pad(own.sampling, (0, len(X))),
-            outside=self.frame.index[kept],
+            outside=self.frame.index,
             weighted=_BOTH,
         )
-        return Population(self.name, units, np.pad(masses[order], (n, 0)), self.frame.iloc[kept])
+        return Population(self.name, units, np.pad(masses[order], (n, 0)), self.frame)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Target) or (self.name, self.is_labelled) != (other.name, other.is_labelled):
@@ -125,8 +138,7 @@ class Target:
     def __repr__(self) -> str:
         if self.masses is None:
             return repr(self.name)
-        label = "" if self.masses.name in (None, "") else f" of {self.masses.name!r}"
-        return f"<{len(self.masses):,} {'weights' + label if self.frame is None else 'rows of another population'}>"
+        return f"<{len(self.masses):,} {'weights' if self.frame is None else 'rows of another population'}>"
 
 
 def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:

@@ -37,7 +37,7 @@ def _parts(instance: Instance) -> Iterator[tuple[Array, float, Instance]]:
         if size is not None and abs(size - share * (allowed.size or 0)) > 1e-7:
             raise InfeasibleError(
                 f"The stratum {name} would need {share * (allowed.size or 0):.6g} of the {allowed.size} {pool}, "
-                "which is not a whole number. Use a size that is a multiple of n1, or Weights.bounded."
+                "which is not a whole number. Use Weights.bounded, or for an even target a multiple of n1."
             )
         cap = allowed.most_copies / size if size else allowed.cap / share
         if cap * view.in_pool.sum() < 1 - ROUNDING:

@@ -139,7 +139,7 @@ def derive(
         entries["T₁, T₀"] = Entry(r"\mathcal{T}_1, \mathcal{T}_0", f"{target}, and {pool}")
     if len(weighted) > 1:
         error, objective = (ex.in_both_arms(term) for term in (error, objective))
-        reason = "Each arm is weighted towards the target on its own, and their biases add."
+        reason = "Each arm is weighted towards the target on its own, unless it holds all of it. Their biases add."
         steps += [Step("both arms", error, reason)]
         for digit, arm in ((1, "treated"), (0, "controls")):
             signed, weights = ex.ARM_SYMBOLS[digit]

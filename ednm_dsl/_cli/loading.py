@@ -13,6 +13,7 @@ from ednm_dsl._cli.reading import read_table
 from ednm_dsl._cli.table import plain_name
 from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
 from ednm_dsl._cli.writing import SUFFIXES
+from ednm_dsl._columns import as_numbers
 from ednm_dsl._target import NAMED, Target
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import ball_of
@@ -33,6 +34,8 @@ def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, M
         raise DataError("--target-weights names a column of the target's file, and --target names no file.")
     if other and not is_file and Path(other).suffix.lower() in (*SUFFIXES, ".gz"):
         raise DataError(f"--target names the file {other}, which does not exist.")
+    if other in outcome:
+        raise DataError(f"--target names the outcome {other!r}. A target must not depend on it.")
     masses = [name for name in (options.sampling_weights, None if is_file else other) if name]
     names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *strata, *masses]))
     if unknown := [name for name in options.categorical if name not in names]:
@@ -53,13 +56,31 @@ def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, M
         sampling_weights=options.sampling_weights,
     )
     if other and is_file:
-        weights = [options.target_weights] * bool(options.target_weights)
-        wanted = list(dict.fromkeys([*options.covariates, *strata, *weights]))
-        table = Columns(read_table(Path(other), wanted, options.encoding, None), options.decimal)
-        model = model.targeting(table.frame(wanted, labels, coded=weights), options.target_weights)
+        model = model.targeting(
+            _other_population(options, Path(other), frame[list(dict.fromkeys(options.covariates + strata))]),
+            options.target_weights,
+        )
     elif other:
         model = model.targeting(frame[other])
     return study, model, columns
+
+
+def _other_population(options: Namespace, path: Path, known: pd.DataFrame) -> pd.DataFrame:
+    """The target's file, with the same labels as the study's columns, which are `known`."""
+    weights = [options.target_weights] * bool(options.target_weights)
+    wanted, labels = (
+        list(dict.fromkeys([*known, *weights])),
+        [name for name in known if as_numbers(known[name]) is None],
+    )
+    try:
+        table = read_table(path, wanted, options.encoding, options.sheet if ".xlsx" in path.suffixes else None)
+        frame = Columns(table, options.decimal).frame(wanted, labels, coded=weights)
+    except DataError as cause:
+        raise DataError(f"In the target's file: {cause}") from None
+    for name in labels:  # One format may hold the code 1 as text, and another as a number.
+        levels = {str(level).removesuffix(".0"): level for level in known[name].dropna().unique()}
+        frame[name] = [levels.get(str(value).removesuffix(".0"), value) for value in frame[name]]
+    return frame
 
 
 def _treated_value(values: pd.Series, label: str) -> Any:

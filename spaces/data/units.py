@@ -46,11 +46,11 @@ class Units:
 
     @property
     def n0(self) -> int:
-        return len(self) - self.n1 - len(self.outside)
+        return int(self.in_study.sum()) - self.n1
 
     @property
     def in_study(self) -> Array:
-        return np.arange(len(self)) < len(self) - len(self.outside)
+        return np.asarray(self.row < len(self.index))
 
     def arm(self, treated: bool) -> Array:
         return self.treated if treated else ~self.treated & self.in_study

@@ -79,8 +79,11 @@ class _Bins(Coarsening):
 
 
 def _bin(values: Array, in_study: Array, cuts: _Cuts) -> Array:
-    edges = np.linspace(in_study.min(), in_study.max(), cuts + 1)[1:-1] if isinstance(cuts, int) else cuts
-    return np.searchsorted(edges, values, side="right")
+    if not isinstance(cuts, int):
+        return np.searchsorted(cuts, values, side="right")
+    low, high = in_study.min(), in_study.max()
+    # Another population's rows beyond the study's range lie in no bin of it.
+    return np.asarray(np.searchsorted(np.linspace(low, high, cuts + 1)[:-1], values, side="right") + (values > high))
 
 
 @dataclass(frozen=True)

@@ -312,3 +312,31 @@ def test_the_command_line_takes_every_form_of_target(tmp_path, capsys):
         )
         printed = json.loads(capsys.readouterr().out)
         assert (printed["estimand"], printed["estimate"]) == (estimand, approx(expected))
+
+
+def test_scoring_keeps_the_models_own_target_when_every_treated_unit_has_the_weight_one():
+    frame = table(16)
+    for model, study in (
+        (EUCLID @ FREE, Study(frame, "t", X01, sampling_weights="s")),
+        ((EUCLID @ FREE).targeting(frame.t & (frame.x0 > 0)), Study(frame, "t", X01)),
+    ):
+        match = model.solve(study)
+        assert model.error(study, match.weights.mask(frame.t, 1)) == approx(match.error)
+
+
+def test_rows_of_another_population_that_no_cell_or_stratum_holds_are_listed():
+    frame = table(17)
+    other = pd.DataFrame({"x0": [0.0, 99, 0.1, np.nan], "site": [0, 0, np.nan, 1]}, list("abcd"))
+    model = (Space.piecewise_constant(Coarsening.bins(1)).within("site") @ FREE).targeting(other)
+    assert list(model.solve(Study(frame, "t", "x0", missing="drop"), unmatched="drop").dropped) == list("bcd")
+
+
+def test_a_target_file_is_read_with_the_studys_labels(tmp_path, capsys):
+    frame = table(18).assign(asked=["yes", "no", "no", "unsure"] * 8 + ["yes", "no"])
+    frame.to_csv(tmp_path / "study.csv", index=False)
+    (other := frame[frame.asked != "unsure"]).to_parquet(tmp_path / "other.parquet")
+    model = (EUCLID.within("site") @ FREE).targeting(other)
+    options = ["--model", 'Space.lipschitz("euclidean").within("site") @ Weights.probability()', "--json"]
+    options += ["--treatment", "t", "--covariates", "x0,asked", "--target", str(tmp_path / "other.parquet")]
+    assert not main(["match", str(tmp_path / "study.csv"), *options])
+    assert json.loads(capsys.readouterr().out)["error"] == approx(model.solve(Study(frame, "t", ["x0", "asked"])).error)
