@@ -11,6 +11,7 @@ from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.symbolic.derivation import Derivation
 from ednm_dsl.compilers.symbolic.expressions import n0, n1
 from ednm_dsl.spaces.balls import Ball
+from ednm_dsl.spaces.parts.calipers import Caliper
 from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.parts.metrics import Metric
@@ -19,6 +20,7 @@ from ednm_dsl.spaces.support.errors import DataError, EdnmError, EdnmWarning, In
 
 __all__ = [
     "Ball",
+    "Caliper",
     "Coarsening",
     "DataError",
     "Derivation",

@@ -12,7 +12,8 @@ import pandas as pd
 
 from ednm_dsl._aligning import aligned
 from ednm_dsl._analysis.population import Population
-from ednm_dsl._columns import column, is_missing, levels_of, rows_named
+from ednm_dsl._columns import as_numbers, column, is_missing, levels_of, rows_named
+from ednm_dsl._frames import LARGEST_EXACT_WHOLE
 from ednm_dsl._study import Study
 from ednm_dsl._target import Target, target_column
 from ednm_dsl.compilers.bound.arms import Arm
@@ -22,6 +23,7 @@ from ednm_dsl.compilers.symbolic.derivation import error_steps
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.data.scaling import unbalanceable
+from ednm_dsl.spaces.data.units import Needs
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, SolverError, listing, warn
@@ -41,17 +43,24 @@ class Binding:
         return self.steps[-1].expression
 
 
-def complete_for(space: Space, study: Study) -> Study:
-    """The study less the rows that missing="drop" leaves out for lack of a stratum."""
-    return study._complete_in(Statement.of(ball_of(space)).exact_columns)
+def needs_of(space: Space) -> Needs:
+    return Statement.of(ball_of(space)).needs
 
 
-def bind(space: Space, target: Target, study: Study) -> Binding:
-    statement, study = Statement.of(ball_of(space)), complete_for(space, study)
+def bind(space: Space, target: Target, study: Study, also: Needs | None = None) -> Binding:
+    """`also`: what the weight set reads."""
+    statement = Statement.of(ball_of(space))
+    needs = statement.needs | (also or Needs())
+    study = study._complete_in(needs.columns)
     for caution in cautions(statement):
         warn(caution)
-    population = target.bind(study, statement.exact_columns)
-    units = replace(population.units, exact=_labels(study, population, statement.exact_columns))
+    population = target.bind(study, needs.columns)
+    units = replace(
+        population.units,
+        exact=_labels(study, population, needs.strata),
+        compared={name: _compared(study, population, name) for name in needs.compared},
+        table=pd.concat([study._frame, population.frame]) if needs.table else None,
+    )
     if population.name != "ATT":
         for caution in population.beyond_reach():
             warn(caution)
@@ -61,8 +70,12 @@ def bind(space: Space, target: Target, study: Study) -> Binding:
             "the treated. Leave it out, or restrict the study to where the groups overlap."
         )
     values = dict(statement.bind(units))
-    arms = tuple(Arm.of(treated, units, population.masses, values, solve_term) for treated in units.weighted)
-    return Binding(study, population, statement, error_steps(statement, values), arms)
+    steps = error_steps(statement, values)
+    arms = (
+        Arm.of(treated, units, population.masses, steps[-1].expression, values, solve_term)
+        for treated in units.weighted
+    )
+    return Binding(study, population, statement, steps, tuple(arms))
 
 
 def unit_column(study: Study, population: Population, name: str) -> pd.Series:
@@ -89,6 +102,19 @@ def _labels(study: Study, population: Population, names: Iterable[str]) -> dict[
         levels_of(values)
         exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
     return exact
+
+
+def _compared(study: Study, population: Population, name: str) -> Array:
+    values = unit_column(study, population, name)
+    numbers = as_numbers(values)
+    if (absent := is_missing(values) if numbers is None else ~np.isfinite(numbers)).any():
+        raise DataError(
+            f"The caliper's column {name!r} is missing (NaN) or infinite in {rows_named(values, absent)}, so no "
+            'pair of theirs can be judged. Fill it in, or leave those rows out with missing="drop".'
+        )
+    # Labels, and whole numbers so large that floats would merge them, can only be equal or not.
+    is_code = numbers is None or (values.dtype.kind in "iu" and abs(numbers).max() > LARGEST_EXACT_WHOLE)
+    return levels_of(values)[0] if numbers is None or is_code else numbers
 
 
 @contextmanager

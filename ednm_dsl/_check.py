@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._binding import bind, complete_for
+from ednm_dsl._binding import bind, needs_of
 from ednm_dsl._study import Study
 from ednm_dsl._target import Target
 from ednm_dsl._weights import Weights
@@ -35,7 +35,7 @@ def check_space(
     from ednm_dsl.compilers.checking.primal import distance_to_ball, largest_bias
     from ednm_dsl.compilers.programs.inner import objective_at
 
-    study = complete_for(space, study or _small_study(int(seed)))
+    study = (study or _small_study(int(seed)))._complete_in(needs_of(space).columns)
     if study.n0 + study.n1 > _MOST_UNITS:
         raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
     program = (space @ (weights or Weights.probability())).compile(study)

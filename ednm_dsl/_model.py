@@ -13,19 +13,17 @@ from ednm_dsl._match import Match
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
 from ednm_dsl._target import Target
-from ednm_dsl._unmatched import left_out
+from ednm_dsl._tasks import tasks_for
 from ednm_dsl._weights import Weights
-from ednm_dsl.compilers.bound.arms import Task
-from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.weight_sets import resolve
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
-from ednm_dsl.compilers.symbolic.expressions import Transport
+from ednm_dsl.compilers.symbolic.duality import Step
+from ednm_dsl.compilers.symbolic.expressions import SharedTransport
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
-from ednm_dsl.spaces.support.errors import ModelError, warn
+from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 
 
@@ -78,42 +76,34 @@ class Model:
     def derive(self) -> Derivation:
         """The worst-case error and the program, step by step. It needs no data."""
         statement, shape, target = Statement.of(ball_of(self.space)), self.weights._shape, self._target
-        whole = shape.whole_supplies and target.name in ("ATT", "ATC", "ATE")
-        return derive(statement, error_steps(statement), shape, self.lam, whole, target.weighted, target.description)
+        steps = error_steps(statement)
+        whole = (
+            shape.whole_supplies
+            and target.name in ("ATT", "ATC", "ATE")
+            and not steps[-1].expression.has(SharedTransport)
+        )
+        return derive(statement, steps, shape, self.lam, whole, target.weighted, target.description)
 
     @typechecked
     def compile(self, study: Study, *, unmatched: str = "raise") -> Program:
         """The program for this study.
 
         Units of the target that no admissible unit can serve raise `InfeasibleError`. With
-        `unmatched="drop"` as few as possible are left out, and `n1` then counts the rest.
+        `unmatched="drop"` as few as possible are left out, and `n1` then counts the rest. With "fewer", a unit
+        that cannot have all its controls or neighbours shares its weight among those it can have.
         """
-        if unmatched not in ("raise", "drop"):
-            raise ModelError(f'unmatched must be "raise" or "drop", not {unmatched!r}.')
-        binding, shape = bind(self.space, self._target, study), self.weights._shape
-        stated = binding.population
-        if unmatched == "raise" or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
-            for arm in binding.arms:
-                resolve(shape, len(arm.pool), int(np.count_nonzero(stated.masses)), arm.view.nouns)
-        if (
-            (shape.subsets or shape.multisubsets)
-            and binding.error.has(Transport)
-            and np.ptp(stated.masses[stated.masses > 0])
-        ):
-            warn(
-                "The target is uneven, so whole units do not pair off with it: this is an integer program, its pairs "
-                "are fractions, and a caliper or strata may leave it no solution. Weights.bounded has none of that."
-            )
-        out = left_out(binding, shape, unmatched == "drop")
-        kept, tasks = replace(stated, masses=stated.masses * ~out), []
-        for arm in binding.arms:
-            allowed = self.weights._resolve(binding.study, kept, arm)
-            tasks.append(Task(arm, Instance(binding.error, arm.view, arm.on_rows(kept.target), allowed, self.lam)))
-        whole = all(task.instance.whole_supplies for task in tasks)
+        if unmatched not in ("raise", "drop", "fewer"):
+            raise ModelError(f'unmatched must be "raise", "drop" or "fewer", not {unmatched!r}.')
+        binding = bind(self.space, self._target, study, self.weights._needs)
+        out, tasks = tasks_for(binding, self.weights, self.lam, unmatched)
+        whole, stated, steps = all(task.instance.whole_supplies for task in tasks), binding.population, binding.steps
+        if unmatched == "fewer":
+            reason = "A unit that cannot have k controls has fewer. In a subset, their pairs are settled beforehand."
+            steps = [*steps, Step("fewer", binding.error, reason)]
         derivation = derive(
-            binding.statement, binding.steps, shape, self.lam, whole, stated.units.weighted, stated.description
+            binding.statement, steps, self.weights._shape, self.lam, whole, stated.units.weighted, stated.description
         )
-        return Program(self, binding, out, tuple(tasks), derivation)
+        return Program(self, binding, out, tasks, derivation)
 
     @typechecked
     def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:
@@ -128,9 +118,11 @@ class Model:
         to 1. If the other arm holds the target and `w` gives it any weight, that is taken as the target; but
         under a tilt or sampling weights it only says who is kept.
         """
-        binding = bind(self.space, self._target, study)
-        signed = signed_weights(binding, w, study)
-        return sum(evaluate(binding.error, arm.view, a).error for arm, a in zip(binding.arms, signed, strict=True))
+        binding = bind(self.space, self._target, study, self.weights._needs)
+        signed = zip(binding.arms, signed_weights(binding, w, study), strict=True)
+        # A flow on admissible pairs cannot take a negative weight, as one in each stratum can.
+        arms = ((arm if (a[arm.view.in_pool] > 0).any() else arm.merged(), a) for arm, a in signed)
+        return sum(evaluate(arm.error, arm.view, a).error for arm, a in arms)
 
     @property
     def _tuning(self) -> str | None:

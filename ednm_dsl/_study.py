@@ -19,6 +19,7 @@ from ednm_dsl._columns import (
     treatment_flags,
 )
 from ednm_dsl._frames import own_copy
+from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
@@ -115,6 +116,14 @@ class Study:
         """Whether each unit is treated; `study.X[~study.T]` lines up with the controls' weights."""
         flags = self._units.to_input_order(self._units.treated)
         return pd.Series(flags, self._frame.index[self._kept], name=self._treatment)
+
+    @property
+    def propensity(self) -> pd.Series:
+        """Each unit's probability of treatment, from a logistic regression on the covariates."""
+        from scipy.special import expit
+
+        scores = self._units.to_input_order(expit(propensity_logit(self._units)[:, 0]))
+        return pd.Series(scores, self._frame.index[self._kept], name="propensity")
 
     def __repr__(self) -> str:
         return f"<Study of {self.n1:,} treated and {self.n0:,} controls on {listing(self._covariates, 12)}>"

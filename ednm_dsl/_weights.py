@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial, reduce
@@ -14,30 +14,32 @@ import sympy
 from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._analysis.population import Population
 from ednm_dsl._study import Study
+from ednm_dsl._terms import columns_in, listed_terms, on_terms
 from ednm_dsl.compilers.bound.arms import Arm
-from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet, resolve
+from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
 from ednm_dsl.spaces.data.conic import checked_constraints
-from ednm_dsl.spaces.data.units import call_users
+from ednm_dsl.spaces.data.units import Needs, call_users
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, positive
-from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.errors import ModelError, listing
 from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
 if TYPE_CHECKING:
     from ednm_dsl._model import Model
 
 Size: TypeAlias = Real | Fraction | sympy.Expr
+Term: TypeAlias = str | sympy.Basic
 
 
 @dataclass(frozen=True)
 class _Condition:
     text: str
     shape: WeightShape
-    #: For `balanced`: the columns and the tolerance. For `custom`: the rule.
-    balanced: tuple[tuple[str, ...], float] | None = None
+    #: For `balanced`: each group of terms, and its tolerance. For `custom`: the rule.
+    balanced: tuple[tuple[tuple[Any, ...], float], ...] = ()
     rule: Callable[..., Any] | None = None
 
 
@@ -82,14 +84,35 @@ class Weights:
 
     @staticmethod
     @typechecked
-    def balanced(columns: str | Iterable[str], tolerance: Real = 0) -> Weights:
-        """These covariates' standardised mean differences, as in `Match.balance`, are at most `tolerance`."""
-        names = (columns,) if isinstance(columns, str) else tuple(columns)
-        if not names:
-            raise ModelError("Weights.balanced needs at least one covariate.")
-        width = positive(tolerance, "tolerance", or_zero=True)
-        text = call("Weights.balanced", names, tolerance=width or None)
-        return Weights((_Condition(text, WeightShape(sides=(text,)), balanced=(names, width)),))
+    def balanced(
+        columns: Term | Iterable[Term] | None = None,
+        tolerance: Real | Mapping[Term, Real] = 0,
+        *,
+        terms: Term | Iterable[Term] | None = None,
+    ) -> Weights:
+        """These terms' standardised mean differences, as in `Match.balance`, are at most `tolerance`.
+
+        A term is any column of the frame, or a SymPy expression in the columns. `terms` is another name for `columns`.
+        `tolerance` may be a dict with an entry for each term.
+        """
+        given = [each for each in (columns, terms) if each is not None] or [
+            tolerance if isinstance(tolerance, Mapping) else ()
+        ]
+        if len(given) > 1 or not (names := listed_terms(given[0])):
+            raise ModelError("Weights.balanced needs one list of terms, with at least one covariate or other column.")
+        groups: tuple[tuple[tuple[Any, ...], float], ...]
+        if isinstance(tolerance, Mapping):
+            by_name = {str(term): positive(width, "tolerance", or_zero=True) for term, width in tolerance.items()}
+            if odd := sorted(by_name.keys() ^ set(map(str, names))):
+                raise ModelError(
+                    f"A dict of tolerances needs one entry for each term and no other. Check {listing(odd)}."
+                )
+            groups = tuple(((term,), by_name[str(term)]) for term in names)
+            text = call("Weights.balanced", names, tolerance=by_name)
+        else:
+            groups = ((names, positive(tolerance, "tolerance", or_zero=True)),)
+            text = call("Weights.balanced", names, tolerance=groups[0][1] or None)
+        return Weights((_Condition(text, WeightShape(sides=(text,)), balanced=groups),))
 
     @staticmethod
     @typechecked
@@ -124,22 +147,27 @@ class Weights:
     def _shape(self) -> WeightShape:
         return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
 
-    def _resolve(self, study: Study, population: Population, arm: Arm) -> WeightSet:
-        """The set in numbers for one arm, and for the target that remains."""
+    @property
+    def _needs(self) -> Needs:
+        return Needs(
+            balanced=columns_in(term for each in self._conditions for terms, _ in each.balanced for term in terms)
+        )
+
+    def _with_sides(self, allowed: WeightSet, study: Study, population: Population, arm: Arm) -> WeightSet:
+        """The side constraints in numbers for one arm, and for the target that remains."""
         units, bands, rules = population.units, [], []
         for condition in self._conditions:
-            if condition.balanced:
-                names, width = condition.balanced
-                X = units.X[:, units.columns(names)]
+            for terms, width in condition.balanced:
+                X = on_terms(study, population, terms).X
                 spread, X = standardising_spread(X, population), X - X[0]
+                X = (X[arm.rows] - population.target @ X) / spread
                 # Two arms share the tolerance, so that it holds between them too.
-                bands.append(Band((X[arm.pool] - population.target @ X) / spread, width / len(units.weighted)))
+                bands.append(Band(X[arm.view.in_pool], width / len(units.weighted), X[~arm.view.in_pool]))
             if condition.rule:
                 from ednm_dsl.compilers.programs.rules import examined
 
                 seen, order = study._swapped() if arm.treated else study, np.argsort(units.row[arm.pool])
                 rules.append(examined(partial(_apply_rule, condition.rule, seen, order), len(order)))
-        allowed = resolve(self._shape, len(arm.pool), int(np.count_nonzero(population.masses)), arm.view.nouns)
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ednm_dsl.spaces import balls
+from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.printing import AND, ATOM, PLUS, TIMES, call, operand, show
 
@@ -61,7 +62,7 @@ class On(Space):
 @dataclass(frozen=True)
 class Within(Space):
     space: Space
-    columns: tuple[str, ...]
+    columns: tuple[str | Coarsening, ...]
 
     def unit_ball(self) -> balls.Ball:
         return balls.PerStratum(ball_of(self.space), self.columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,8 @@ import sympy
 from ednm_dsl.spaces.data.conic import ConicSet, bind_ball
 from ednm_dsl.spaces.data.matrices import bind_features, bind_operator
 from ednm_dsl.spaces.data.ordering import in_content_order
-from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.data.units import Needs, Units
+from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real
 from ednm_dsl.spaces.support.errors import ModelError
@@ -27,6 +28,7 @@ class Source:
     tex: str
     meaning: str
     bind: Callable[[Units], Any]
+    needs: Needs = field(default_factory=Needs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class Differences:
     distances: Source
     is_metric: bool
     has_caliper: bool
+    #: With k above 1, a function need only stay below the mean of its k lowest limits.
+    neighbours: int = 1
 
 
 class Ball:
@@ -155,4 +159,4 @@ class PerStratum(Ball):
     """In each stratum, its own function from the ball plus its own constant."""
 
     ball: Ball
-    columns: tuple[str, ...]
+    columns: tuple[str | Coarsening, ...]

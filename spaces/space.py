@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ednm_dsl.spaces.balls import Ball, exponent, feature_list
+from ednm_dsl.spaces.parts.calipers import Caliper, by_column, checked_width
 from ednm_dsl.spaces.parts.coarsenings import Coarsening, as_coarsening
 from ednm_dsl.spaces.parts.kernels import Kernel, as_kernel
 from ednm_dsl.spaces.parts.metrics import Metric, as_metric
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Real, positive
+from ednm_dsl.spaces.support.arrays import Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
 
 
@@ -32,12 +33,29 @@ class Space(ABC):
 
     @staticmethod
     @typechecked
-    def lipschitz(metric: Metric | str | Callable[..., Any] = "mahalanobis", *, caliper: Real | None = None) -> Space:
-        """Lipschitz functions: nearest-neighbour matching (Theorem 2). No pair exceeds `caliper`."""
+    def lipschitz(
+        metric: Metric | str | Callable[..., Any] = "mahalanobis",
+        *,
+        caliper: Real | Mapping[str, Real] | Caliper | None = None,
+        neighbours: Whole = 1,
+    ) -> Space:
+        """Lipschitz functions: nearest-neighbour matching (Theorem 2).
+
+        Every pair meets `caliper`: a limit on its distance, a dict of widths by column, or a `Caliper`.
+        With `neighbours=k`, no control takes more than 1/k of a treated unit.
+        """
         from ednm_dsl.spaces.lipschitz import Lipschitz
 
-        limit = None if caliper is None else positive(caliper, "caliper", or_zero=True)
-        return Lipschitz(as_metric(metric), limit)
+        rule = by_column(caliper) if isinstance(caliper, Mapping) else caliper
+        limit = rule if rule is None or isinstance(rule, Caliper) else checked_width(rule)
+        return Lipschitz(as_metric(metric), limit, int(positive(neighbours, "neighbours")))
+
+    @staticmethod
+    def constant() -> Space:
+        """Only constants. The error is 0, so the weights are as even as allowed, and among subsets the largest wins."""
+        from ednm_dsl.spaces.constant import Constant
+
+        return Constant()
 
     @staticmethod
     @typechecked
@@ -94,8 +112,8 @@ class Space(ABC):
         return On(self, _some(columns, "on"))
 
     @typechecked
-    def within(self, *columns: str) -> Space:
-        """A separate function in each stratum of these columns: exact matching on them."""
+    def within(self, *columns: str | Coarsening) -> Space:
+        """A separate function in each stratum of these columns, or cell of a coarsening: exact matching on them."""
         from ednm_dsl.spaces.algebra import Within
 
         return Within(self, _some(columns, "within"))
@@ -136,7 +154,7 @@ def ball_of(space: Space) -> Ball:
     return ball
 
 
-def _some(columns: tuple[str, ...], method: str) -> tuple[str, ...]:
+def _some(columns: tuple[Any, ...], method: str) -> tuple[Any, ...]:
     if not columns:
         raise ModelError(f'{method}() needs at least one column, as in .{method}("age").')
     return columns

@@ -2,7 +2,8 @@
 
 Shortest paths on the candidates give prices p ≥ 0 on the columns. By LP duality no flow on any arcs costs less than
 Σᵢ supplyᵢ·minⱼ(Dᵢⱼ + pⱼ) − Σⱼ capacityⱼ·pⱼ, and the arcs that attain those minima are the next candidates
-(Ahuja, Magnanti and Orlin 1993). Two cases go elsewhere: points on a line, which is over 100 times faster there,
+(Ahuja, Magnanti and Orlin 1993). Where an arc takes at most 1/k of its row, the minimum is the mean of the k least.
+Two cases go elsewhere: points on a line, which is over 100 times faster there,
 and rows that crowd one edge of the columns, over 5 times.
 """
 
@@ -12,13 +13,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ednm_dsl.compilers.algorithms.arcs import Arcs
 from ednm_dsl.compilers.algorithms.crowded import crowded_flow
 from ednm_dsl.compilers.algorithms.neighbours import longest, nearest
 from ednm_dsl.compilers.algorithms.routing import MOST_DENSE_ARCS, Routing
-from ednm_dsl.spaces.data.distances import Distances, PointDistances
-from ednm_dsl.spaces.support.arrays import Array, members
-from ednm_dsl.spaces.support.resources import require_memory
+from ednm_dsl.spaces.data.distances import PointDistances
+from ednm_dsl.spaces.support.arrays import Array
 
+#: Up to this many rows the candidate arcs are fast whatever the data, and choose between tied pairs as in 0.1.0.
+FEW_ROWS = 300
 #: Rounds in which stuck rows are offered arcs greedily, and how many rows are served at once.
 _GREEDY_ROUNDS, _GREEDY_BATCH = 3, 128
 #: Compiled code cannot be interrupted, so it routes this many rows at a time, in at most this many pieces.
@@ -30,61 +33,25 @@ _EXTRA_NEIGHBOURS = 12
 _PATIENCE, _FEW_SCANS = 15, 3e7
 
 
-class Arcs:
-    """A growing set of candidate arcs between positions in `rows` and `columns`, sorted by row."""
+def cheapest_flow(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[Routing]:
+    """Ever better routings of the rows' supplies within the columns' capacities; the last is optimal.
 
-    def __init__(self, distances: Distances, rows: Array, columns: Array) -> None:
-        self.distances, self.rows, self.columns = distances, rows, columns
-        self.tail: Array = np.zeros(0, np.int64)
-        self.head: Array = np.zeros(0, np.int64)
-        self.cost: Array = np.zeros(0)
-
-    def add(self, tail: Array, head: Array) -> int:
-        """Add the arcs that are new and admissible, and say how many."""
-        width = len(self.columns)
-        known, keys = self.tail * width + self.head, np.sort(tail * width + head)
-        place = np.searchsorted(known, keys)
-        new = (np.diff(keys, prepend=-1) > 0) & (np.append(known, -1)[place] != keys)
-        tail, head = np.divmod(keys[new], width)
-        cost = self.distances.paired(self.rows[tail], self.columns[head])
-        kept = np.isfinite(cost)
-        self.tail, self.head, self.cost = (
-            np.insert(old, place[new][kept], fresh[kept])
-            for old, fresh in ((self.tail, tail), (self.head, head), (self.cost, cost))
-        )
-        return int(kept.sum())
-
-    def keep(self, kept: Array) -> None:
-        self.tail, self.head, self.cost = self.tail[kept], self.head[kept], self.cost[kept]
-
-    def cheapest(self, rows: Array, wanted: Array, prices: Array | None = None) -> tuple[Array, Array, Array]:
-        """Row, column and distance + price of at least the `wanted` cheapest arcs of each row, ascending."""
-        parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
-        for alike in members(np.ceil(np.log2(wanted)).astype(int)):
-            k = min(int(wanted[alike].max()), len(self.columns))
-            require_memory(100.0 * k * len(alike), f"{k * len(alike):,} candidate pairs", "Use a caliper or strata.")
-            found, cost = nearest(self.distances, self.rows[rows[alike]], self.columns, k, prices)
-            parts.append((np.repeat(rows[alike], k), found.ravel(), cost.ravel()))
-        tail, head, cost = map(np.concatenate, zip(*parts, strict=True))
-        return tail, head, cost
-
-    def least_of_rows(self, prices: Array, ceiling: float) -> Array:
-        least = np.full(len(self.rows), ceiling)
-        np.minimum.at(least, self.tail, self.cost + prices[self.head])
-        return least
-
-
-def cheapest_flow(
-    distances: Distances, rows: Array, supply: Array, columns: Array, capacity: Array
-) -> Iterator[Routing]:
-    """Ever better routings of the rows' supplies within the columns' capacities; the last is optimal."""
-    is_free = distances.caliper == np.inf and capacity.sum() >= supply.sum()
-    if is_free and isinstance(distances, PointDistances) and distances.points.shape[1] == 1 and not distances.floor:
+    The search starts from the arcs given, and adds to them.
+    """
+    distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
+    is_free = not distances.is_restricted and capacity.sum() >= supply.sum()
+    if isinstance(distances, PointDistances) and distances.points.shape[1] == 1 and not distances.floor:
         from ednm_dsl.compilers.algorithms.line import line_flow
+        from ednm_dsl.compilers.algorithms.line_calipers import flow_within_reach
+        from ednm_dsl.compilers.algorithms.line_reach import line_of
 
-        yield line_flow(distances.points[rows, 0], supply, distances.points[columns, 0], capacity)
-        return
-    for routing, scanned in _on_candidate_arcs(Arcs(distances, rows, columns), supply, capacity):
+        if is_free:
+            yield line_flow(distances.points[rows, 0], supply, distances.points[columns, 0], capacity)
+            return
+        if len(rows) > FEW_ROWS and (line := line_of(distances, rows, columns, for_costs=True)):
+            yield flow_within_reach(line, supply, capacity)
+            return
+    for routing, scanned in _on_candidate_arcs(arcs, supply, capacity):
         yield routing
         contested = len(rows) * len(np.unique(routing.arcs[1]))
         is_open = routing.cost - routing.bound > 1e-9 * routing.cost and not routing.unsent.any()
@@ -96,7 +63,7 @@ def cheapest_flow(
 def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[tuple[Routing, int]]:
     """Each routing comes with the number of arcs scanned so far."""
     distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
-    need = np.ceil(supply / np.median(capacity))
+    need = np.maximum(np.ceil(supply / np.median(capacity)), 1 if arcs.neighbours is None else arcs.neighbours)
     tail, head, cost = arcs.cheapest(np.arange(len(rows)), 2 * need + _EXTRA_NEIGHBOURS)
     arcs.add(tail[np.isfinite(cost)], head[np.isfinite(cost)])
     # No arc outside a row's first list is shorter than its horizon, and prices are never negative.
@@ -110,39 +77,55 @@ def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[t
     while True:
         flow, spare, prices, unsent, scans = _solve(arcs, supply, capacity, penalty)
         scanned += scans
-        if unsent.any() and greedy_rounds:
+        if (stuck := unsent * np.isfinite(horizon)).any() and greedy_rounds:
             greedy_rounds -= 1
-            if arcs.add(*_greedy_arcs(arcs, unsent, spare)):
+            if arcs.add(*_greedy_arcs(arcs, stuck, spare)):
                 continue
-        value = arcs.least_of_rows(prices, penalty)
-        doubtful = np.flatnonzero(value > horizon)
+        value, last = arcs.filled_at(prices, penalty)
+        doubtful = np.flatnonzero(last > horizon)
         tail, head, cost = arcs.cheapest(doubtful, need[doubtful] + _EXTRA_NEIGHBOURS, prices)
-        least = value.copy()
-        np.minimum.at(least, tail, cost)
-        used = np.flatnonzero(flow > 1e-12 * supply[arcs.tail])
-        bound = float(supply @ least - capacity @ prices)
-        yield (
-            Routing((arcs.tail[used], arcs.head[used], flow[used]), float(flow @ arcs.cost), bound, prices, unsent),
-            scanned,
-        )
+        least = np.minimum(value, arcs.filled(tail, head, cost, penalty)[0])
+        used, bound = np.flatnonzero(flow > 1e-12 * supply[arcs.tail]), float(supply @ least - capacity @ prices)
+        in_use, candidates = (arcs.tail[used], arcs.head[used], flow[used]), (rows[arcs.tail], columns[arcs.head])
+        yield Routing(in_use, float(flow @ arcs.cost), bound, prices, unsent, candidates), scanned
         improvable = (least < value * (1 - 1e-13))[tail] & np.isfinite(cost)
         if not arcs.add(tail[improvable], head[improvable]):
             return
 
 
 def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[Array, Array, Array, Array, int]:
+    if (most := arcs.most(supply)) is None:
+        flow, spare, prices, scans = _routed(arcs.tail, arcs.head, arcs.cost, supply, capacity, penalty)
+    else:
+        # Each arc becomes a row that holds all it can carry. What it does not send goes back, at no cost, to a column
+        # of its own row, which has room for all but that row's supply. The dearest arcs come first, to fill that.
+        order, back = (
+            np.argsort(-arcs.cost, kind="stable"),
+            np.maximum(np.bincount(arcs.tail, most, len(supply)) - supply, 0),
+        )
+        head = np.column_stack([len(capacity) + arcs.tail[order], arcs.head[order]]).ravel()
+        cost, tail = np.column_stack([np.zeros(len(order)), arcs.cost[order]]).ravel(), np.arange(2 * len(order)) // 2
+        both, spare, prices, scans = _routed(tail, head, cost, most[order], np.append(capacity, back), penalty)
+        flow, spare, prices = np.empty(len(order)), spare[: len(capacity)], prices[: len(capacity)]
+        flow[order] = both[1::2]
+    unsent = supply - np.bincount(arcs.tail, flow, len(supply))
+    return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
+
+
+def _routed(
+    tail: Array, head: Array, cost: Array, supply: Array, capacity: Array, penalty: float
+) -> tuple[Array, Array, Array, int]:
     from ednm_dsl.compilers.algorithms.shortest_paths import route
 
     def starts(ends: Array, count: int) -> Array:
         return np.concatenate([[0], np.cumsum(np.bincount(ends, minlength=count))])
 
-    leaving = (starts(arcs.tail, len(supply)), arcs.tail, arcs.head, arcs.cost)
-    entering = (starts(arcs.head, len(capacity)), np.argsort(arcs.head, kind="stable"))
-    flow, spare, prices = np.zeros(len(arcs.cost)), capacity.astype(float), np.zeros(len(capacity))
+    leaving = (starts(tail, len(supply)), tail, head, cost)
+    entering = (starts(head, len(capacity)), np.argsort(head, kind="stable"))
+    flow, spare, prices = np.zeros(len(cost)), capacity.astype(float), np.zeros(len(capacity))
     pieces = np.array_split(np.arange(len(supply)), min(len(supply) // _PIECE + 1, _MOST_PIECES))
     scans = sum(route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices) for piece in pieces)
-    unsent = supply - np.bincount(arcs.tail, flow, len(supply))
-    return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
+    return flow, spare, prices, scans
 
 
 def _greedy_arcs(arcs: Arcs, unsent: Array, spare: Array) -> tuple[Array, Array]:

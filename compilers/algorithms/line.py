@@ -20,17 +20,11 @@ def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> R
     order = np.argsort(np.concatenate([sources, sinks]), kind="stable")
     is_source = order < len(sources)
     position, amount = np.concatenate([sources, sinks])[order], np.concatenate([supply, -capacity])[order]
-    load = _loads(np.append(np.diff(position), 0.0), amount)
+    load = loads(np.append(np.diff(position), 0.0), amount, *np.zeros((2, 0)))
     dust = 1e-13 * supply.sum()
     load[load < dust] = 0
-
-    # Pairing in order is optimal. Cut the running totals wherever a source or a sink ends.
-    sent, taken = np.cumsum(amount[is_source]), np.cumsum(load[~is_source])
-    cuts = np.unique(np.concatenate([[0], sent, taken]))
-    mass = np.diff(cuts)
-    middle, mass = (cuts[:-1] + mass / 2)[mass > dust], mass[mass > dust]
-    row = order[is_source][np.searchsorted(sent[:-1], middle)]
-    column = order[~is_source][np.searchsorted(taken[:-1], middle)] - len(sources)
+    source, sink, mass = in_order(amount, load, dust)
+    row, column = order[source], order[sink] - len(sources)
 
     # The least potential that is 0 or more where mass is taken, and falls at slope 1 along the flow.
     rightward, gaps = np.cumsum(np.where(is_source, amount, -load))[:-1], np.diff(position)
@@ -45,6 +39,16 @@ def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> R
     return Routing((row, column, mass), cost, bound, prices, np.zeros(len(sources)))
 
 
+def in_order(amount: Array, load: Array, dust: float) -> tuple[Array, Array, Array]:
+    """Source, sink and mass of the pairs that do not cross: the running totals, cut wherever any unit ends."""
+    sources, sinks = np.flatnonzero(amount > 0), np.flatnonzero(amount < 0)
+    sent, taken = np.cumsum(amount[sources]), np.cumsum(load[sinks])
+    cuts = np.unique(np.concatenate([[0], sent, taken]))
+    mass = np.diff(cuts)
+    middle, mass = (cuts[:-1] + mass / 2)[mass > dust], mass[mass > dust]
+    return sources[np.searchsorted(sent[:-1], middle)], sinks[np.searchsorted(taken[:-1], middle)], mass
+
+
 def _envelope(floor: Array, step_right: Array, step_left: Array) -> Array:
     """The least f ≥ floor with f[k+1] ≥ f[k] + step_right[k] and f[k] ≥ f[k+1] + step_left[k]."""
     right, left = (np.concatenate([[0], np.cumsum(steps)]) for steps in (step_right, step_left))
@@ -54,8 +58,8 @@ def _envelope(floor: Array, step_right: Array, step_left: Array) -> Array:
 
 @compiled()
 @no_type_check
-def _loads(gaps, amount):
-    """How much each sink (a negative `amount`) takes.
+def loads(gaps, amount, least, most):
+    """How much each sink (a negative `amount`) takes. `least` and `most`, unless empty, limit what is carried on.
 
     The least cost so far is convex and piecewise linear in the mass carried rightwards. Its kinks on
     either side of the minimum sit in two heaps, as (distance from a moving origin, change of slope).
@@ -67,6 +71,9 @@ def _loads(gaps, amount):
         best_carried[k] = right_origin + right[0][0]
         left_origin += amount[k]
         right_origin += max(amount[k], 0.0)
+        if len(most):
+            _cut_off(left, right, left_origin, right_origin, most[k])
+            _cut_off(right, left, -right_origin, -left_origin, -least[k])
         # Add gaps[k]·|carried|, a kink at 0, then move the minimum towards it.
         if left_origin - left[0][0] > 0:
             _pull_minimum(left, right, left_origin, right_origin - left_origin, gaps[k])
@@ -96,3 +103,15 @@ def _pull_minimum(near, far, key, width, slope):
             heapq.heappush(near, (place, change - moved))
         heapq.heappush(far, (-place - width, moved))
         slope -= moved
+
+
+@compiled()
+@no_type_check
+def _cut_off(near, far, near_origin, far_origin, end):
+    """End the function's domain with a kink of infinite slope in `far`. Kinks of `near` beyond it gather there."""
+    slope = 0.0
+    while near and near_origin - near[0][0] > end:
+        slope += heapq.heappop(near)[1]
+    if slope:
+        heapq.heappush(near, (near_origin - end, slope))
+    heapq.heappush(far, (end - far_origin, np.inf))

@@ -1,14 +1,17 @@
 """Exact nearest neighbours, optionally with a price on each candidate, by whichever search is fastest.
 
 A KD-tree is over 10 times faster than a scan in 3 dimensions, and 3 times slower in 10. The compiled scan is 10
-times faster than blocks of the distance matrix, which serve small searches and users' own distances.
+times faster than blocks of the distance matrix, which serve small searches and users' own distances. Calipers on other
+columns, and strata, have a tree of their own. A rule that no tree can follow is asked of the nearest pairs first.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.data.distances import TIE, Distances, PointDistances
+from ednm_dsl.spaces.data.distances import Distances, PointDistances
+from ednm_dsl.spaces.data.pair_rules import TIE, Unequal, Window
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.resources import cores, map_blocks
 
@@ -20,6 +23,8 @@ _FIRST_TIES, _MORE_TIES = 2, 8
 #: Up to this many pairs, nothing repays loading the compiler.
 _SMALL = 1e6
 _TREE_DIMENSIONS = 6
+#: A rule is asked of this many times the pairs wanted, then of this many times more, and of so many at once.
+_ASKED, _MOST_ASKED = 4, 2_000_000
 
 
 def nearest(
@@ -31,8 +36,12 @@ def nearest(
     """
     k = min(k, len(columns))
     prices = np.zeros(len(columns)) if prices is None else prices
+    if any(not isinstance(rule, Window | Unequal) for rule in distances.rules):
+        return _by_asking(distances, rows, columns, k, prices)
     if not isinstance(distances, PointDistances) or len(rows) * len(columns) <= _SMALL:
         return _least(*_by_blocks(distances, rows, columns, k, prices), k)
+    if distances.rules:
+        return _least(*_by_rule_tree(distances, rows, columns, k, prices), k)
     free = np.flatnonzero(prices == 0)
     if not suits_tree(distances, len(rows), k) or len(free) < max(k, len(columns) / 2):
         return _least(*_by_scan(distances, rows, columns, k, prices), k)
@@ -81,6 +90,51 @@ def _by_scan(distances: PointDistances, rows: Array, columns: Array, k: int, pri
     return _stacked(map_blocks(search, len(rows), 1, 32))
 
 
+def _by_rule_tree(distances: PointDistances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
+    from ednm_dsl.compilers.algorithms.rule_tree import build, search
+
+    windows = [rule for rule in distances.rules if isinstance(rule, Window)]
+    unequal = [rule for rule in distances.rules if isinstance(rule, Unequal)]
+    limits = np.array([rule.limit for rule in windows], dtype=float)
+
+    def placed(units: Array) -> tuple[Array, Array]:
+        marks = [np.zeros(len(units)), *(rule.codes[units] for rule in unequal)]
+        marks[0] = unequal[0].side[units] if unequal else marks[0]
+        points = np.column_stack([distances.points[units], *(rule.values[units] for rule in windows)])
+        return np.ascontiguousarray(points), np.column_stack(marks)
+
+    X, codes = placed(columns)
+    order, *tree = build(X, limits, prices)
+    sorted_out = X[order], codes[order], prices[order], tuple(tree), limits, k, distances.p
+    bounds = float(distances.floor), distances.caliper * (1 + TIE)
+    # Queries that walk the same leaves go together, and those then stay in cache.
+    queries, marks = placed(rows)
+    turn = np.lexsort(queries.T)
+    parts = map_blocks(
+        lambda part: search(queries[turn[part]], marks[turn[part]], *sorted_out, *bounds), len(rows), 1, 256
+    )
+    found, cost = (np.empty_like(each) for each in _stacked(parts))
+    found[turn], cost[turn] = _stacked(parts)
+    return order[found], cost
+
+
+def _by_asking(distances: Distances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
+    plain = replace(distances, rules=tuple(rule for rule in distances.rules if isinstance(rule, Window | Unequal)))
+    asked = replace(distances, rules=tuple(rule for rule in distances.rules if rule not in plain.rules))
+    found, cost = np.zeros((len(rows), k), dtype=np.int64), np.empty((len(rows), k))
+    pending, wide = np.arange(len(rows)), k
+    while len(pending):
+        wide, unfinished = min(_ASKED * max(wide, _ASKED), len(columns)), []
+        for batch in np.array_split(pending, min(len(pending) * wide // _MOST_ASKED + 1, len(pending))):
+            near, sums = nearest(plain, rows[batch], columns, wide, prices)
+            has_more, (i, slot) = np.isfinite(sums[:, -1]) & (wide < len(columns)), np.nonzero(np.isfinite(sums))
+            sums[i, slot] = asked.ruled(sums[i, slot], rows[batch[i]], columns[near[i, slot]])
+            found[batch], cost[batch] = _least(near, sums, k)
+            unfinished.append(batch[has_more & np.isinf(cost[batch, -1])])
+        pending = np.concatenate(unfinished)
+    return found, cost
+
+
 def tree_of(points: Array) -> Any:
     from scipy.spatial import KDTree
 
@@ -96,18 +150,23 @@ def _by_tree(distances: PointDistances, rows: Array, columns: Array, k: int) -> 
     return found, distances.adjusted(raw)
 
 
-def tied_nearest(distances: Distances, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """Every (row, column) position at that row's least distance, and the least distance of each row."""
-    found, cost = nearest(distances, rows, columns, _FIRST_TIES)
-    least, pending, pairs = cost[:, 0], np.arange(len(rows)), []
+def tied_nearest(distances: Distances, rows: Array, columns: Array, count: Array) -> tuple[Array, Array, Array, Array]:
+    """Row, column and distance of each pair up to the row's last neighbour, ties included; and that last distance.
+
+    A column stands for `count` units.
+    """
+    wanted = np.ones(len(rows), dtype=int) if distances.neighbours is None else distances.neighbours[rows]
+    found, cost = nearest(distances, rows, columns, wanted.max() - 1 + _FIRST_TIES)
+    place = np.minimum((np.cumsum(count[found], axis=1) < wanted[:, None]).sum(axis=1), cost.shape[1] - 1)
+    last, pending, pairs = cost[np.arange(len(rows)), place], np.arange(len(rows)), []
     while True:
-        tied = (cost <= least[pending, None] * (1 + TIE)) & np.isfinite(cost)
+        tied = (cost <= last[pending, None] * (1 + TIE)) & np.isfinite(cost)
         unfinished = tied[:, -1] & (cost.shape[1] < len(columns))
         i, slot = np.nonzero(tied & ~unfinished[:, None])
-        pairs.append((pending[i], found[i, slot]))
+        pairs.append((pending[i], found[i, slot], cost[i, slot]))
         if not (pending := pending[unfinished]).size:
-            row, column = map(np.concatenate, zip(*pairs, strict=True))
-            return row, column, least
+            row, column, apart = map(np.concatenate, zip(*pairs, strict=True))
+            return row, column, apart, last
         found, cost = nearest(distances, rows[pending], columns, _MORE_TIES * cost.shape[1])
 
 
@@ -118,7 +177,7 @@ def longest(distances: Distances, rows: Array, columns: Array) -> float:
         return float(min(max(span * distances.points.shape[1], distances.floor), distances.caliper))
 
     def largest(part: slice) -> float:
-        block = distances.between(rows[part], columns)
+        block = replace(distances, rules=()).between(rows[part], columns)
         return float(block[np.isfinite(block)].max(initial=0))
 
     return max(map_blocks(largest, len(rows), len(columns), 1 << 20))

@@ -21,6 +21,8 @@ class Routing:
     prices: Array
     #: The supply of each row that found no room. In the last routing, its total is as small as can be.
     unsent: Array
+    #: The two units of each arc that was a candidate. They make a good start for a similar flow.
+    candidates: tuple[Array, Array] | None = None
 
 
 def network_simplex(cost: Array, supply: Array, demand: Array) -> tuple[tuple[Array, Array, Array], Array]:

@@ -50,15 +50,21 @@ def _offer(costs, found, powers, prices, first, p, floor, caliper):
         distance = np.sqrt(powers[j]) if p == 2 else powers[j]
         distance = max(distance, floor) if distance > 0 else 0.0
         cost = distance + prices[j]
-        if distance > caliper or cost >= costs[0]:
-            continue
-        slot = 0
-        while 2 * slot + 1 < len(costs):
-            child = 2 * slot + 1
-            if child + 1 < len(costs) and costs[child + 1] > costs[child]:
-                child += 1
-            if costs[child] <= cost:
-                break
-            costs[slot], found[slot] = costs[child], found[child]
-            slot = child
-        costs[slot], found[slot] = cost, first + j
+        if distance <= caliper and cost < costs[0]:
+            replace_largest(costs, found, cost, first + j)
+
+
+@compiled(inline="always")
+@no_type_check
+def replace_largest(costs, found, cost, point):
+    """In a max-heap."""
+    slot = 0
+    while 2 * slot + 1 < len(costs):
+        child = 2 * slot + 1
+        if child + 1 < len(costs) and costs[child + 1] > costs[child]:
+            child += 1
+        if costs[child] <= cost:
+            break
+        costs[slot], found[slot] = costs[child], found[child]
+        slot = child
+    costs[slot], found[slot] = cost, point

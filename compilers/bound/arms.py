@@ -7,11 +7,12 @@ value. So the target and the pool never overlap, and no rule or engine needs to 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ednm_dsl.compilers.bound.flows import with_strata_merged
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import Nouns, View, taken
 from ednm_dsl.spaces.data.units import Units
@@ -26,18 +27,29 @@ class Arm:
     treated: bool
     #: The unit that each row of the view stands for.
     rows: Array
+    error: Any
     view: View
 
     @staticmethod
-    def of(treated: bool, units: Units, target: Array, values: Mapping[Any, Any], solve_term: Any) -> Arm:
+    def of(treated: bool, units: Units, target: Array, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
         inside = units.arm(treated)
         others, pool = np.flatnonzero(~inside | (target > 0)), np.flatnonzero(inside)
         if not np.array_equal(rows := np.append(others, pool), np.arange(len(units))):
             values = {symbol: taken(value, rows) for symbol, value in values.items()}
+        shared = {symbol: value for symbol, value in values.items() if getattr(value, "neighbours", None) is not None}
+        # A unit of the arm has its own outcome, and needs no neighbours.
+        values = {
+            **values,
+            **{s: replace(d, neighbours=np.where(inside[rows], 1, d.neighbours)) for s, d in shared.items()},
+        }
         nouns = Nouns("treated unit", "treated", "controls") if treated else Nouns()
         if len(units.weighted) > 1:
             nouns = nouns._replace(target="units of the target")
-        return Arm(treated, rows, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns))
+        return Arm(treated, rows, error, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns))
+
+    def merged(self) -> Arm:
+        error, view = with_strata_merged(self.error, self.view)
+        return replace(self, error=error, view=view)
 
     @property
     def name(self) -> str:

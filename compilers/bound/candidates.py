@@ -25,6 +25,8 @@ class Candidate:
     bound: float
     solver: str
     plan: Plan | None = None
+    #: False where the tie rule is all that the model asks, and these weights are not proven to keep it.
+    is_settled: bool = True
 
 
 @dataclass

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
 from ednm_dsl.compilers.bound.twins import twins_of
 from ednm_dsl.compilers.bound.view import View
@@ -65,8 +66,7 @@ class Instance:
     def whole_supplies(self) -> bool:
         if not self.allowed.size or self.allowed.at_least or self.allowed.has_sides:
             return False
-        supplies = self.target[self.sources] * self.allowed.size
-        return bool(np.allclose(supplies, np.round(supplies), rtol=1e-12, atol=0))
+        return has_whole_arcs(self.error, self.view, self.target * self.allowed.size)
 
     @cached_property
     def needs_integers(self) -> bool:
@@ -78,7 +78,7 @@ class Instance:
 
     @cached_property
     def divisions(self) -> list[Array]:
-        return list(_divisions(self.error, self.view.values, np.zeros(len(self.view), dtype=int)))
+        return divisions_of(self.error, self.view)
 
     def why_infeasible(self) -> str:
         if self.allowed.has_sides:
@@ -109,12 +109,16 @@ class Instance:
         """Whether the error is sure to be finite for all weights."""
         flows = (self.view.values[term.args[0]] for term in self.error.atoms(ex.Transport))
         constrained = self.error.has(ex.LeastNorm, ex.ConicDual, ex.OverStrata)
-        return not constrained and all(distances.caliper == math.inf for distances in flows)
+        return not constrained and not any(distances.is_restricted for distances in flows)
 
     def gap(self, objective: float, bound: float) -> float:
         if math.isinf(objective):
             return math.inf
         return max(objective - bound, 0.0) / max(objective, self.gap_unit)
+
+
+def divisions_of(error: Any, view: View) -> list[Array]:
+    return list(_divisions(error, view.values, np.zeros(len(view), dtype=int)))
 
 
 def _divisions(error: Any, values: Any, outer: Array) -> Iterator[Array]:

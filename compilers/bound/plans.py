@@ -64,10 +64,12 @@ class Twins:
     group: Array
 
     @staticmethod
-    def among(distances: Distances, units: Array) -> Twins:
+    def among(distances: Distances, units: Array, amounts: Array | None = None) -> Twins:
+        """With `amounts`, units must also have the same amount."""
         if distances.identity is None:
             return Twins(units, units, np.arange(len(units)))
-        first, group = distinct_rows(distances.identity[units])
+        rows = distances.identity[units]
+        first, group = distinct_rows(rows if amounts is None else np.column_stack([rows, amounts]))
         return Twins(units, units[first], group)
 
     def total(self, amounts: Array) -> Array:
@@ -133,3 +135,16 @@ def plan_between(
     arc, source, mass = senders.hand_out(rows, mass, sent)
     arc, sink, mass = takers.hand_out(columns[arc], mass, taken)
     return Plan(source[arc], sink, mass, distances.paired(source[arc], sink))
+
+
+def spread_evenly(
+    distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins
+) -> tuple[Array, Plan]:
+    """The weights and the plan when identical units share each arc between their classes."""
+    row, column, mass = arcs
+    weights = (np.bincount(column, mass, len(takers.first)) / takers.count)[takers.group]
+    stand_in = np.arange(len(distances))
+    for twins in (senders, takers):
+        stand_in[twins.units] = twins.first[twins.group]
+    source, sink = senders.first[row], takers.first[column]
+    return weights, Plan(source, sink, mass, distances.paired(source, sink), stand_in)

@@ -40,6 +40,8 @@ class FlowBlock(Block):
     head: Array
     cost: Array
     supply: Array
+    #: What each arc can carry, if that is limited.
+    most: Array | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def typical_error(term: Any, view: View) -> float:
         return 0.0
     sample = np.unique(np.linspace(0, len(view) - 1, 32).astype(int))
     if isinstance(term, ex.Flow | ex.Transport):
-        sizes = view.values[term.args[0]].between(sample, sample)
+        sizes = replace(view.values[term.args[0]], rules=()).between(sample, sample)
     elif isinstance(term, ex.Norm):
         matrix, _, q = ex.norm_parts(term)
         value = view.values[matrix]

@@ -1,6 +1,5 @@
 """The kind and the size of the program that an error lowers to, known before it is built."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -74,7 +73,7 @@ def entries(term: Any, view: View, skip: Callable[[Any], bool] | None = None) ->
 def _admissible_pairs(distances: Any, view: View) -> float:
     treated, pool = np.flatnonzero(~view.in_pool), np.flatnonzero(view.in_pool)
     pairs = float(len(treated) * len(pool))
-    if not pairs or distances.caliper == math.inf:
+    if not pairs or not distances.is_restricted:
         return pairs
     sample = distances.between(treated[:: len(treated) // 200 + 1], pool[:: len(pool) // 5000 + 1])
     return pairs * float(np.isfinite(sample).mean())

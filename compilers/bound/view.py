@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import sympy
@@ -32,9 +32,14 @@ class View:
     nouns: Nouns = Nouns()  # noqa: RUF009  A tuple.
     #: Errors that took a program of their own to compute, by term and weights.
     solved: dict[Any, Any] = field(default_factory=dict)
+    #: For a flow's symbol, the pairs of units that were candidates when it was settled whom to drop.
+    starts: dict[Any, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.in_pool)
+
+    def with_values(self, changed: Mapping[Any, Any]) -> View:
+        return replace(self, values={**self.values, **changed}, solved={})
 
     def strata(self, term: Any) -> Iterator[tuple[Array, View]]:
         """The rows and the view of each stratum of an `OverStrata` term."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import Nouns
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape, whole_size
 from ednm_dsl.spaces.support.arrays import Array
@@ -21,6 +22,8 @@ class Band:
 
     matrix: Array
     width: float
+    #: The same columns for the rows of the view that are not in the pool.
+    others: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,17 @@ class Rule:
 
 
 @dataclass(frozen=True, eq=False)
+class Held:
+    """The units that have fewer controls than the others, whose pairs were settled before the program."""
+
+    #: On the pool. The rest of the set speaks only of the controls that have 0 here.
+    weights: Array
+    #: The flow's symbol, and those pairs.
+    symbol: Any
+    plan: Plan
+
+
+@dataclass(frozen=True, eq=False)
 class WeightSet:
     cap: float = 1.0
     #: Weights are multiples of 1/size.
@@ -59,6 +73,9 @@ class WeightSet:
     at_least: int | None = None
     bands: tuple[Band, ...] = ()
     rules: tuple[Rule, ...] = ()
+    held: Held | None = None
+    #: Allowed weights that are already known, where finding any is hard.
+    known: Array | None = None
 
     @property
     def linear_sides(self) -> list[Sides]:

@@ -38,6 +38,7 @@ class Solution:
     is_optimal: bool
     solver: str
     plan: Plan | None
+    is_settled: bool = True
 
     @property
     def status(self) -> str:
@@ -48,7 +49,7 @@ class Solution:
         return 1 / float(self.weights @ self.weights)
 
     def as_candidate(self) -> Candidate:
-        return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan)
+        return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan, self.is_settled)
 
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
@@ -80,7 +81,8 @@ def _measured(instance: Instance, candidate: Candidate, weights: Array, toleranc
         bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
     bound = max(bound, math.sqrt(instance.lam / len(weights)))  # No weights have a smaller penalty.
     gap = instance.gap(objective, bound)
-    return Solution(weights, error, objective, min(bound, objective), gap, gap <= tolerance, candidate.solver, plan)
+    is_optimal, lower = gap <= tolerance and candidate.is_settled, min(bound, objective)
+    return Solution(weights, error, objective, lower, gap, is_optimal, candidate.solver, plan, candidate.is_settled)
 
 
 def _refusal(solver: str, cause: str) -> SolverError:
@@ -97,7 +99,8 @@ def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array
         raise _refusal(solver, "they are not one finite number a control")
     if abs(raw.sum() - 1) > 10 * FEASIBILITY:
         raise _refusal(solver, f"they sum to {raw.sum():.8g}")
-    weights = np.where(raw > dust, np.minimum(raw, allowed.cap), 0.0)
+    held = np.zeros(n0) if allowed.held is None else allowed.held.weights
+    weights = np.where((raw > dust) & (held == 0), np.minimum(raw, allowed.cap), 0.0)
     if allowed.at_least:
         chosen = weights > weights.max() / 2
         if chosen.sum() not in allowed.subset_sizes(n0):
@@ -106,12 +109,13 @@ def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array
     elif allowed.size:
         weights = np.round(weights * allowed.size) / allowed.size
     else:
-        missing = 1 - weights.sum()
+        missing = 1 - weights.sum() - held.sum()
         room = np.minimum(weights, allowed.cap - weights)
         room = room if room.sum() > abs(missing) else weights if missing < 0 else allowed.cap - weights
         if abs(missing) > 1e-14 and room.sum() > 0:
             weights = weights + missing * room / room.sum()
         weights = _with_exact_totals(instance, weights)
+    weights = weights + held
     if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
         raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
     if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
@@ -161,6 +165,10 @@ def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
             return math.inf
     if abs(np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n) - a).sum() > 1e-9:
         return math.inf
+    if distances.neighbours is not None:
+        count = np.ones(n) if plan.stand_in is None else np.bincount(plan.stand_in)
+        if np.maximum(plan.mass - (a / distances.neighbours)[plan.source] * count[plan.sink], 0).sum() > 1e-9:
+            return math.inf
     cost = _multiple(instance.error, flows[0]) * float(plan.mass @ distances.paired(plan.source, plan.sink))
     if lone_flow(instance.error):
         return cost

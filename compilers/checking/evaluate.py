@@ -12,7 +12,7 @@ import sympy
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.scales import typical_error
 from ednm_dsl.compilers.bound.view import View, feature_matrix, flow_distances, stratum_error
-from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, potential
+from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, one_way_potential, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
 
@@ -106,20 +106,21 @@ def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:
 
 def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
     distances = flow_distances(term, view)
-    has_caliper = distances.caliper < math.inf
-    if has_caliper and (a[view.in_pool] > 0).any():
+    if distances.is_restricted and (a[view.in_pool] > 0).any():
         return Value(math.inf)
     coupling = couple(distances, a)
     if not witness or math.isinf(coupling.cost):
         return Value(coupling.cost, None, coupling.plan)
-    if has_caliper and distances.obeys_triangle_inequality():
-        # Where the caliper does not bind, a function that is Lipschitz on all pairs attains the error.
-        free = replace(distances, caliper=math.inf)
+    if not distances.is_restricted:
+        return Value(coupling.cost, potential(distances, coupling), coupling.plan)
+    if distances.obeys_triangle_inequality():
+        # Where no rule binds, a function that is Lipschitz on all pairs of a stratum attains the error.
+        free = replace(distances.unrestricted(), rules=distances.strata)
         if (unlimited := couple(free, a)).cost >= coupling.cost * (1 - 1e-10):
-            f = potential(free, unlimited, view.in_pool)
+            f = potential(free, unlimited)
             if np.isfinite(f).all():  # It is not where distances inside a group are unknown.
                 return Value(coupling.cost, f, coupling.plan)
-    return Value(coupling.cost, potential(distances, coupling, view.in_pool), coupling.plan)
+    return Value(coupling.cost, one_way_potential(distances, coupling, view.in_pool), coupling.plan)
 
 
 def _over_strata(term: Any, view: View, a: Array, witness: bool) -> Value:

@@ -66,7 +66,14 @@ def _inside(ball: Any, view: View, rows: Array, f: Any, sign: int) -> list[cp.Co
     elif isinstance(matrix, ex.DifferenceOperator):
         distances, pool = view.values[matrix.args[0]], view.in_pool[rows]
         table = distances.between(rows, rows)
-        i, j = np.nonzero(np.isfinite(table) & (np.outer(~pool, pool) | (distances.caliper == math.inf)))
+        admissible = np.isfinite(table) & (np.outer(~pool, pool) | (not distances.is_restricted))
+        if distances.neighbours is not None:
+            return [0 * f == 0] + [
+                k * sign * f[i] <= _sum_of_least(sign * f[admissible[i]] + table[i, admissible[i]], k)
+                for i, k in enumerate(distances.neighbours[rows].tolist())
+                if admissible[i].sum() >= k
+            ]
+        i, j = np.nonzero(admissible)
         return [sign * (f[i] - f[j]) <= table[i, j]] if len(i) else [0 * f == 0]
     elif isinstance(ball, ex.PreimageSet):
         whole = cp.Variable(len(view))
@@ -75,3 +82,8 @@ def _inside(ball: Any, view: View, rows: Array, f: Any, sign: int) -> list[cp.Co
         features = feature_matrix(view.values[matrix])[rows]
     beta = cp.Variable(features.shape[1])
     return [f == features @ beta, cp.norm(beta, p) <= 1]
+
+
+def _sum_of_least(x: Any, k: int) -> Any:
+    """CVXPY 1.9 fails on its own atom when k takes in every entry."""
+    return cp.sum(x) if k == x.size else cp.sum_smallest(x, k)

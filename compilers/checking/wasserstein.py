@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.assignment import cheapest_flow
+from ednm_dsl.compilers.algorithms.arcs import Arcs
+from ednm_dsl.compilers.algorithms.assignment import FEW_ROWS, cheapest_flow
 from ednm_dsl.compilers.algorithms.neighbours import nearest
 from ednm_dsl.compilers.algorithms.routing import MOST_DENSE_ARCS, network_simplex
-from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between
+from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
 
@@ -22,8 +23,8 @@ LEAK = 1e-7
 class Coupling:
     cost: float
     plan: Plan | None = None
-    #: The dual value at each of `sinks`.
-    sinks: Array | None = None
+    #: The dual value at each class of `takers`.
+    takers: Twins | None = None
     prices: Array | None = None
 
 
@@ -33,35 +34,52 @@ def couple(distances: Distances, v: Array) -> Coupling:
         return Coupling(math.inf)
     if not (v > 0).any() or not (v < 0).any():
         return Coupling(0.0)
-    senders, takers = (Twins.among(distances, np.flatnonzero(side)) for side in (v > 0, v < 0))
+    sources, sinks, is_shared = np.flatnonzero(v > 0), np.flatnonzero(v < 0), distances.neighbours is not None
+    # A limit on each pair holds between classes only if their arcs are spread evenly, so over equal amounts.
+    senders, takers = Twins.among(distances, sources), Twins.among(distances, sinks, v[sinks] if is_shared else None)
     sent, taken = v[senders.units], -v[takers.units]
     supply, demand = senders.total(sent), takers.total(taken)
     demand *= supply.sum() / demand.sum()
-    if len(supply) * len(demand) <= MOST_DENSE_ARCS:
+    if len(supply) * len(demand) <= MOST_DENSE_ARCS and not (is_shared or _is_sparse(distances, len(supply))):
         arcs, prices = network_simplex(distances.between(senders.first, takers.first), supply, demand)
     else:
-        *_, flow = cheapest_flow(distances, senders.first, supply, takers.first, demand * (1 + 1e-11))
+        *_, flow = cheapest_flow(
+            Arcs(distances, senders.first, takers.first, takers.count), supply, demand * (1 + 1e-11)
+        )
         arcs, prices = flow.arcs, flow.prices
     if supply.sum() - arcs[2].sum() > LEAK:
         return Coupling(math.inf)
     if not len(arcs[2]):
         return Coupling(0.0)
-    plan = plan_between(distances, arcs, senders, sent, takers, taken)
-    return Coupling(plan.cost, plan, takers.first, prices - prices.min())
+    if is_shared:
+        plan = spread_evenly(distances, arcs, senders, takers)[1]
+    else:
+        plan = plan_between(distances, arcs, senders, sent, takers, taken)
+    return Coupling(plan.cost, plan, takers, prices - prices.min())
 
 
-def potential(distances: Distances, coupling: Coupling, in_pool: Array) -> Array:
+def _is_sparse(distances: Distances, rows: int) -> bool:
+    """Whether rules leave too few pairs for a table of them all to pay."""
+    return bool(distances.rules) and rows > FEW_ROWS
+
+
+def potential(distances: Distances, coupling: Coupling) -> Array:
     """A function at all units that attains the cost: the least of price plus distance over the sinks."""
+    if coupling.takers is None or coupling.prices is None:
+        return np.zeros(len(distances))
+    f = nearest(distances, np.arange(len(distances)), coupling.takers.first, 1, coupling.prices)[1][:, 0]
+    return np.where(np.isinf(f), 0, f) if distances.strata else f  # A stratum may have no sink.
+
+
+def one_way_potential(distances: Distances, coupling: Coupling, in_pool: Array) -> Array:
+    """The same where only admissible pairs constrain f. A control that takes nothing may lie as high as it likes."""
     f = np.zeros(len(distances))
-    if coupling.sinks is None or coupling.prices is None:
+    if coupling.takers is None or coupling.prices is None:
         return f
-    f = nearest(distances, np.arange(len(f)), coupling.sinks, 1, coupling.prices)[1][:, 0]
-    if distances.caliper < math.inf:
-        # Only admissible pairs constrain f, and a control that takes nothing may lie as high as it likes.
-        top = f[np.isfinite(f)].max(initial=0)
-        f[in_pool | np.isinf(f)] = max(top, coupling.prices.max())
-        takers = Twins.among(distances, np.flatnonzero(in_pool))
-        by_class = np.full(len(takers.first), f.max())
-        by_class[takers.group[np.searchsorted(takers.units, coupling.sinks)]] = coupling.prices
-        f[takers.units] = by_class[takers.group]
+    takers, others = coupling.takers, np.flatnonzero(~in_pool)
+    arcs = Arcs(distances, others, takers.first, takers.count)
+    wanted = np.ones(len(others)) if arcs.neighbours is None else arcs.neighbours
+    mean, last = arcs.filled(*arcs.cheapest(np.arange(len(others)), wanted, coupling.prices), np.inf)
+    f[in_pool] = max(last[np.isfinite(last)].max(initial=0), coupling.prices.max())
+    f[others], f[takers.units] = np.where(np.isinf(mean), 0, mean), coupling.prices[takers.group]
     return f

@@ -15,6 +15,7 @@ from scipy import sparse
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import require_room
 from ednm_dsl.compilers.bound.view import View, feature_matrix
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.cones import dual_cone
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
@@ -58,24 +59,36 @@ def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Const
     allowed, n0 = instance.allowed, len(instance.pool)
     weights = cp.Variable(n0, nonneg=True, name="W")
     constraints = [cp.sum(weights) == 1]
+    free: Any = weights
+    if allowed.held:
+        fixed, others = np.flatnonzero(allowed.held.weights), np.flatnonzero(allowed.held.weights == 0)
+        constraints.append(weights[fixed] == cp.Constant(allowed.held.weights[fixed], name="held"))
+        if not len(others):
+            return weights, constraints + _side_constraints(allowed, weights)
+        free = weights[others]
     if allowed.cap < 1:
-        constraints.append(weights <= allowed.cap)
+        constraints.append(free <= allowed.cap)
     if allowed.size and instance.needs_integers:
         kind = {"boolean": True} if allowed.most_copies == 1 else {"integer": True}
-        copies = cp.Variable(n0, name="copies", **kind)
-        constraints += [allowed.size * weights == copies]
+        copies = cp.Variable(free.size, name="copies", **kind)
+        constraints += [allowed.size * free == copies]
     if m := allowed.at_least:
         chosen, level = cp.Variable(n0, boolean=True, name="z"), cp.Variable(nonneg=True, name="t")
         # In units of 1/m, so that the solver's absolute tolerances are small beside a weight.
         scaled = m * weights
         constraints += [scaled <= level, scaled <= chosen, scaled >= level - (1 - chosen), level <= 1]
         constraints += [n0 * weights >= chosen, cp.sum(chosen) >= m]
+    return weights, constraints + _side_constraints(allowed, weights)
+
+
+def _side_constraints(allowed: WeightSet, weights: cp.Expression) -> list[cp.Constraint]:
+    constraints = []
     for band in allowed.bands:
         differences = cp.Constant(band.matrix.T, name="standardised") @ weights
         constraints += [differences <= band.width, differences >= -band.width] if band.width else [differences == 0]
     for rule in allowed.rules:
         constraints += rule(weights)
-    return weights, constraints
+    return constraints
 
 
 @dataclass
@@ -195,6 +208,9 @@ class Emitter:
         entries = (np.repeat([1.0, -1.0], len(arc)), (np.concatenate([tail, head]), np.tile(arc, 2)))
         incidence = sparse.csc_array(entries, shape=(len(distances), len(arc)))
         self.constraints.append(cp.Constant(incidence, name="incidence") @ flow == v)
+        if distances.neighbours is not None:
+            shares = sparse.csr_array((1 / distances.neighbours[tail], (arc, tail)), incidence.shape[::-1])
+            self.constraints.append(flow <= cp.Constant(shares, name="shares") @ v)
         return cp.Constant(cost, name="distance") @ flow
 
 

@@ -1,62 +1,84 @@
-"""The most treated units that several calipers and strata can serve with one set of weights: a MILP.
+"""The most units of the target that several restrictions can serve with one set of weights: a MILP.
 
 Each restriction alone may be met while together they cannot, as when the only control within a unit's caliper lies
-in a stratum that has no treated.
+in a stratum that has no treated. With bands on the means, it is cardinality matching (Zubizarreta, Paredes and
+Rosenbaum 2014).
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from ednm_dsl.compilers.programs.counting import Counting
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import SolverError
 
-#: For each admissible pair: the treated unit's position, the control's position, and their distance.
-Pairs = tuple[Array, Array, Array]
+#: For each admissible pair: the unit's position in the target, that in the pool, their distance, and its largest share.
+Pairs = tuple[Array, Array, Array, Array]
 
 
-def most_served(
-    supply: Array,
-    n0: int,
-    capacity: float,
-    flows: Sequence[Pairs],
-    strata: Sequence[tuple[Array, Array]],
-    whole: bool = True,
-) -> Array:
-    """How much of each treated unit is kept. `strata` gives the codes of the treated and of the controls.
+@dataclass(frozen=True, eq=False)
+class Pool:
+    size: int
+    #: What one unit can take: in the supplies' terms, and as a share of all that is kept.
+    capacity: float = np.inf
+    share: float = 1.0
+    #: If not 0, it takes whole multiples of this.
+    grain: float = 0.0
+    flows: Sequence[Pairs] = ()
+    #: The codes of the target and of the pool.
+    strata: Sequence[tuple[Array, Array]] = ()
+    #: Columns at the target and at the pool, and how far their means may differ.
+    bands: Sequence[tuple[Array, Array, float]] = ()
 
-    The variables are a flag for each treated unit, a load for each control, and the mass on each pair.
+
+def serving(supply: Array, pools: Sequence[Pool], with_costs: bool = True) -> tuple[Counting, list[slice]]:
+    """The program, and where each pool's loads are among its variables.
+
+    Those are a flag for each unit of the target, their total supply, and for each pool its loads and its pairs' masses.
     """
     n1 = len(supply)
-    costs = np.concatenate([np.zeros(0), *(cost for _, _, cost in flows)])
-    width, start = n1 + n0 + len(costs), n1 + n0
+    width, start = n1 + 1 + sum(pool.size + sum(len(flow[0]) for flow in pool.flows) for pool in pools), n1 + 1
+    cost, upper, is_whole = np.zeros(width), np.full(width, np.inf), np.arange(width) < n1
+    upper[:n1] = 1
 
-    def totals(codes: Array, first: int, count: int) -> sparse.csr_array:
+    def placed(matrix: Array | sparse.sparray, first: int) -> sparse.csr_array:
+        entries = sparse.coo_array(matrix)
+        return sparse.csr_array((entries.data, (entries.row, first + entries.col)), (entries.shape[0], width))
+
+    def totals(codes: Array, amounts: Array | float, first: int, count: int) -> sparse.csr_array:
         return sparse.csr_array(
-            (np.ones(len(codes)) if first else supply, (codes, first + np.arange(len(codes)))), (count, width)
+            (np.zeros(len(codes)) + amounts, (codes, first + np.arange(len(codes)))), (count, width)
         )
 
-    rows = []
-    for treated, controls in strata:
-        count = int(max(treated.max(), controls.max())) + 1
-        rows.append(totals(treated, 0, count) - totals(controls, n1, count))
-    for tail, head, _ in flows:
-        rows.append(totals(tail, start, n1) - totals(np.arange(n1), 0, n1))
-        rows.append(totals(head, start, n0) - totals(np.arange(n0), n1, n0))
-        start += len(tail)
+    level, below, loads = [placed(np.append(supply, -1)[None, :], 0)], [sparse.csr_array((0, width))], []
+    for pool in pools:
+        at, grain, everyone = start, pool.grain or 1.0, np.arange(pool.size)
+        loads.append(slice(at, start := at + pool.size))
+        upper[loads[-1]] = np.floor(pool.capacity / grain + 1e-9) if pool.grain else pool.capacity
+        is_whole[loads[-1]] = bool(pool.grain)
+        for own, other in pool.strata or [(np.zeros(n1, dtype=int), 0 * everyone)]:
+            count = int(max(own.max(), other.max())) + 1
+            level.append(totals(own, supply, 0, count) - totals(other, grain, at, count))
+        if pool.share < 1:
+            below.append(totals(everyone, grain, at, pool.size) - placed(np.full((pool.size, 1), pool.share), n1))
+        for own, other, limit in pool.bands:
+            gaps, room = (
+                placed(grain * other.T, at) - placed(supply * own.T, 0),
+                placed(np.full((own.shape[1], 1), limit), n1),
+            )
+            below += [gaps - room, -gaps - room]
+        for tail, head, distance, share in pool.flows:
+            level.append(totals(tail, 1.0, start, n1) - totals(np.arange(n1), supply, 0, n1))
+            level.append(totals(head, 1.0, start, pool.size) - totals(everyone, grain, at, pool.size))
+            arcs = slice(start, start := start + len(tail))
+            cost[arcs], upper[arcs] = distance * with_costs, supply[tail] * share
     # All distances together weigh a quarter of one unit, so the count comes first and is exact.
-    costs = costs / (4 * n1 * max(len(flows), 1) * (costs.max(initial=0) or 1))
-    result = milp(
-        np.concatenate([-np.ones(n1), np.zeros(n0), costs]),
-        constraints=LinearConstraint(sparse.vstack(rows), 0, 0),
-        integrality=(np.arange(width) < n1) & whole,
-        bounds=Bounds(0, np.concatenate([np.ones(n1), np.full(n0, capacity), np.full(len(costs), supply.max())])),
-        options={"mip_rel_gap": 0.01 / n1},
-    )
-    if result.x is None:
-        raise SolverError(f"Choosing whom to drop failed: {result.message}")
-    return np.asarray(result.x[:n1])
+    cost /= 4 * supply.sum() * max(sum(len(pool.flows) for pool in pools), 1) * (cost.max() or 1)
+    gain = (np.arange(width) < n1) - cost
+    return Counting(
+        gain, sparse.vstack(below, format="csr"), sparse.vstack(level, format="csr"), upper, is_whole
+    ), loads

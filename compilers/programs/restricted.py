@@ -80,6 +80,9 @@ class _Program:
         sent = _incidence(tail, len(supply)) @ self.flow + self._excess(len(supply), signed=False)
         self.sending = self._held(cp.Constant(np.round(self.mass * supply, 12)) == sent)
         self.taking = self._held(_incidence(head, len(controls)) @ self.flow == self.x[controls])
+        most = np.concatenate([np.full(len(b.tail), np.inf) if b.most is None else b.most for b in blocks])
+        if (limited := np.flatnonzero(np.isfinite(most))).size:
+            self._held(self.flow[limited] <= np.round(self.mass * most[limited], 12))
         return (cost / self.restriction.size) @ self.flow
 
     def _norm(self, block: NormBlock) -> Any:

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.assignment import FEW_ROWS
+from ednm_dsl.compilers.bound.flows import without_idle_shares
 from ednm_dsl.compilers.bound.view import View, stratum_error
-from ednm_dsl.compilers.engines.flows.bounded import Matching
+from ednm_dsl.compilers.search.admissible import each_rule, listed, reach, restrictions, wanted
+from ednm_dsl.compilers.search.crowding import Crowding, warn_if_unproven
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape
 from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, members, ranks
-from ednm_dsl.spaces.support.resources import map_blocks, require_memory
+from ednm_dsl.spaces.support.arrays import Array, members
 
-_FIRST_PAIRS = 20
+_FIRST_PAIRS, _NAMED_STRATA = 20, 4
 _REUSE = "let each unit take more weight"
 
 
@@ -87,8 +88,11 @@ class _Search:
                 for inner, stratum in view.strata(part):
                     name = f"{where} and" if where else " in the stratum"
                     yield from self.find(body, stratum, rows[inner], True, f"{name} {strata.name_at(inner[0])}")
-            elif isinstance(part, ex.Transport) and view.values[part.args[0]].caliper < math.inf:
-                yield from self._within_caliper(view.values[part.args[0]], view, rows, where)
+            elif isinstance(part, ex.Transport) and view.values[part.args[0]].is_restricted:
+                if self.capacity < math.inf:
+                    yield from self._crowded(part.args[0], view, rows, where)
+                elif self.kept[rows].any():
+                    yield from self._alone(view.values[part.args[0]], view, rows, where)
             elif isinstance(part, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(part)[0]], Partition):
                 served = np.bincount(cells.codes, view.in_pool) > 0
                 if (alone := rows[self.kept[rows] & ~served[cells.codes]]).size:
@@ -114,107 +118,102 @@ class _Search:
             X = self.X[rows]
             distances = PointDistances(X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1), 2)
         # Those whom the cheapest flow serves least go first. With whole capacities that choice is exact.
-        out = sources[
-            np.argsort(_unsent(distances, sources, np.ones(len(sources)), pool, self.capacity), kind="stable")[room:]
-        ]
+        unsent = Crowding(
+            replace(distances, neighbours=None), sources, np.ones(len(sources)), pool, self.capacity
+        ).unsent
+        out = sources[np.argsort(unsent, kind="stable")[room:]]
         reason = f"the {len(pool)} {nouns.pool}{where} can serve only {room} of the {len(sources)} {nouns.target}"
         yield Shortfall(rows[out], reason, _REUSE)
 
-    def _within_caliper(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
-        sources, pool = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool)
+    def _alone(self, distances: Distances, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
+        """Those with too few admissible units, each under the first rule that alone would leave it so."""
+        pool, nouns, rules = np.flatnonzero(view.in_pool), view.nouns, list(each_rule(distances))
+        is_shared = distances.neighbours is not None
+        few = f"too few {nouns.pool} for their neighbours" if is_shared else f"no {nouns.one}"
+        way_out = ', or pass unmatched="fewer"' * is_shared
+
+        def short(distances: Distances, sources: Array) -> Array:
+            return sources[reach(distances, sources, pool) < wanted(distances, sources)] if len(sources) else sources
+
+        left = short(distances, np.flatnonzero(self.kept[rows]))
+        bare = replace(distances, caliper=math.inf, rules=distances.strata)
+        causes = [
+            (
+                bare,
+                "are" if is_shared else "is",
+                "use coarser strata" if distances.strata or where else "use fewer neighbours",
+            )
+        ]
+        causes = causes * (bare.is_restricted)
+        for text, alone in rules:
+            verb = (
+                ("lie within" if text == "the caliper" else "pass")
+                if is_shared
+                else ("lies within" if text == "the caliper" else "passes")
+            )
+            causes.append((alone, f"{verb} {text}", "widen the caliper"))
+        if len(rules) > 1:
+            causes.append((distances, f"can pass all of {_names(distances)} at once", "widen the caliper"))
+        for number, (alone, cause, remedy) in enumerate(causes, 1):
+            out = left if number == len(causes) else short(alone, left)
+            left = np.setdiff1d(left, out)
+            for some, place in _by_stratum(distances, out, where):
+                yield Shortfall(rows[some], f"{few} {cause}{place or ' there' * (alone is bare)}", remedy + way_out)
+
+    def _crowded(self, symbol: Any, view: View, rows: Array, where: str) -> Iterator[Shortfall]:
+        sources, pool, nouns = np.flatnonzero(self.kept[rows]), np.flatnonzero(view.in_pool), view.nouns
         if not len(sources):
             return
-        if self.capacity == math.inf:
-            out = sources[np.isinf(nearest(distances, sources, pool, 1)[1][:, 0])]
-            reason = f"no {view.nouns.one} lies within the caliper{where}"
-        else:
-            supply = self.supply[rows[sources]]
-            out = sources[_unsent(distances, sources, supply, pool, self.capacity) > 0]
-            if len(out) and not (_is_whole(self.capacity) and (supply == 1).all()):
-                out = _left_over_in_bundles(distances, sources, supply, pool, self.capacity)
+        distances = without_idle_shares(view.values[symbol], self.supply[rows] * self.kept[rows], self.capacity)
+        crowding, names = (
+            Crowding(distances, sources, self.supply[rows[sources]], pool, self.capacity),
+            _names(distances),
+        )
+        if len(sources) > FEW_ROWS:
+            view.starts[symbol] = crowding.routing.candidates
+        verb = "lie within the caliper" if names == "the caliper" else f"pass {names}" if names else "are"
+        for some, place in _by_stratum(distances, sources[crowding.left_over()], where):
             reason = (
-                f"too few {view.nouns.pool} lie within the caliper{where} for all the {view.nouns.target} who need them"
+                f"too few {nouns.pool} {verb}{place or ' there' * (not names)} for all the {nouns.target} who need them"
             )
-        if len(out):
-            yield Shortfall(rows[out], reason, "widen the caliper" + f", or {_REUSE}" * (self.capacity < math.inf))
+            yield Shortfall(rows[some], reason, "widen the caliper, or " * bool(names) + _REUSE)
 
 
-def _is_whole(capacity: float) -> bool:
-    return capacity > 0.5 and abs(capacity - round(capacity)) < ROUNDING
+def _names(distances: Distances) -> str:
+    return " and ".join(text for text, _ in each_rule(distances))
 
 
-def _unsent(distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float) -> Array:
-    """The share of each source that the cheapest of the largest flows leaves behind."""
-    matching = Matching(distances, sources, supply, pool, capacity, seed=0)
-    *_, routing = matching.routings()
-    senders = matching.senders
-    shares = np.clip((routing.unsent / matching.scale)[senders.group] - ranks(senders.group), 0, 1)
-    return np.asarray(shares[np.argsort(senders.units)])
-
-
-def _admissible(
-    distances: Distances, sources: Array, pool: Array, most: int | None = None
-) -> tuple[Array, Array, Array]:
-    """Row, column and distance of each source's admissible pairs, or of its `most` nearest."""
-    if most is not None:
-        found, cost = nearest(distances, sources, pool, most)
-        return np.nonzero(np.isfinite(cost))[0], found[np.isfinite(cost)], cost[np.isfinite(cost)]
-
-    def listed(part: slice) -> tuple[Array, Array, Array]:
-        block = distances.between(sources[part], pool)
-        i, j = np.nonzero(np.isfinite(block))
-        return i + part.start, j, block[i, j]
-
-    n1, probe = len(sources), listed(slice(0, 64))[0]
-    require_memory(1e3 * len(probe) * n1 / min(n1, 64), "Choosing whom to drop", "Narrow the caliper.")
-    row, column, cost = map(np.concatenate, zip(*map_blocks(listed, n1, len(pool)), strict=True))
-    return row, column, cost
-
-
-def _left_over_in_bundles(distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float) -> Array:
-    """When a unit needs several controls or none, a largest flow may serve many by halves: this is a MILP."""
-    from ednm_dsl.compilers.programs.joint import most_served
-
-    kept = most_served(supply, len(pool), capacity, [_admissible(distances, sources, pool)], [])
-    return np.asarray(sources[kept < 0.5])
-
-
-def _restrictions(error: Any, view: View, codes: Array) -> Iterator[tuple[Array, Distances | None]]:
-    """Each division into strata whose totals must agree, with None, or with a caliper that holds inside them."""
-    for part in ex.outer_terms(error):
-        if isinstance(part, ex.OverStrata):
-            finer = Partition.crossing([codes, view.values[part.args[0]].codes]).codes
-            inner = list(_restrictions(stratum_error(part), view, finer))
-            yield from inner or [(finer, None)]
-        elif isinstance(part, ex.Transport) and view.values[part.args[0]].caliper < math.inf:
-            yield codes, view.values[part.args[0]]
+def _by_stratum(distances: Distances, units: Array, where: str) -> Iterator[tuple[Array, str]]:
+    """The units with words for where they are. Of strata that were merged into one flow, the first few are named."""
+    if not (len(units) and distances.strata and (strata := distances.strata[0].strata)):
+        yield from [(units, where)] * bool(len(units))
+        return
+    groups = members(strata.codes[units])
+    for group in groups[:_NAMED_STRATA]:
+        yield units[group], f" in the stratum {strata.name_at(units[group[0]])}"
+    if len(groups) > _NAMED_STRATA:
+        yield units[np.concatenate(groups[_NAMED_STRATA:])], " in their strata"
 
 
 def _in_conflict(error: Any, view: View, kept: Array, supply: Array, capacity: float) -> Shortfall | None:
-    restrictions = list(_restrictions(error, view, np.zeros(len(view), dtype=int)))
-    sources, pool = np.flatnonzero(kept), np.flatnonzero(view.in_pool)
-    if len(restrictions) < 2 or not len(sources):
+    (flows, divisions), sources, pool = restrictions(error, view), np.flatnonzero(kept), np.flatnonzero(view.in_pool)
+    if len(flows) + len(divisions) < 2 or not len(sources):
         return None
-    from ednm_dsl.compilers.programs.joint import most_served
+    from ednm_dsl.compilers.programs.counting import Counting
+    from ednm_dsl.compilers.programs.joint import Pool, serving
 
-    def served(most: int | None, whole: bool) -> Array:
-        flows = [_in_strata(d, codes, sources, pool, most) for codes, d in restrictions if d is not None]
-        strata = [(codes[sources], codes[pool]) for codes, d in restrictions if d is None]
-        return most_served(supply[sources], len(pool), capacity, flows, strata, whole)
+    def program(most: int | None) -> Counting:
+        pairs, strata = (
+            [listed(each, sources, pool, most) for each in flows],
+            [(c[sources], c[pool]) for c in divisions],
+        )
+        return serving(supply[sources], [Pool(len(pool), capacity, flows=pairs, strata=strata)])[0]
 
     # A small LP clears most studies, without listing every admissible pair.
-    if served(_FIRST_PAIRS, False).min() < 1 - ROUNDING and (out := sources[served(None, True) < 0.5]).size:
-        return Shortfall(out, "no one set of weights meets all the calipers and strata for them", "loosen one of those")
-    return None
-
-
-def _in_strata(
-    distances: Distances, codes: Array, sources: Array, pool: Array, most: int | None
-) -> tuple[Array, Array, Array]:
-    parts, columns_of = [], {codes[pool[columns[0]]]: columns for columns in members(codes[pool])}
-    for rows in members(codes[sources]):
-        columns = columns_of[codes[sources[rows[0]]]]
-        i, j, cost = _admissible(distances, sources[rows], pool[columns], most)
-        parts.append((rows[i], columns[j], cost))
-    row, column, cost = map(np.concatenate, zip(*parts, strict=True))
-    return row, column, cost
+    if program(_FIRST_PAIRS).relaxed().x[: len(sources)].min() >= 1 - ROUNDING:
+        return None
+    x, most = program(None).solved(as_it_is=True)
+    if not (out := sources[x[: len(sources)] < 0.5]).size:
+        return None
+    warn_if_unproven(len(sources) - len(out), most)
+    return Shortfall(out, "no one set of weights meets all the calipers and strata for them", "loosen one of those")

@@ -18,6 +18,7 @@ from ednm_dsl.compilers.engines.composed.loop import is_within_reach, restrict_a
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
 from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
+from ednm_dsl.compilers.engines.integer.largest import asks_for_largest, largest_subset
 from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search, uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
@@ -26,6 +27,7 @@ from ednm_dsl.compilers.engines.quadratic.spread import wide_spread
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
+from ednm_dsl.compilers.search.held import around_held
 from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.strata import by_strata, is_separable
 from ednm_dsl.compilers.search.ties import settle_ties, spread_out
@@ -60,6 +62,9 @@ def _whole(instance: Instance, effort: Effort) -> Iterator[Candidate]:
 
 def route_for(instance: Instance) -> Route:
     allowed, (factor, term) = instance.allowed, ex.split_factor(instance.error)
+    if allowed.held:
+        reason = "the route for the units that have all their controls, since the pairs of the others are settled"
+        return Route(partial(around_held, auto=auto, exact=_whole), lambda: reason)
     if factor != 1:
         return _through(replace(instance, error=term, lam=instance.lam / factor**2), lambda x: factor * x)
     if instance.lam and allowed.size and allowed.most_copies == 1:  # Then ‖W‖² is the same for all W.
@@ -90,6 +95,8 @@ def _balance_first(method: Method, instance: Instance, effort: Effort) -> Iterat
 
 
 def _by_form(instance: Instance) -> Route:
+    if asks_for_largest(instance):
+        return Route(largest_subset, lambda: "HiGHS for the largest subset, because the error is 0 for all weights")
     if not instance.allowed.has_sides and (engine := _engine(instance)):
         return Route(partial(_with_fallback, engine[0]), lambda: engine[1])
     if instance.needs_integers:
@@ -151,6 +158,8 @@ def _describe_cvxpy(instance: Instance) -> str:
 def _engine(instance: Instance) -> tuple[Method, str] | None:
     allowed = instance.allowed
     if isinstance(instance.error, ex.Flow | ex.Transport) and not instance.needs_integers:
+        if instance.lam and instance.view.values[instance.error.args[0]].neighbours is not None:
+            return None
         if instance.lam:
             return (
                 penalised_flow,

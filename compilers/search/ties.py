@@ -12,6 +12,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, Method
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
 from ednm_dsl.compilers.bound.twins import dealt
 from ednm_dsl.compilers.checking.certify import Solution, certify
+from ednm_dsl.compilers.engines.integer.largest import asks_for_largest
 from ednm_dsl.compilers.search.exact_balance import all_features, exactly_balanced, has_uneven_features, least_norm_at
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
@@ -55,7 +56,9 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
         return Candidate(weights, found.objective, found.lower_bound, found.solver)
 
     allowed, is_lone = instance.allowed, ex.is_two_norm(ex.split_factor(instance.error)[1])
-    if lone_flow(instance.objective) and not (allowed.has_sides or instance.needs_integers):
+    if asks_for_largest(instance) or (
+        lone_flow(instance.objective) and not (allowed.has_sides or instance.needs_integers)
+    ):
         yield run(auto(instance, replace(effort, clock=Clock(), options={})), Clock())
         return
     if allowed.is_integer:
@@ -84,7 +87,13 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
     allowed, n0 = instance.allowed, len(instance.pool)
     size = allowed.subset_sizes(n0)[-1] if allowed.at_least else allowed.size
     # A lone flow follows its field instead, and keeps each unit with its nearest control.
-    if not (found.is_optimal and size) or instance.lam or lone_flow(instance.error):
+    if (
+        not (found.is_optimal and size)
+        or instance.lam
+        or lone_flow(instance.error)
+        or allowed.held
+        or asks_for_largest(instance)
+    ):
         return found
     each, extra = divmod(int(size), n0)
     if found.weights @ found.weights <= (n0 * each**2 + extra * (2 * each + 1)) / size**2 * (1 + 1e-9):

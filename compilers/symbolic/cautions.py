@@ -12,7 +12,6 @@ def cautions(statement: Statement) -> Iterator[str]:
     if intersected or (calipers and len(statement.differences) > 1):
         yield (
             "The limits here do not bind one pair: each Lipschitz space pairs the units in its own way, and in F & G "
-            "either space may answer for a unit alone. For several limits on the same pair, use one space whose "
-            "distance is the largest of the differences over their limits, as in Space.lipschitz(lambda A, B: "
-            'cdist(A / [2, 1], B / [2, 1], "chebyshev"), caliper=1).on("age", "bmi").'
+            "either space may answer for a unit alone. For several limits on the same pair, use one space, as in "
+            'Space.lipschitz(caliper={"age": 2, "bmi": 1}) or with Caliper.on(...) & Caliper.on(...).'
         )

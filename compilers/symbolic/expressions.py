@@ -181,6 +181,13 @@ class Transport(Term):
     )
 
 
+class SharedTransport(Transport):
+    """The same, where no control takes more than 1/k of a treated unit."""
+
+    text = Transport.text.replace("S ≥ 0", "0 ≤ Sᵢⱼ ≤ {1}ᵢ/kᵢ")
+    tex = Transport.tex.replace(r"S \ge 0", r"0 \le S_{{ij}} \le {{{1}}}_i / k_i")
+
+
 class ConicDual(Term):
     """Arguments: a set in conic form, a vector, and 1, or −1 for the set's mirror image."""
 

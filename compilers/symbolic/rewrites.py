@@ -70,7 +70,10 @@ def _direct_arcs(term: Any, facts: _Facts) -> _Rewritten:
     symbol, v = term.args
     stated = facts.statement.differences[symbol]
     distances = None if facts.values is None else facts.values[symbol]
-    if stated.has_caliper or (distances is not None and distances.caliper < float("inf")):
+    if stated.neighbours > 1:
+        reason = "Only admissible pairs carry flow, each at most 1/k of its unit. Any such flow still bounds the bias."
+        return "k neighbours", ex.SharedTransport(symbol, v), reason
+    if stated.has_caliper or (distances is not None and distances.is_restricted):
         reason = "Only admissible pairs carry flow. Fewer arcs still bound the bias."
         return "admissible pairs", ex.Transport(symbol, v), reason
     if v not in facts.signed:

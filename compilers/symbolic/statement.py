@@ -13,7 +13,8 @@ import sympy
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces import balls
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.data.units import Needs, Units
+from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.support.errors import listing
 
 
@@ -33,7 +34,7 @@ class Statement:
     sources: dict[Any, tuple[balls.Source, tuple[tuple[str, ...], ...]]] = field(default_factory=dict)
     differences: dict[Any, balls.Differences] = field(default_factory=dict)
     known_as: dict[Any, str] = field(default_factory=dict)
-    exact_columns: list[str] = field(default_factory=list)
+    needs: Needs = field(default_factory=Needs)
     _uses: Counter[str] = field(default_factory=Counter)
 
     @staticmethod
@@ -65,6 +66,11 @@ class Statement:
                 operator = ex.DifferenceOperator(symbol)
                 meaning = f"the operator with one row (fᵢ − fⱼ)/{symbol}ᵢⱼ for each pair of units"
                 self.legend[operator] = Entry(rf"\Delta({self.legend[symbol].tex})", meaning)
+                if differences.neighbours > 1:
+                    meaning = (
+                        f"{differences.neighbours} neighbours for {symbol}; 1 for a unit of the arm being weighted"
+                    )
+                    self.legend[f"kᵢ({symbol})"] = Entry(f"k_i({self.legend[symbol].tex})", meaning)
                 return ex.PreimageSet(operator, ex.number(p))
             case balls.Preimage(balls.Source() as source, p):
                 return ex.PreimageSet(self._matrix(source, on), ex.number(p))
@@ -82,9 +88,12 @@ class Statement:
             case balls.OnColumns(inner, columns):
                 return self._restate(inner, (*on, columns), v)
             case balls.PerStratum(inner, columns):
-                self.exact_columns += columns
+                needs = Needs(strata=tuple(name for name in columns if isinstance(name, str)))
                 meaning = f"the strata of {listing(columns)}"
-                strata = self._matrix(balls.Source("𝒮", r"\mathcal{S}", meaning, partial(_strata, columns)), ())
+                strata = self._matrix(
+                    balls.Source("𝒮", r"\mathcal{S}", meaning, partial(_strata, columns), needs),
+                    on * (needs.strata != columns),
+                )
                 letter = "a" if v == ex.SIGNED else "v"
                 meaning = f"the entries of {ex.as_text(v)} in stratum s; each matrix beside it is cut likewise"
                 part = self._symbol(f"{letter}ₛ", f"{letter}^{{(s)}}", meaning, 1)
@@ -94,7 +103,7 @@ class Statement:
     def _matrix(self, source: balls.Source, on: tuple[tuple[str, ...], ...]) -> Any:
         meaning = source.meaning + (f", using only {listing(on[-1])}" if on else "")
         symbol = self._symbol(source.name, source.tex, meaning, ex.n)
-        self.sources[symbol] = (source, on)
+        self.sources[symbol], self.needs = (source, on), self.needs | source.needs
         return symbol
 
     def _symbol(self, name: str, tex: str, meaning: str, columns: Any) -> Any:
@@ -106,6 +115,6 @@ class Statement:
         return symbol
 
 
-def _strata(columns: tuple[str, ...], units: Units) -> Partition:
-    keys = tuple((name, units.exact[name]) for name in columns)
+def _strata(columns: tuple[str | Coarsening, ...], units: Units) -> Partition:
+    keys = tuple((by, units.exact[by]) if isinstance(by, str) else ("cell", by._bind(units).codes) for by in columns)
     return Partition.crossing((values for _, values in keys), keys)

@@ -64,6 +64,14 @@ class WeightShape:
             return math.floor(cap * size + ROUNDING) / size
         return 1 / math.ceil(1 / cap - ROUNDING) if self.at_least and cap > 0 else cap
 
+    def per_unit(self, n0: int, n1: int) -> tuple[float, float, float]:
+        """What stays the same as n1 falls: how many units one control can serve, its largest share, and its grain."""
+        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
+        capacity = min([math.inf, *(_value(cap, n0, n1) * n1 for cap in caps if cap.has(ex.n1))])
+        share = min([1.0, *(_value(cap, n0, n1) for cap in caps if not cap.has(ex.n1))])
+        ratios = [m / ex.n1 for m in self.subsets + self.multisubsets]
+        return capacity, share, 1 / float(ratios[0]) if len(ratios) == 1 and ratios[0].is_number else 0.0
+
 
 def _value(size: Any, n0: int, n1: int) -> float:
     value = size.xreplace({ex.n0: sympy.Integer(n0), ex.n1: sympy.Integer(n1)})

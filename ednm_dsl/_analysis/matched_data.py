@@ -49,6 +49,8 @@ def _partitions(error: Any, view: View) -> Iterator[Partition]:
         if isinstance(term, ex.OverStrata):
             yield view.values[term.args[0]]
             yield from _partitions(term.args[2], view)
+        elif isinstance(term, ex.Transport):
+            yield from (rule.strata for rule in view.values[term.args[0]].strata)
         elif isinstance(term, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(term)[0]], Partition):
             yield cells
 

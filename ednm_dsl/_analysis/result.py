@@ -89,7 +89,7 @@ class Result:
 
     @property
     def status(self) -> str:
-        is_proven = self.solutions[0].is_optimal if len(self.solutions) == 1 else self.gap <= self.tolerance
+        is_proven = self.gap <= self.tolerance and all(solution.is_settled for solution in self.solutions)
         return "optimal" if is_proven else "feasible"
 
     @property

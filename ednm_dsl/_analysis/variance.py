@@ -3,7 +3,8 @@
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.neighbours import nearest
-from ednm_dsl.spaces.data.distances import TIE, PointDistances
+from ednm_dsl.spaces.data.distances import PointDistances
+from ednm_dsl.spaces.data.pair_rules import TIE
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 
 NEIGHBOURS = 3

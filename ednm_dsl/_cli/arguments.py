@@ -8,6 +8,7 @@ _MODELS = """\
 models:
   'Space.lipschitz() @ Weights.subset(n1)'                    optimal pairs
   'Space.lipschitz(caliper=0.5) @ Weights.probability()'      nearest neighbours within a caliper
+  'Space.lipschitz(caliper={"age": 2}) @ Weights.subset(n1)'  pairs at most two years apart
   'Space.piecewise_constant() @ Weights.probability()'        coarsened exact matching
   'Space.linear().within("site") @ Weights.probability()'     equal means in each site
   'Space.kernel(Kernel.gaussian()) @ Weights.probability()'   kernel matching
@@ -111,7 +112,7 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
     )
     data.add_argument(
         "--unmatched",
-        choices=["raise", "drop"],
+        choices=["raise", "drop", "fewer"],
         default="raise",
         help="for units of the target with no admissible match (default raise)",
     )

@@ -12,14 +12,15 @@ from typing import Any
 import sympy
 from typeguard import TypeCheckError
 
-from ednm_dsl import Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
+from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
 from ednm_dsl.spaces.data.units import suggestion
 
 _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 2000, 24, 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
-    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "features"]),
+    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "features", "constant"]),
     "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
     "Metric": (Metric, ["mahalanobis", "euclidean", "manhattan", "propensity", "precomputed"]),
+    "Caliper": (Caliper, ["on", "unequal"]),
     "Kernel": (Kernel, ["gaussian", "exponential", "polynomial", "linear", "laplacian", "matern", "energy"]),
     "Coarsening": (Coarsening, ["sturges", "bins", "exact"]),
 }
@@ -59,7 +60,7 @@ def parse_model(text: str) -> Model:
 
 
 def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
-    """`in_features`: inside Space.features, where a bare name is a column."""
+    """`in_features`: inside Space.features or Weights.balanced, where a bare name is a column."""
     if depth > _MOST_DEPTH:
         raise ModelError(f"The model is nested too deeply: at most {_MOST_DEPTH} levels are read.")
 
@@ -83,7 +84,7 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
             result = _FUNCTIONS[name](x)
             return result if result.free_symbols else int(result) if result.is_Integer else float(result)
         case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
-            function, features = _member(owner, name, value), name == "features"
+            function, features = _member(owner, name, value), name in ("features", "balanced")
             options = {str(k.arg): _flag(k.value) if k.arg == "pooled" else value(k.value, features) for k in keywords}
             return function(*(value(argument, features) for argument in arguments), **options)
         case ast.Attribute(ast.Name(owner), name) if owner in _BUILDERS and name in _BUILDERS[owner][1]:
@@ -116,8 +117,8 @@ def _is_formula(value: object) -> bool:
 
 
 def _apply(symbol: type, left: Any, right: Any) -> Any:
-    if not all(_is_formula(x) or isinstance(x, Space | Weights | Kernel | Model) for x in (left, right)):
-        raise ModelError("Operators in a model join spaces, weight sets, kernels and numbers, nothing else.")
+    if not all(_is_formula(x) or isinstance(x, Space | Weights | Kernel | Caliper | Model) for x in (left, right)):
+        raise ModelError("Operators in a model join spaces, weight sets, kernels, calipers and numbers, nothing else.")
     if symbol is ast.Pow and not (isinstance(right, int | float) and abs(right) <= 100):
         raise ModelError("An exponent in a model must be a number of at most 100.")
     return _modest(_OPERATORS[symbol](left, right))

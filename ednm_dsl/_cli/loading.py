@@ -9,14 +9,13 @@ from typing import Any
 import pandas as pd
 
 from ednm_dsl import DataError, Model, ModelError, Study
+from ednm_dsl._binding import needs_of
 from ednm_dsl._cli.reading import read_table
 from ednm_dsl._cli.table import plain_name
 from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
 from ednm_dsl._cli.writing import SUFFIXES
 from ednm_dsl._columns import as_numbers
 from ednm_dsl._target import NAMED, Target
-from ednm_dsl.compilers.symbolic.statement import Statement
-from ednm_dsl.spaces.space import ball_of
 
 
 def targeted(options: Namespace, model: Model) -> Model:
@@ -27,7 +26,11 @@ def targeted(options: Namespace, model: Model) -> Model:
 
 
 def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Model, Columns]:
-    model, strata = targeted(options, model), Statement.of(ball_of(model.space)).exact_columns
+    model, needs = targeted(options, model), needs_of(model.space) | model.weights._needs
+    # A name such as race_black is a level of a covariate, which the file does not have.
+    levels = [name for name in needs.balanced if name.startswith(tuple(f"{each}_" for each in options.covariates))]
+    read = [name for name in needs.columns if name not in levels or _is_in(options, name)]
+    strata = [name for name in needs.strata if name not in needs.compared]
     other = options.target if options.target and options.target.upper() not in NAMED else None
     is_file = bool(other and Path(other).is_file())
     if options.target_weights and not is_file:
@@ -37,7 +40,7 @@ def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, M
     if other in outcome:
         raise DataError(f"--target names the outcome {other!r}. A target must not depend on it.")
     masses = [name for name in (options.sampling_weights, None if is_file else other) if name]
-    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *strata, *masses]))
+    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *read, *masses]))
     if unknown := [name for name in options.categorical if name not in names]:
         raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
     columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
@@ -57,12 +60,19 @@ def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, M
     )
     if other and is_file:
         model = model.targeting(
-            _other_population(options, Path(other), frame[list(dict.fromkeys(options.covariates + strata))]),
+            _other_population(options, Path(other), frame[list(dict.fromkeys(options.covariates + read))]),
             options.target_weights,
         )
     elif other:
         model = model.targeting(frame[other])
     return study, model, columns
+
+
+def _is_in(options: Namespace, name: str) -> bool:
+    header = read_table(
+        options.file, [options.treatment, *options.covariates], options.encoding, options.sheet
+    ).cells.columns
+    return plain_name(name) in map(plain_name, map(str, header))
 
 
 def _other_population(options: Namespace, path: Path, known: pd.DataFrame) -> pd.DataFrame:

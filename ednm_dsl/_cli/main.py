@@ -29,6 +29,7 @@ _OPTIONS = {
     'missing="drop"': "--missing drop",
     'missing="indicator"': "--missing indicator",
     'unmatched="drop"': "--unmatched drop",
+    'unmatched="fewer"': "--unmatched fewer",
     'solver="auto"': "--solver auto",
     "treated=": "--treated ",
     "time_limit": "--time-limit",

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl.spaces.data.pair_rules import TIE, PairRule, Window
 from ednm_dsl.spaces.data.units import call_users
 from ednm_dsl.spaces.support.arrays import Array, finite_floats, members
 from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.resources import require_memory
 
-#: Distances that differ by less than this share are equal but for rounding.
-TIE = 1e-10
+#: As a caliper, this tells the compiler that only some pairs have a distance.
+ANY_FINITE = float(np.finfo(np.float32).max)
 #: The triangle inequality costs n³ to check, so beyond this many units it is checked on a sample.
 TRIANGLE_SAMPLE = 1000
 
@@ -26,6 +27,10 @@ class Distances(ABC):
     floor: float = 0.0
     #: Pairs further apart than this are at infinite distance.
     caliper: float = np.inf
+    #: So are those that break one of these.
+    rules: tuple[PairRule, ...] = ()
+    #: For each unit of the target, k: no one unit takes more than 1/k of it.
+    neighbours: Array | None = None
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -34,12 +39,34 @@ class Distances(ABC):
     def _raw(self, rows: Array, columns: Array) -> Array: ...
 
     @abstractmethod
-    def take(self, rows: Array) -> Distances: ...
+    def _take(self, rows: Array) -> Distances: ...
+
+    def take(self, rows: Array) -> Distances:
+        neighbours = None if self.neighbours is None else self.neighbours[rows]
+        return replace(self._take(rows), rules=tuple(rule.take(rows) for rule in self.rules), neighbours=neighbours)
 
     @property
-    def identity(self) -> Array | None:
-        """One row a unit, equal for units that the distance cannot tell apart; None if unknown."""
+    def _identity(self) -> Array | None:
         return None
+
+    @cached_property
+    def identity(self) -> Array | None:
+        """One row a unit, equal for units that nothing here can tell apart; None if unknown."""
+        parts = [self._identity, *(rule.identity for rule in self.rules)]
+        parts += [] if self.neighbours is None else [self.neighbours[:, None]]
+        known = [part for part in parts if part is not None]
+        return None if len(known) < len(parts) else known[0] if len(known) == 1 else np.hstack(known)
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.caliper < np.inf or bool(self.rules) or self.neighbours is not None
+
+    @property
+    def strata(self) -> tuple[Window, ...]:
+        return tuple(rule for rule in self.rules if isinstance(rule, Window) and rule.strata)
+
+    def unrestricted(self) -> Distances:
+        return replace(self, caliper=np.inf, rules=(), neighbours=None)
 
     def adjusted(self, raw: Array) -> Array:
         if self.floor:
@@ -49,22 +76,37 @@ class Distances(ABC):
         return raw
 
     def between(self, rows: Array, columns: Array) -> Array:
-        return self.adjusted(self._raw(rows, columns))
+        table = self.adjusted(self._raw(rows, columns))
+        if self.rules:
+            i, j = np.nonzero(np.isfinite(table))
+            table[i, j] = self.ruled(table[i, j], rows[i], columns[j])
+        return table
+
+    def ruled(self, found: Array, one: Array, other: Array) -> Array:
+        """`found`, made infinite in place for the pairs that break a rule."""
+        left = np.flatnonzero(np.isfinite(found)) if self.rules else np.zeros(0, dtype=int)
+        for rule in self.rules:
+            allowed = rule.allows(one[left], other[left])
+            found[left[~allowed]], left = np.inf, left[allowed]
+        return found
 
     def paired(self, rows: Array, columns: Array) -> Array:
         """The distance from `rows[k]` to `columns[k]`, for each k."""
+        return self.ruled(self.adjusted(self._paired(rows, columns)), rows, columns)
+
+    def _paired(self, rows: Array, columns: Array) -> Array:
         found = np.empty(len(rows))
         for same in members(rows):
-            found[same] = self.between(rows[same[:1]], columns[same])[0]
+            found[same] = self._raw(rows[same[:1]], columns[same])[0]
         return found
 
     def obeys_triangle_inequality(self) -> bool:
         from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
 
         sample = np.unique(np.linspace(0, len(self) - 1, TRIANGLE_SAMPLE).astype(int))
-        direct = replace(self, caliper=np.inf).between(sample, sample)
+        direct = self.unrestricted().between(sample, sample)
         shortest = floyd_warshall(csgraph_from_dense(direct, null_value=np.inf))
-        return bool((direct <= shortest + TIE * direct.max()).all())
+        return bool((direct <= shortest + TIE * direct[np.isfinite(direct)].max(initial=0)).all())
 
     @cached_property
     def shortest_paths(self) -> Distances:
@@ -88,7 +130,7 @@ class PointDistances(Distances):
         return len(self.points)
 
     @property
-    def identity(self) -> Array:
+    def _identity(self) -> Array:
         return self.points
 
     def _raw(self, rows: Array, columns: Array) -> Array:
@@ -97,11 +139,11 @@ class PointDistances(Distances):
         name = "euclidean" if self.p == 2 else "cityblock"
         return np.asarray(cdist(self.points[rows], self.points[columns], name))
 
-    def paired(self, rows: Array, columns: Array) -> Array:
+    def _paired(self, rows: Array, columns: Array) -> Array:
         gaps = self.points[rows] - self.points[columns]
-        return self.adjusted(np.sqrt(np.einsum("ij,ij->i", gaps, gaps)) if self.p == 2 else abs(gaps).sum(1))
+        return np.asarray(np.sqrt(np.einsum("ij,ij->i", gaps, gaps)) if self.p == 2 else abs(gaps).sum(1))
 
-    def take(self, rows: Array) -> Distances:
+    def _take(self, rows: Array) -> Distances:
         return replace(self, points=self.points[rows])
 
     def obeys_triangle_inequality(self) -> bool:
@@ -123,7 +165,7 @@ class TableDistances(Distances):
         table[self.row_of[rows, None] == self.row_of[columns]] = 0  # A unit can be in the target and in the pool.
         return table
 
-    def take(self, rows: Array) -> Distances:
+    def _take(self, rows: Array) -> Distances:
         return replace(self, row_of=self.row_of[rows], column_of=self.column_of[rows])
 
 
@@ -146,7 +188,7 @@ class CrossDistances(Distances):
         found[np.ix_(~down, across)] = self.table[np.ix_(right[across], left[~down])].T
         return found
 
-    def take(self, rows: Array) -> Distances:
+    def _take(self, rows: Array) -> Distances:
         return replace(self, place=self.place[rows], treated=self.treated[rows])
 
 
@@ -159,7 +201,7 @@ class FunctionDistances(Distances):
         return len(self.X)
 
     @property
-    def identity(self) -> Array:
+    def _identity(self) -> Array:
         return self.X
 
     def _raw(self, rows: Array, columns: Array) -> Array:
@@ -167,7 +209,7 @@ class FunctionDistances(Distances):
         refuse_negative(table)
         return table
 
-    def take(self, rows: Array) -> Distances:
+    def _take(self, rows: Array) -> Distances:
         return replace(self, X=self.X[rows])
 
 
@@ -190,6 +232,10 @@ def refuse_negative(table: Array) -> None:
 
 
 def refuse_asymmetric(table: Array, what: str) -> None:
+    finite = np.isfinite(table)
+    if (finite != finite.T).any():
+        raise ModelError(f"{what} forbids a pair one way only. Forbid both, or give the treated by the controls.")
+    table = np.where(finite, table, 0)
     if (skew := abs(table - table.T).max()) > 1e-7 * abs(table).max():
         raise ModelError(
             f"{what} is not symmetric: entries (i, j) and (j, i) differ by up to {skew:.3g}. "

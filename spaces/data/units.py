@@ -14,6 +14,25 @@ from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import EdnmError, ModelError, listing
 
 
+@dataclass(frozen=True)
+class Needs:
+    """What a model reads of the frame beside the covariates."""
+
+    strata: tuple[str, ...] = ()
+    #: The columns of rules on pairs, and of terms to balance.
+    compared: tuple[str, ...] = ()
+    balanced: tuple[str, ...] = ()
+    table: bool = False
+
+    def __or__(self, other: Needs) -> Needs:
+        joined = {name: getattr(self, name) + getattr(other, name) for name in ("strata", "compared", "balanced")}
+        return Needs(**joined, table=self.table or other.table)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(self.strata + self.compared + self.balanced))
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """Rows stand in an order set by their content, so that no result depends on the input's order."""
@@ -30,6 +49,9 @@ class Units:
     row: Array
     #: Each unit's value in the columns that the model matches exactly on.
     exact: Mapping[str, Array] = field(default_factory=dict)
+    #: The same for rules on pairs: floats, or whole codes for labels. And the frame itself, if a rule reads that.
+    compared: Mapping[str, Array] = field(default_factory=dict)
+    table: pd.DataFrame | None = None
     #: Each unit's sampling weight, if there are any.
     sampling: Array | None = None
     #: The labels of a target population from outside the study. Its rows come last, and are in neither arm.

@@ -1,1 +1,1 @@
-"""What users pass to a space: metrics, kernels and coarsenings."""
+"""What users pass to a space: metrics, kernels, coarsenings and calipers."""

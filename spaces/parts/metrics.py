@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl.spaces.data.distances import (
+    ANY_FINITE,
     TRIANGLE_SAMPLE,
     CrossDistances,
     Distances,
@@ -59,8 +60,11 @@ class Metric(ABC):
 
     @staticmethod
     def precomputed(D: object) -> Metric:
-        """Given distances, n × n or treated by controls: by label if it has any, else in the input's order."""
-        table = finite_floats(D, "The precomputed distance matrix (forbid pairs with a caliper)")
+        """Given distances, n × n or treated by controls: by label if it has any, else in the input's order.
+
+        An infinite entry forbids the pair.
+        """
+        table = finite_floats(D, "The precomputed distance matrix", or_infinite=True)
         if table.ndim != 2:
             raise ModelError(f"Precomputed distances must form a matrix, not the shape {table.shape}.")
         refuse_negative(table)
@@ -77,6 +81,11 @@ class Metric(ABC):
     def _is_proven(self) -> bool:
         """Whether the triangle inequality holds whatever the data."""
         return True
+
+    @property
+    def _forbids(self) -> bool:
+        """Whether some distance is infinite."""
+        return False
 
     @abstractmethod
     def _bind(self, units: Units) -> Distances: ...
@@ -162,6 +171,10 @@ class _Precomputed(Metric):
     def _is_proven(self) -> bool:
         return False
 
+    @property
+    def _forbids(self) -> bool:
+        return bool(np.isinf(self.table.values).any())
+
     def _bind(self, units: Units) -> Distances:
         table, treated = self.table.values, units.treated
         if len(units.outside) and (self.labels or table.shape != (len(units),) * 2):
@@ -184,10 +197,9 @@ class _Precomputed(Metric):
             )
         if is_square:
             refuse_asymmetric(table[np.ix_(rows, columns)], "The precomputed distance matrix")
-            return TableDistances(table, rows, columns)
-        # The finite caliper tells the compiler that only some pairs exist.
+            return TableDistances(table, rows, columns, caliper=ANY_FINITE if self._forbids else np.inf)
         sides = np.where(treated, rows, columns), treated
-        return CrossDistances(table, *sides, caliper=float(np.finfo(np.float32).max))
+        return CrossDistances(table, *sides, caliper=ANY_FINITE)
 
     def __repr__(self) -> str:
         return call("Metric.precomputed", self.table)
@@ -235,6 +247,10 @@ class _Floored(Metric):
     @property
     def _is_proven(self) -> bool:
         return self.metric._is_proven
+
+    @property
+    def _forbids(self) -> bool:
+        return self.metric._forbids
 
     def _bind(self, units: Units) -> Distances:
         distances = self.metric._bind(units)

@@ -54,14 +54,18 @@ def ranks(codes: Array) -> Array:
     return rank
 
 
-def finite_floats(value: object, what: str) -> Array:
+def finite_floats(value: object, what: str, or_infinite: bool = False) -> Array:
     """A float copy of something a user supplied, refused unless every entry is a finite number."""
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as cause:
         raise ModelError(f"{what} must be an array of numbers: {cause}") from cause
-    if not np.isfinite(array).all():
-        where = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist())
+    if (wrong := np.isnan(array) if or_infinite else ~np.isfinite(array)).any():
+        where = tuple(np.argwhere(np.atleast_1d(wrong))[0].tolist())
+        if or_infinite:
+            raise ModelError(
+                f"{what} holds NaN, first at position {where}. Give numbers, or infinity to forbid a pair."
+            )
         raise ModelError(f"{what} holds NaN or infinity, first at position {where}. Give finite numbers.")
     return array
 

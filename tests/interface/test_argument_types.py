@@ -14,14 +14,14 @@ MODEL = Space.linear() @ Weights.probability()
     [
         (
             lambda: Space.lipschitz(caliper="2"),
-            "\"caliper\" of Space.lipschitz must be a number or None, not the string '2'.",
+            "\"caliper\" of Space.lipschitz must be a number, a dict by name (each value a number), a Caliper or None, not the string '2'.",
         ),
         (lambda: Space.lipschitz(3), "a Metric, a string or a function, not 3."),
         (lambda: Space.kernel("gaussian"), "a Kernel or a function"),
-        (lambda: Space.linear().within("a", 1), "a string, not 1."),
+        (lambda: Space.linear().within("a", 1), "a string or a Coarsening, not 1."),
         (lambda: Kernel.polynomial(2.5), "a whole number, not 2.5."),
         (lambda: Weights.subset("3"), "a formula"),
-        (lambda: Weights.balanced(1), "a string or a list (each item a string), not 1."),
+        (lambda: Weights.balanced(1), "a list (each item a string or a formula) or None, not 1."),
         (lambda: Coarsening.bins({"a": "3"}), "a dict by name (each value a whole number"),
         (lambda: Metric.euclidean(scale=object()), "not an object."),
         (lambda: MODEL.solve(pd.DataFrame({"x": [1, 2]})), "a Study, not a DataFrame."),

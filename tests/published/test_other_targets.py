@@ -1,10 +1,10 @@
-"""Other estimands, against figures from Stata, R's Matching, optweight, WeightIt and plain programs."""
+"""Other estimands and designs, against figures from Stata, R's packages and plain programs."""
 
 import pytest
 from public_data import CATTANEO, LALONDE_ALL, cattaneo, lalonde_614
 from pytest import approx
 
-from ednm_dsl import Kernel, Metric, Space, Study, Weights, datasets
+from ednm_dsl import Caliper, Kernel, Metric, Space, Study, Weights, datasets
 
 FREE = Weights.probability()
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
@@ -37,3 +37,16 @@ def test_weightits_energy_weights_for_three_arms(race, ess):
     model = (Space.kernel(Kernel.energy(), scale="zscore") @ FREE).regularized(5e-5)
     study = Study(frame.assign(arm=frame.race == race), "arm", columns)
     assert model.targeting(frame.race == "black").solve(study).arms["treated"].ess == approx(ess, abs=0.005)
+
+
+def test_matchits_caliper_on_the_score():
+    score = Study(lalonde_614(), "treat", LALONDE_ALL).propensity
+    study = Study(lalonde_614().assign(score=score), "treat", LALONDE_ALL)
+    match = (Space.lipschitz(caliper=Caliper.on("score", sd=0.01)) @ FREE).solve(study, unmatched="drop")
+    assert (score.std(), study.n1 - len(match.dropped)) == (approx(0.290313, abs=5e-7), 134)
+
+
+def test_matchits_profile_matching():
+    model = Space.constant() @ (Weights.subset(at_least=1) & Weights.balanced(["age", "educ", "re74"], 0.2))
+    match = model.solve(Study(lalonde_614(), "treat", LALONDE_ALL))
+    assert (match.status, match.ess) == ("optimal", approx(355))

@@ -9,7 +9,7 @@ import oracles
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from ednm_dsl import Coarsening, Kernel, Metric, Model, Space, Study, Weights, n0, n1
+from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, Space, Study, Weights, n0, n1
 
 COVARIATES = ["x0", "x1"]
 
@@ -41,6 +41,8 @@ class Allowed:
     #: Functions of the target and of who is in the pool that give G and h of Gw ≤ h.
     rows: tuple = ()
     longest: float | None = None
+    #: Whether the rows are those of `Weights.balanced`, for which units are dropped too.
+    is_band: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Case:
 class Setting:
     frame: pd.DataFrame
     target: str
+    #: The source of the choices that came after the first release, or None to make none.
+    extra: np.random.Generator | None = None
 
     @property
     def T(self):
@@ -116,7 +120,7 @@ def _setting(random, frame):
         frame = frame.assign(tilt=chosen * pick(random, 1.0, random.uniform(0.2, 2, n)))
     if random.random() < 0.25:
         frame = frame.assign(sampling=pick(random, random.integers(1, 4, n), random.lognormal(size=n)))
-    return Setting(frame, target)
+    return Setting(frame, target, random)
 
 
 def _frame(random, times):
@@ -142,6 +146,8 @@ def _composed(random, setting, depth):
     if step == "within":
         name = pick(random, "site", "sex")
         codes = np.tile(frame[name], 2)
+        if setting.extra and setting.extra.random() < 0.2:
+            name, codes = Coarsening.bins({"x0": [0.5], "x1": 1}), np.tile(frame["x0"] >= 0.5, 2) * 1
 
         def in_each(f, t, rows, sign):
             strata = (np.flatnonzero(codes[rows] == code) for code in np.unique(codes[rows]))
@@ -177,14 +183,47 @@ def _lipschitz(random, X, setting):
     caliper = pick(random, None, None, 1, 2)
     if caliper is None and random.random() < 0.15:  # No metric: a detour can be shorter.
         metric, D = Metric.precomputed(D**2), D**2
-    D, in_pool = np.tile(D, (2, 2)), np.arange(2 * len(X)) >= len(X)
-    arcs = np.ones_like(D, dtype=bool) if caliper is None else np.outer(~in_pool, in_pool) & (caliper + 1e-9 >= D)
+    is_restricted, barred, k, n = caliper is not None, (caliper or np.inf) + 1e-9 < D, 1, len(X)
+    if setting.extra and setting.extra.random() < 0.5:
+        k = pick(setting.extra, 1, 1, 2, 3)
+        if setting.extra.random() < 0.7:
+            caliper, barred = _pair_rule(setting)
+        is_restricted = caliper is not None or k > 1
+    D, in_pool = np.tile(D, (2, 2)), np.arange(2 * n) >= n
+    arcs = np.outer(~in_pool, in_pool) & ~np.tile(barred, (2, 2)) if is_restricted else np.ones_like(D, dtype=bool)
 
     def inside(f, t, rows, sign):
-        i, j = np.nonzero(arcs[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool))
-        return [f[i] - f[j] <= t * D[rows[i], rows[j]]] if len(i) else []
+        among = arcs[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool)
+        # A unit of the pool's own arm needs no neighbours.
+        shares = (k > 1) & ~np.isin(setting.T[rows % n], setting.T[rows[rows >= n] - n])
+        means = [
+            k * f[i] <= _sum_of_least(f[among[i]] + t * D[rows[i], rows[among[i]]], k)
+            for i in np.flatnonzero(shares & (among.sum(axis=1) >= k))
+        ]
+        i, j = np.nonzero(among & ~shares[:, None])
+        return means + ([f[i] - f[j] <= t * D[rows[i], rows[j]]] if len(i) else [])
 
-    return Ball(Space.lipschitz(metric, caliper=caliper), inside)
+    return Ball(Space.lipschitz(metric, caliper=caliper, neighbours=k), inside)
+
+
+def _sum_of_least(x, k):
+    level = cp.Variable()
+    return k * level - cp.sum(cp.pos(level - x))
+
+
+def _pair_rule(setting):
+    """A caliper, and the pairs that it bars."""
+    frame, T = setting.frame, setting.T
+    x, site, across = frame["x1"].to_numpy(), frame["site"].to_numpy(), np.not_equal.outer(T, T)
+    is_later = np.where(T[:, None], np.greater.outer(x, x + 1), np.less.outer(x + 1, x))
+    rules = [
+        (Caliper.on("x1", 1), abs(np.subtract.outer(x, x)) > 1 + 1e-9),
+        (Caliper.on("x1", sd=1.3), abs(np.subtract.outer(x, x)) > 1.3 * x.std(ddof=1)),
+        (Caliper.unequal("site"), np.equal.outer(site, site) & across),
+        (Caliper.custom(lambda treated, controls: treated.x1 <= controls.x1 + 1), is_later & across),
+    ]
+    (first, barred), (second, also) = pick(setting.extra, *rules), pick(setting.extra, *rules)
+    return pick(setting.extra, (first, barred), (first, barred), (first & second, barred | also))
 
 
 def _image(space, features, p, constant=False, **facts):
@@ -208,6 +247,8 @@ def _cells(random, X, setting):
 
 
 def _linear(random, X, setting):
+    if setting.extra and setting.extra.random() < 0.2:
+        return _image(Space.constant(), np.zeros((len(X), 1)), 2, constant=True)
     if _is_regular(X, setting.reference) and random.random() < 0.6:
         return _image(Space.linear(), oracles.whiten(X, ~setting.reference), 2, constant=True)
     root = random.normal(size=(X.shape[1], random.integers(1, 3)))
@@ -315,7 +356,7 @@ def _allowed(random, setting):
     if side == "balanced":
         name, width = pick(random, *COVARIATES), pick(random, 0, 0.1, 0.5, 1, 2)
         rows = _band(setting.frame[name].to_numpy(), setting, width)
-        return replace(allowed, weights=allowed.weights & Weights.balanced(name, width), rows=(rows,))
+        return replace(allowed, weights=allowed.weights & Weights.balanced(name, width), rows=(rows,), is_band=True)
     if side == "linear":
         h = np.array([0.2, -0.2])
 

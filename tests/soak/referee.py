@@ -144,7 +144,11 @@ def _judge(case):
     setting, allowed = Setting(case.frame, case.target), case.allowed
     masses, referees = setting.masses, [Referee(case, arm, setting.masses) for arm in setting.arms]
     drops_fewest = case.unmatched == "drop" and case.ball.is_plain and allowed.follows_n1
-    drops_fewest &= not (allowed.rows or allowed.longest) and len(referees) == 1 and not np.ptp(masses[masses > 0])
+    drops_fewest &= (
+        (allowed.is_band or not (allowed.rows or allowed.longest))
+        and len(referees) == 1
+        and not np.ptp(masses[masses > 0])
+    )
 
     def is_impossible():
         return any(np.isinf(referee.optimum(masses)) for referee in referees)

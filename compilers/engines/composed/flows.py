@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.assignment import Arcs
+from ednm_dsl.compilers.algorithms.arcs import Arcs
 from ednm_dsl.compilers.algorithms.neighbours import longest, nearest
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import Block, FlowBlock
@@ -21,11 +21,12 @@ _TIE = 1e-5
 
 
 class FlowPart(Part):
-    def __init__(self, scope: Scope, distances: Distances, cap: float) -> None:
+    def __init__(self, scope: Scope, distances: Distances, cap: float, count: Array) -> None:
         super().__init__(scope)
         self.distances, self.supply = distances, scope.target[scope.sources]
-        self.arcs = Arcs(distances, scope.sources, scope.units)
-        self.wanted = np.ceil(self.supply / cap - 1e-9).astype(int) + _OFFERED
+        self.arcs = Arcs(distances, scope.sources, scope.units, count)
+        fewest = 1 if self.arcs.neighbours is None else self.arcs.neighbours
+        self.wanted = np.maximum(np.ceil(self.supply / cap - 1e-9).astype(int), fewest) + _OFFERED
         self._offer(*self.arcs.cheapest(np.arange(len(self.supply)), self.wanted))
         self.mean_cost = 1.0
         self.chosen: Array = np.zeros(0, dtype=int)
@@ -36,9 +37,8 @@ class FlowPart(Part):
 
     def restricted(self, chosen: Array, places: Array) -> Block:
         self.chosen, arcs = chosen, self.arcs
-        return FlowBlock(
-            places, arcs.tail, np.searchsorted(chosen, arcs.head), self.scope.factor * arcs.cost, self.supply
-        )
+        head = np.searchsorted(chosen, arcs.head)
+        return FlowBlock(places, arcs.tail, head, self.scope.factor * arcs.cost, self.supply, arcs.most(self.supply))
 
     def extended(self, multiplier: Array) -> Extension:
         """Only a start: `priced` gives the function, once the other summands have said what each control is worth."""
@@ -59,14 +59,13 @@ class FlowPart(Part):
         self.rate = radius * self.scope.factor
         self.prices = (prices - prices.min()) / self.rate
         self.cheapest = self.arcs.cheapest(np.arange(len(self.supply)), self.wanted, self.prices)
-        self.least = np.full(len(self.supply), np.inf)
-        np.minimum.at(self.least, self.cheapest[0], self.cheapest[2])
-        return float(self.supply @ (self.rate * self.least + prices.min()))
+        mean, self.least = self.arcs.filled(*self.cheapest, np.inf)
+        return float(self.supply @ (self.rate * mean + prices.min()))
 
     def widen(self, prune: bool) -> int:
         """Let in the arcs that beat or tie with a source's best. With `prune`, all offers replace the idle arcs."""
         (tail, head, cost), arcs = self.cheapest, self.arcs
-        eager = cost <= arcs.least_of_rows(self.prices, np.inf)[tail] + _TIE * self.mean_cost
+        eager = cost <= arcs.filled_at(self.prices, np.inf)[1][tail] + _TIE * self.mean_cost
         eager &= np.isfinite(cost)
         keys, known = tail * len(arcs.columns) + head, arcs.tail * len(arcs.columns) + arcs.head
         # A source whose offers are all eager may have more.
@@ -84,7 +83,7 @@ class FlowPart(Part):
         everyone, wanted = np.arange(len(self.supply)), self.wanted + _OFFERED
         while True:
             tail, head, cost = self.arcs.cheapest(everyone, wanted, self.prices)
-            cost, ends = self.rate * (cost - self.least[tail]), np.zeros(len(everyone))
+            cost, ends = self.rate * np.maximum(cost - self.least[tail], 0), np.zeros(len(everyone))
             np.maximum.at(ends, tail, cost)
             ends[np.bincount(tail) == len(self.scope.units)] = np.inf
             enough = np.sort(cost)[min(len(self.support) + most, len(cost) - 1)]
@@ -111,7 +110,7 @@ class FlowPart(Part):
         arcs, n1 = self.arcs, len(self.supply)
         share, self.mean_cost = flow / self.supply[arcs.tail], float(arcs.cost.mean()) or 1.0
         floor = np.full(len(flow), _DUST)
-        if multiplier is not None:
+        if multiplier is not None and arcs.neighbours is None:
             # An interior point keeps flow times reduced cost level, so whichever is the smaller is meant to be 0.
             gains = multiplier[arcs.tail] - multiplier[n1 + np.searchsorted(self.chosen, arcs.head)]
             rate = (flow @ gains) / (flow @ arcs.cost or 1)

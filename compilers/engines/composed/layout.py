@@ -62,7 +62,7 @@ class Layout:
         if any(np.bincount(codes, room - instance.target).min() < -ROUNDING for codes in divisions):
             raise InfeasibleError(instance.why_infeasible())
         whole = Scope(instance.view, instance.target, 1.0, np.arange(n), np.arange(len(self.units)), self.units)
-        self.parts = list(_parts(instance.error, whole, instance.allowed.cap))
+        self.parts = list(_parts(instance.error, whole, instance.allowed.cap, self.count))
 
     def __len__(self) -> int:
         return len(self.units)
@@ -80,7 +80,7 @@ class Layout:
         return weights
 
 
-def _parts(error: Any, scope: Scope, cap: float) -> Iterator[Part]:
+def _parts(error: Any, scope: Scope, cap: float, count: Array) -> Iterator[Part]:
     values = scope.view.values
     for factor, term in summands(error, scope.factor):
         here = replace(scope, factor=factor)
@@ -92,9 +92,9 @@ def _parts(error: Any, scope: Scope, cap: float) -> Iterator[Part]:
                     own = inside.get(codes[rows[0]], np.zeros(0, dtype=int))
                     units = np.searchsorted(rows, scope.units[own])
                     stratum = Scope(view, scope.target[rows], factor, scope.rows[rows], scope.controls[own], units)
-                    yield from _parts(stratum_error(term), stratum, cap)
+                    yield from _parts(stratum_error(term), stratum, cap, count)
         elif isinstance(term, ex.Flow | ex.Transport):
-            yield FlowPart(here, flow_distances(term, scope.view), cap)
+            yield FlowPart(here, flow_distances(term, scope.view), cap, count[scope.controls])
         elif isinstance(term, ex.Norm):
             symbol, _, q = ex.norm_parts(term)
             yield FeaturePart(here, feature_matrix(values[symbol]), q)

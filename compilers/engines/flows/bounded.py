@@ -13,47 +13,78 @@ from fractions import Fraction
 
 import numpy as np
 
+from ednm_dsl.compilers.algorithms.arcs import Arcs
 from ednm_dsl.compilers.algorithms.assignment import cheapest_flow
 from ednm_dsl.compilers.algorithms.routing import Routing
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between
+from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array, ranks
 from ednm_dsl.spaces.support.errors import InfeasibleError
 
+#: Supplies are multiplied by up to this much, so that their shares of 1/k are whole too.
+_MOST_PARTS = 720_720
+
 
 class Matching:
     """Sources with `supply`, and takers with `capacity`, with identical units merged."""
 
-    def __init__(self, distances: Distances, sources: Array, supply: Array, pool: Array, capacity: float, seed: int):
-        random = np.random.default_rng(seed)
-        self.distances = distances
-        self.senders, self.takers = (Twins.among(distances, units).shuffled(random) for units in (sources, pool))
+    def __init__(
+        self,
+        distances: Distances,
+        sources: Array,
+        supply: Array,
+        pool: Array,
+        capacity: float,
+        seed: int,
+        in_whole_units: bool = False,
+    ):
+        random, is_shared = np.random.default_rng(seed), distances.neighbours is not None
+        # A limit on each pair holds between classes only if their arcs are spread evenly.
+        self.distances, self.is_spread = distances, is_shared and not in_whole_units
+        self.senders, self.takers = (
+            (
+                Twins(units, units, np.arange(len(units)))
+                if is_shared and in_whole_units
+                else Twins.among(distances, units)
+            ).shuffled(random)
+            for units in (sources, pool)
+        )
         # Whole-number data keep the arithmetic exact and the flow whole.
         ratio = Fraction(capacity).limit_denominator(len(pool) + len(sources))
         self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity and np.array_equal(supply, supply.round())
         self.scale = ratio.denominator if self.is_whole else 1
         self.capacity = float(ratio.numerator) if self.is_whole else capacity
+        if self.is_spread and self.is_whole and distances.neighbours is not None:
+            parts = min(int(np.lcm.reduce(np.unique(distances.neighbours[sources]))), _MOST_PARTS)
+            self.scale, self.capacity = parts * self.scale, parts * self.capacity
         self.sent = self.scale * supply[np.searchsorted(sources, self.senders.units)]
 
-    def routings(self) -> Iterator[Routing]:
-        supply, capacity = self.senders.total(self.sent), self.capacity * self.takers.count
-        return cheapest_flow(self.distances, self.senders.first, supply, self.takers.first, capacity)
+    def routings(self, start: tuple[Array, Array] | None = None) -> Iterator[Routing]:
+        arcs = Arcs(self.distances, self.senders.first, self.takers.first, self.takers.count)
+        arcs.add_units(start)
+        return cheapest_flow(arcs, self.senders.total(self.sent), self.capacity * self.takers.count)
 
     def plan(self, routing: Routing) -> Plan:
-        """The pairs of units, with the masses summing to 1."""
-        _, column, mass = routing.arcs
-        load, count = np.bincount(column, mass, len(self.takers.first)), self.takers.count
-        if self.is_whole:
-            each, extra = np.divmod(np.round(load), count)
-            taken = each[self.takers.group] + (ranks(self.takers.group) < extra[self.takers.group])
-        else:
-            taken = (load / count)[self.takers.group]
+        """The pairs of units, with the supplies summing to 1. Identical sources share any shortage in whole units."""
+        row, column, mass = routing.arcs
+        if self.is_spread:
+            return spread_evenly(self.distances, (row, column, mass / self.sent.sum()), self.senders, self.takers)[1]
+        sent = self._dealt(self.senders, row, mass) if routing.unsent.any() else self.sent
         # Cut while the masses are whole numbers: sums of fractions would drift, and leave slivers of pairs.
-        plan = plan_between(self.distances, routing.arcs, self.senders, self.sent, self.takers, taken)
+        plan = plan_between(
+            self.distances, routing.arcs, self.senders, sent, self.takers, self._dealt(self.takers, column, mass)
+        )
         return replace(plan, mass=plan.mass / self.sent.sum())
+
+    def _dealt(self, twins: Twins, end: Array, mass: Array) -> Array:
+        load = np.bincount(end, mass, len(twins.first))
+        if not self.is_whole:
+            return np.asarray((load / twins.count)[twins.group])
+        each, extra = np.divmod(np.round(load), twins.count)
+        return np.asarray(each[twins.group] + (ranks(twins.group) < extra[twins.group]))
 
 
 def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -68,13 +99,16 @@ def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         instance.pool,
         instance.allowed.most_copies if size else instance.allowed.cap / unit,
         effort.seed,
+        bool(size),
     )
     total = matching.sent.sum()
-    for routing in matching.routings():
+    for routing in matching.routings(instance.view.starts.get(instance.error.args[0])):
         if not routing.unsent.any():
             plan = matching.plan(routing)
-            weights = np.bincount(plan.sink, plan.mass, len(instance.view))[instance.pool]
-            yield Candidate(weights, routing.cost / total, routing.bound / total, "sparse flow", plan)
+            weights: Array = np.bincount(plan.sink, plan.mass, len(instance.view))
+            if plan.stand_in is not None:
+                weights = weights[plan.stand_in] / np.bincount(plan.stand_in)[plan.stand_in]
+            yield Candidate(weights[instance.pool], routing.cost / total, routing.bound / total, "sparse flow", plan)
     if routing.unsent.any():
         nouns = instance.view.nouns
         raise InfeasibleError(f"The admissible {nouns.pool} cannot take all the {nouns.target}. Widen the caliper.")

@@ -1,7 +1,7 @@
 """Theorem 2 with no bound on the weights: nearest neighbours (Kallus 2017).
 
 Each treated unit's mass must travel at least to its nearest control, so the mean of those distances is a bound,
-and sending it there attains it.
+and sending it there attains it. With k neighbours the same holds for the mean of the k least.
 """
 
 from __future__ import annotations
@@ -13,10 +13,9 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.neighbours import tied_nearest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.plans import Plan, Twins
+from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
-from ednm_dsl.spaces.data.distances import Distances
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.data.pair_rules import TIE
 
 
 def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -24,20 +23,11 @@ def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate
     distances = flow_distances(instance.error, instance.view)
     senders, takers = Twins.among(distances, instance.sources), Twins.among(distances, instance.pool)
     supply, count = senders.total(instance.target[senders.units]), takers.count
-    row, column, least = tied_nearest(distances, senders.first, takers.first)
-    mass = supply[row] * count[column] / np.bincount(row, count[column])[row]
+    row, column, apart, last = tied_nearest(distances, senders.first, takers.first, count)
+    wanted = 1 if distances.neighbours is None else distances.neighbours[senders.first][row]
+    # The nearer ones take 1/k each, and those that tie for the last place share what is left.
+    is_last = apart >= last[row] * (1 - TIE)
+    nearer, tied = (np.bincount(row, count[column] * kind)[row] for kind in (~is_last, is_last))
+    mass = supply[row] * count[column] * np.where(is_last, (wanted - nearer) / wanted, tied / wanted) / tied
     weights, plan = spread_evenly(distances, (row, column, mass), senders, takers)
-    yield Candidate(weights, plan.cost, float(supply @ least), "nearest neighbours", plan)
-
-
-def spread_evenly(
-    distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins
-) -> tuple[Array, Plan]:
-    """The weights and the plan when identical units share each arc between their classes."""
-    row, column, mass = arcs
-    weights = (np.bincount(column, mass, len(takers.first)) / takers.count)[takers.group]
-    stand_in = np.arange(len(distances))
-    for twins in (senders, takers):
-        stand_in[twins.units] = twins.first[twins.group]
-    source, sink = senders.first[row], takers.first[column]
-    return weights, Plan(source, sink, mass, distances.paired(source, sink), stand_in)
+    yield Candidate(weights, plan.cost, float(mass @ np.where(is_last, last[row], apart)), "nearest neighbours", plan)

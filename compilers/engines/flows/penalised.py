@@ -11,13 +11,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.assignment import Arcs, cheapest_flow
+from ednm_dsl.compilers.algorithms.arcs import Arcs
+from ednm_dsl.compilers.algorithms.assignment import cheapest_flow
 from ednm_dsl.compilers.algorithms.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.plans import Twins
+from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
-from ednm_dsl.compilers.engines.flows.nearest import spread_evenly
 from ednm_dsl.spaces.support.arrays import Array
 
 _FIRST_ARCS = 8
@@ -33,7 +33,9 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     arcs = Arcs(distances, senders.first, takers.first)
     arcs.add(*arcs.cheapest(everyone, wanted)[:2])
     if cap < 1:  # The first program must be feasible.
-        *_, routing = cheapest_flow(distances, senders.first, supply, takers.first, cap * count * (1 + 1e-12))
+        wider = Arcs(distances, senders.first, takers.first)
+        wider.add_units(instance.view.starts.get(instance.error.args[0]))
+        *_, routing = cheapest_flow(wider, supply, cap * count * (1 + 1e-12))
         arcs.add(*routing.arcs[:2])
     while True:
         flow, marginal = _on_arcs(arcs, supply, cap * count if cap < 1 else None, lam / count)
@@ -44,7 +46,7 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
 
         tau = max(plan.cost, 1e-9 * objective)
         prices = marginal / (2 * tau)
-        value = arcs.least_of_rows(prices, math.inf)
+        value = arcs.filled_at(prices, math.inf)[0]
         tail, head, cost = arcs.cheapest(everyone, wanted, prices)
         least = value.copy()
         np.minimum.at(least, tail, cost)

@@ -38,7 +38,7 @@ def reassign(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[Can
             before = coupling.cost
             objective = instance.penalised(coupling.cost, counts / size)
             yield Candidate(counts / size, objective, 0.0, "reassignment", coupling.plan)
-            if not is_small:
+            if not is_small or distances.neighbours is not None:
                 break
             counts = _best_takers(instance, distances, coupling.plan, counts)
 

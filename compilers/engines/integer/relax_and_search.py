@@ -10,12 +10,15 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, improving, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
+from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
@@ -34,6 +37,8 @@ _PROVABLE_CONTROLS, _TIMED_CONTROLS = 40, 100
 _PROVABLE_ENTRIES = 10_000
 #: If rounding gave no valid weights, it runs unasked on up to this many controls.
 _SEARCHABLE_CONTROLS = 2000
+#: After cardinality matching, a larger pool than this is searched only under a time limit.
+_SEARCHED_FROM_KNOWN = 1000
 _NONE_FOUND = (
     "No whole controls were found that meet all the conditions, although continuous weights do. Exact balance is "
     "rarely possible on a continuous covariate: raise the tolerance of Weights.balanced, or change the size. "
@@ -56,10 +61,17 @@ def relax_and_search(instance: Instance, effort: Effort, continuous: Method, exa
 
 
 def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Method) -> Iterator[Candidate]:
+    known = list(_known(instance))
+    if known and len(instance.pool) > _SEARCHED_FROM_KNOWN:
+        # The constraints are then as tight as they can be, so a search finds little, and takes long.
+        free = replace(instance, allowed=WeightSet(instance.allowed.cap))
+        yield replace(known[0], bound=run(continuous(free, replace(effort, settles_ties=False)), effort.clock).bound)
+        if not effort.is_timed:
+            return
     early = effort.share(_RELAXING)
     relaxation, loop = _relaxation(instance, early, continuous)
     best = None
-    for best in improving(_heuristic(instance, effort, relaxation.weights, effort.work, loop)):
+    for best in improving(chain(known, _heuristic(instance, effort, relaxation.weights, effort.work, loop))):
         yield replace(best, bound=max(best.bound, relaxation.bound))
     if loop and effort.work >= 1 and not (instance.allowed.at_least or _may_finish(instance, timed=False)):
         for best in improving(proofs(instance, loop, effort.share(_BRANCHING), best)):  # noqa: B020
@@ -82,6 +94,14 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         size = round(1 / best.weights.max()) if instance.allowed.at_least else None
         one_size = replace(instance, allowed=instance.allowed.of_size(size)) if size else instance
         yield from swap_search(one_size, replace(effort, seed=effort.seed + 1), relaxation.weights, math.inf)
+
+
+def _known(instance: Instance) -> Iterator[Candidate]:
+    if instance.allowed.known is not None:
+        with suppress(SolverError):
+            yield certify(
+                instance, Candidate(instance.allowed.known, math.inf, 0.0, "cardinality matching"), 0.0
+            ).as_candidate()
 
 
 def uses_loop(instance: Instance) -> bool:

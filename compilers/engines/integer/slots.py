@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.loop import Loop
@@ -49,19 +50,21 @@ def slot_counts(loop: Loop, size: int, copies: int, seed: int, work: float) -> I
         if counts is None or is_whole:
             return
         x = counts / size
-        flows = [_best_flow(flow, x) for flow in loop.selection.flows]
+        flows = [best for flow in loop.selection.flows if (best := _best_flow(flow, x))]
+        if len(flows) < len(loop.selection.flows):
+            return
 
 
 def has_whole_supplies(loop: Loop, size: int) -> bool:
-    supplies = size * loop.instance.target
-    return bool(np.allclose(supplies, np.round(supplies), rtol=1e-12, atol=0))
+    return has_whole_arcs(loop.instance.error, loop.instance.view, size * loop.instance.target)
 
 
-def _best_flow(flow: FlowPart, x: Array) -> tuple[Array, Array, Array]:
+def _best_flow(flow: FlowPart, x: Array) -> tuple[Array, Array, Array] | None:
     scope, a = flow.scope, flow.scope.target.copy()
     a[scope.units] -= x[scope.controls]
     plan, place = couple(flow.distances, a).plan, np.zeros(len(a), dtype=int)
-    assert plan is not None
+    if plan is None or plan.stand_in is not None:  # The slots know nothing of a limit on each pair.
+        return None
     place[scope.units] = np.arange(len(scope.units))
     return np.searchsorted(scope.sources, plan.source), place[plan.sink], plan.mass
 

@@ -136,7 +136,7 @@ def test_calipers_on_two_spaces_are_warned_of(join):
         pd.DataFrame({"t": [1, 1, 0, 0], "age": [30, 50, 31, 51], "bmi": [20, 30, 30, 20]}), "t", ["age", "bmi"]
     )
     age, bmi = (Space.lipschitz("euclidean", caliper=width).on(name) for name, width in (("age", 2), ("bmi", 1)))
-    with pytest.warns(EdnmWarning, match="do not bind one pair.*chebyshev"):
+    with pytest.warns(EdnmWarning, match="caliper={"):
         (getattr(age, join)(bmi) @ FREE).solve(data)
     advised = Space.lipschitz(lambda A, B: cdist(A / [2, 1], B / [2, 1], "chebyshev"), caliper=1).on("age", "bmi")
     with pytest.raises(InfeasibleError, match="None of the 2"):

@@ -1,0 +1,85 @@
+"""Variable ratios, settled before the program: first the most units of the target, then the most controls."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.compilers.bound.flows import flows_in
+from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.bound.weight_sets import Held
+from ednm_dsl.compilers.engines.flows.bounded import Matching
+from ednm_dsl.compilers.search.admissible import reach
+from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.data.pair_rules import Window
+from ednm_dsl.spaces.support.arrays import Array
+
+#: Up to this many places times controls, the pairs have the least mean of each unit's mean distance. Beyond it they
+#: have the least total distance, which a sparse flow can find.
+_MOST_DENSE = 4e6
+
+
+def with_fewer_neighbours(error: Any, view: View, target: Array) -> View:
+    """A unit wants no more neighbours than it has."""
+    sources, changed = np.flatnonzero(target), {}
+    for symbol, distances in flows_in(error, view):
+        if distances.neighbours is not None:
+            neighbours = distances.neighbours.copy()
+            neighbours[sources] = np.maximum(reach(distances, sources, np.flatnonzero(view.in_pool)), 1)
+            changed[symbol] = replace(view.values[symbol], neighbours=neighbours)
+    return view.with_values(changed)
+
+
+def with_fewer_controls(error: Any, view: View, target: Array, k: int) -> tuple[View, Held | None]:
+    """The pairs of the units that cannot have k controls of their own, as a rule of the flow. Each can have one."""
+    symbol, distances = max(flows_in(error, view), key=lambda flow: flow[1].is_restricted)
+    distances, sources, pool = replace(distances, neighbours=None), np.flatnonzero(target), np.flatnonzero(view.in_pool)
+    owner = _owners(distances, sources, np.full(len(sources), k), pool)
+    if ((count := np.bincount(owner[owner >= 0], minlength=len(view)))[sources] == k).all():
+        return view, None
+    is_dense = count.sum() * len(pool) <= _MOST_DENSE
+    if is_mended := not count[sources].all():
+        _give_each_one(owner, count, _owners(distances, sources, np.ones(len(sources)), pool))
+    if is_dense or is_mended:
+        owner = (_owners_by_means if is_dense else _owners)(distances, sources, count[sources], pool)
+    sink = np.flatnonzero((owner >= 0) & (count[owner] < k))
+    source, key, stated = owner[sink], np.full(len(view), -1.0), view.values[symbol]
+    key[sink] = key[source] = source
+    plan = Plan(source, sink, target[source] / count[source], distances.paired(source, sink))
+    neighbours = None if stated.neighbours is None else np.where(key < 0, stated.neighbours, 1)
+    ruled = replace(stated, rules=(*stated.rules, Window("the settled pairs", key, 0.0)), neighbours=neighbours)
+    return view.with_values({symbol: ruled}), Held(np.bincount(sink, plan.mass, len(view))[pool], symbol, plan)
+
+
+def _owners(distances: Distances, sources: Array, count: Array, pool: Array) -> Array:
+    """For each unit, the source that has it in the cheapest of the largest matches, or −1."""
+    matching, owner = Matching(distances, sources, count.astype(float), pool, 1.0, seed=0), np.full(len(distances), -1)
+    *_, routing = matching.routings()
+    plan = matching.plan(routing)
+    owner[plan.sink] = plan.source
+    return owner
+
+
+def _owners_by_means(distances: Distances, sources: Array, count: Array, pool: Array) -> Array:
+    from scipy.optimize import linear_sum_assignment
+
+    place, column = linear_sum_assignment(np.repeat(distances.between(sources, pool) / count[:, None], count, axis=0))
+    owner = np.full(len(distances), -1)
+    owner[pool[column]] = np.repeat(sources, count)[place]
+    return owner
+
+
+def _give_each_one(owner: Array, count: Array, in_pairs: Array) -> None:
+    """A source with none takes its partner in a one-to-one match, and so does whoever that leaves with none.
+
+    The total stays, and no control moves twice (Mendelsohn and Dulmage 1958).
+    """
+    partner = {int(in_pairs[j]): j for j in np.flatnonzero(in_pairs >= 0).tolist()}
+    for source in partner:
+        while source >= 0 and not count[source]:
+            loser, owner[partner[source]], count[source] = int(owner[partner[source]]), source, 1
+            count[loser] -= loser >= 0
+            source = loser
