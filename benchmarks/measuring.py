@@ -32,6 +32,9 @@ class Result(NamedTuple):
     objective: float
     #: Of `model.error` on the answer, if that was asked for.
     check_seconds: float
+    #: The treated who have weight, and the controls' effective sample.
+    kept: int = 0
+    ess: float = math.nan
 
     def __str__(self):
         return f"{self.seconds:.3g} s, {self.gigabytes:.2f} GB, error {self.error:.9g} {self.status}".strip()
@@ -64,9 +67,13 @@ def _timed(solver, make_study, arguments, check, options):
         solver(*peers.arrays(shifted(10, 40)))
         inputs = peers.arrays(study)
     else:
-        solver.solve(
-            cps() if make_study is cps else shifted(600, 6000, study.X.shape[1]), work=1 if make_study is cps else 0.01
+        is_plain = make_study is shifted or make_study is paper
+        small = (
+            shifted(600, 6000, study.X.shape[1])
+            if is_plain
+            else make_study(*([] if make_study is cps else [1200, 1500, *arguments[2:]]))
         )
+        solver.solve(small, unmatched=options.get("unmatched", "raise"), work=1 if make_study is cps else 0.01)
     times = []
     while len(times) < 3 and sum(times) < 4:
         start = time.perf_counter()
@@ -81,7 +88,14 @@ def _timed(solver, make_study, arguments, check, options):
         solver.error(study, result.weights)
         checks.append(time.perf_counter() - start)
     figures = (result.error, result.status, result.lower_bound, result.objective)
-    return Result(statistics.median(times), peak, *figures, statistics.median(checks or [math.nan]))
+    return Result(
+        statistics.median(times),
+        peak,
+        *figures,
+        statistics.median(checks or [math.nan]),
+        study.n1 - len(result.dropped),
+        result.ess,
+    )
 
 
 def measure(solver, make_study, *arguments, check=False, **options):

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 
 import composed
 import numpy as np
+import pairing
 import peers
 from measuring import cps, measure, paper, piqp, report, shifted
 
@@ -167,6 +168,7 @@ ROWS = [
     analysis,
     small,
     *composed.ROWS,
+    *pairing.ROWS,
 ]
 
 if __name__ == "__main__":
