@@ -14,7 +14,7 @@ MODEL = Space.linear() @ Weights.probability()
     [
         (
             lambda: Space.lipschitz(caliper="2"),
-            "\"caliper\" of Space.lipschitz must be a number, a dict by name (each value a number), a Caliper or None, not the string '2'.",
+            '"caliper" of Space.lipschitz must be a number, a dict by name',
         ),
         (lambda: Space.lipschitz(3), "a Metric, a string or a function, not 3."),
         (lambda: Space.kernel("gaussian"), "a Kernel or a function"),

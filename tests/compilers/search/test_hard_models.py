@@ -138,7 +138,7 @@ def test_calipers_on_two_spaces_are_warned_of(join):
     age, bmi = (Space.lipschitz("euclidean", caliper=width).on(name) for name, width in (("age", 2), ("bmi", 1)))
     with pytest.warns(EdnmWarning, match="caliper={"):
         (getattr(age, join)(bmi) @ FREE).solve(data)
-    advised = Space.lipschitz(lambda A, B: cdist(A / [2, 1], B / [2, 1], "chebyshev"), caliper=1).on("age", "bmi")
+    advised = Space.lipschitz(caliper={"age": 2, "bmi": 1})
     with pytest.raises(InfeasibleError, match="None of the 2"):
         (advised @ FREE).solve(data)
 
