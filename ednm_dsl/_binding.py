@@ -59,7 +59,7 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
         population.units,
         exact=_labels(study, population, needs.strata),
         compared={name: _compared(study, population, name) for name in needs.compared},
-        table=pd.concat([study._frame, population.frame]) if needs.table else None,
+        table=pd.concat([study._frame, population.frame], join="inner") if needs.table else None,
     )
     if population.name != "ATT":
         for caution in population.beyond_reach():

@@ -116,7 +116,7 @@ class Match:
         `norm` is your bound on the norm of each weighted arm's outcome function.
         With it the interval allows for a bias of `norm · error`.
         """
-        y = self._study._outcome(outcome, self._result.units, self._result.weights != 0)
+        y = self._study._outcome(outcome, self._result.units, self._result.weights != 0, self._model._columns)
         return estimate(self._result, y, level, norm)
 
     def balance(self) -> pd.DataFrame:

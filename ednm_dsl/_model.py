@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl._analysis.tune import tuned
-from ednm_dsl._binding import bind, signed_weights
+from ednm_dsl._binding import bind, needs_of, signed_weights
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
@@ -123,6 +123,11 @@ class Model:
         # A flow on admissible pairs cannot take a negative weight, as one in each stratum can.
         arms = ((arm if (a[arm.view.in_pool] > 0).any() else arm.merged(), a) for arm, a in signed)
         return sum(evaluate(arm.error, arm.view, a).error for arm, a in arms)
+
+    @property
+    def _columns(self) -> list[str]:
+        """Those that it reads beside the covariates."""
+        return (needs_of(self.space) | self.weights._needs).columns
 
     @property
     def _tuning(self) -> str | None:

@@ -31,7 +31,7 @@ class Study:
 
     The treatment is 0/1, boolean, or two labels of which `treated` names one. Text and categorical
     covariates become one 0/1 column a level. `missing` is "raise", "drop", or "indicator" (the median
-    plus a 0/1 column). The frame is copied, and columns that are not covariates never reach the weights.
+    plus a 0/1 column). The frame is copied, and other columns reach the weights only if a model names them.
     `sampling_weights`, a column's name or one number a row, multiply the target.
     """
 
@@ -149,17 +149,18 @@ class Study:
         swapped._units = replace(self._units, treated=~self._units.treated)
         return swapped
 
-    def _outcome(self, outcome: Any, units: Units, needed: Array) -> Array:
+    def _outcome(self, outcome: Any, units: Units, needed: Array, named: Iterable[str] = ()) -> Array:
         """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
         name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
         what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
         if isinstance(outcome, str | int):
             if outcome == self._treatment:
                 raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
-            if outcome in self._covariates:
+            if outcome in self._covariates or outcome in named:
+                role = "among the covariates" if outcome in self._covariates else "named in the model"
                 warn(
-                    f"The outcome {outcome!r} is among the covariates, so the weights were chosen to balance it "
-                    "and this is no effect estimate. Leave it out of the covariates."
+                    f"The outcome {outcome!r} is {role}, so the weights were chosen to balance it "
+                    "and this is no effect estimate. Leave it out."
                 )
             outcome = column(self._frame, outcome)
         given = aligned(self._frame.index, outcome, what, yes_or_no=True)

@@ -53,19 +53,22 @@ def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) ->
     losses.refuse_unless(dropping)
     tasks = built(losses)
     if dropping and tasks[0].instance.allowed.bands and not tasks[0].instance.allowed.held:
+        bands = [task.instance.allowed.bands for task in tasks]
         is_possible = all(is_surely_possible(task.instance) for task in tasks)
-        if not is_possible or any(needs_whole_check(task.instance) for task in tasks):
-            servable = Losses.found(stated, arms, WeightShape(), dropping)
-            found = most_balanced(arms, [task.instance.allowed.bands for task in tasks], servable.masses, shape)
-            kept, before = int(found.kept.sum()), np.count_nonzero(losses.masses)
-            if not (kept or is_possible):
-                raise InfeasibleError(f"{EMPTY_SET} No part of the target was found for which they can be met.")
-            is_other = kept < before or (found.kept != (losses.masses > 0)).any()
-            if kept and is_other and (found.most < before or not is_possible):
-                losses = servable
-                losses.add(np.flatnonzero((losses.masses > 0) & ~found.kept), "the balance cannot be met with them", "")
-                warn_if_unproven(kept, min(found.most, int(before)))
-                tasks = tuple(map(_knowing, built(losses), found.weights))
+        if is_possible and any(needs_whole_check(task.instance) for task in tasks):
+            is_possible = most_balanced(arms, bands, losses.masses, shape).most >= np.count_nonzero(losses.masses)
+        if not is_possible:
+            # All restrictions choose together, so only those go first who could be served by nobody.
+            most, losses = int(np.count_nonzero(losses.masses)), Losses.found(stated, arms, WeightShape(), dropping)
+            found = most_balanced(arms, bands, losses.masses, shape)
+            if not found.kept.any():
+                raise InfeasibleError(
+                    f"{EMPTY_SET} No part of the target was found for which they can be met. Exact balance is rarely "
+                    "possible with whole units on a continuous column."
+                )
+            losses.add(np.flatnonzero((losses.masses > 0) & ~found.kept), "the balance cannot be met with them", "")
+            warn_if_unproven(int(found.kept.sum()), min(found.most, most))
+            tasks = tuple(map(_knowing, built(losses), found.weights))
     losses.warn()
     return losses.left_out, tasks
 

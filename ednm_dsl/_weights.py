@@ -95,6 +95,10 @@ class Weights:
         A term is any column of the frame, or a SymPy expression in the columns. `terms` is another name for `columns`.
         `tolerance` may be a dict with an entry for each term.
         """
+        if isinstance(columns, Mapping):
+            if tolerance:
+                raise ModelError("Weights.balanced got a dict of tolerances, and a tolerance too. Give one of them.")
+            tolerance = columns
         given = [each for each in (columns, terms) if each is not None] or [
             tolerance if isinstance(tolerance, Mapping) else ()
         ]

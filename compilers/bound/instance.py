@@ -29,7 +29,7 @@ EMPTY_SET = (
 UNSETTLED = "The least-norm minimiser could not be isolated, so another solver may give other weights."
 INFINITE_ERROR = (
     "The worst-case error is infinite for all allowed weights: the unit ball is unbounded in a direction "
-    "that they cannot balance exactly, or strata or a caliper demand totals that they cannot reach. "
+    "that they cannot balance exactly, or strata, a caliper or neighbours demand totals that they cannot reach. "
     "Bound the ball, or allow more weights, such as Weights.probability()."
 )
 
@@ -82,7 +82,13 @@ class Instance:
 
     def why_infeasible(self) -> str:
         if self.allowed.has_sides:
-            return EMPTY_SET if self.is_always_finite else f"{EMPTY_SET} Strata or a caliper may add to the conditions."
+            others = " Strata or a caliper may add to the conditions." * (not self.is_always_finite)
+            return (
+                EMPTY_SET
+                + others
+                + ' With unmatched="drop", units leave the target until the balance can be met.'
+                * bool(self.allowed.bands)
+            )
         return INFINITE_ERROR
 
     def signed(self, weights: Array) -> Array:

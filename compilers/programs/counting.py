@@ -22,8 +22,8 @@ from ednm_dsl.spaces.support.errors import SolverError
 SMALL = 400
 #: Otherwise so many are left free, and more if that gives nothing.
 _CORES = (150, 1200)
-#: Nodes times the coefficients, so that the work is fixed; and the fewest nodes.
-_NODE_WORK, _FEWEST_NODES = 3e6, 30
+#: Nodes times the coefficients, so that the work is fixed; and the range of the nodes.
+_NODE_WORK, _NODES = 3e6, (30, 1000)
 _WHOLE = 1e-6
 
 
@@ -80,7 +80,7 @@ class Counting:
             bounds=Bounds(0, upper),
             options={
                 "mip_rel_gap": 0.01 / max(upper[gain > 0].sum(), 1),
-                "node_limit": max(_FEWEST_NODES, int(_NODE_WORK / (matrix.nnz + 1))),
+                "node_limit": int(np.clip(_NODE_WORK / (matrix.nnz + 1), *_NODES)),
             },
         )
         if result.x is None:

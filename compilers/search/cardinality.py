@@ -9,6 +9,7 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.bound.candidates import Effort
+from ednm_dsl.compilers.bound.flows import flows_in
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import Band
 from ednm_dsl.compilers.engines.composed.layout import has_rule
@@ -21,6 +22,7 @@ from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
 #: Each unit is offered its nearest admissible pairs: at least this many, and as many as keep all within this number.
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 50_000
+_FEW_PAIRS = 1000
 #: Up to this many units, whole controls are checked even where continuous weights would do.
 _CHECKED_WHOLE = 700
 #: In a larger pool the loop finds valid weights sooner than an LP does.
@@ -77,6 +79,8 @@ def most_balanced(
         (flows, divisions), offered = restrictions(arm.error, arm.view), max(_FEWEST_PAIRS, _MOST_PAIRS // n1)
         pairs = [listed(distances, sources, pool, offered) for distances in flows]
         is_complete &= offered >= len(pool) or all(np.bincount(tail, minlength=1).max() < offered for tail, *_ in pairs)
+        if not flows and n1 * len(pool) <= _FEW_PAIRS:  # They restrict nothing, but choose between equally few.
+            pairs = [listed(distances, sources, pool) for _, distances in flows_in(arm.error, arm.view)][:1]
         capacity, share, grain = shape.per_unit(len(pool), n1)
         strata, means = (
             [(codes[sources], codes[pool]) for codes in divisions],

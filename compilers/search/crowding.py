@@ -17,6 +17,8 @@ from ednm_dsl.spaces.support.errors import warn
 
 #: The MILP takes up to about this many pairs, as judged from this many sources.
 _MOST_PAIRS, _SAMPLE = 100_000, 100
+#: For so few sources the MILP is quick, and chooses better between equally many than a line does.
+_FEW_UNDER_RULES = 60
 #: Beyond that, each round drops this share of the units that the partly served come to.
 _GOING = 0.7
 
@@ -50,7 +52,7 @@ class Crowding:
         )
         if not self.unsent.any() or (is_even and is_whole and self.distances.neighbours is None):
             return self.unsent > 0
-        if is_even and len(self.sources) > FEW_ROWS:
+        if is_even and len(self.sources) > (_FEW_UNDER_RULES if self.distances.rules else FEW_ROWS):
             from ednm_dsl.compilers.algorithms.line_reach import line_of, most_whole
 
             if line := line_of(self.distances, self.sources, self.pool, for_costs=False):

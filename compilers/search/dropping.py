@@ -74,6 +74,10 @@ class _Search:
     capacity: float
     X: Array
 
+    @property
+    def _or_fewer(self) -> str:
+        return ', or under a subset pass unmatched="fewer"' * (self.capacity <= 0.5 + ROUNDING)
+
     def find(self, term: Any, view: View, rows: Array, closed: bool, where: str = "") -> Iterator[Shortfall]:
         """`closed`: whether these rows' treated can be served by these rows' controls alone."""
         if not self.kept[rows].any():
@@ -176,7 +180,7 @@ class _Search:
             reason = (
                 f"too few {nouns.pool} {verb}{place or ' there' * (not names)} for all the {nouns.target} who need them"
             )
-            yield Shortfall(rows[some], reason, "widen the caliper, or " * bool(names) + _REUSE)
+            yield Shortfall(rows[some], reason, "widen the caliper, or " * bool(names) + _REUSE + self._or_fewer)
 
 
 def _names(distances: Distances) -> str:

@@ -28,7 +28,7 @@ def targeted(options: Namespace, model: Model) -> Model:
 def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Model, Columns]:
     model, needs = targeted(options, model), needs_of(model.space) | model.weights._needs
     # A name such as race_black is a level of a covariate, which the file does not have.
-    levels = [name for name in needs.balanced if name.startswith(tuple(f"{each}_" for each in options.covariates))]
+    levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
     read = [name for name in needs.columns if name not in levels or _is_in(options, name)]
     strata = [name for name in needs.strata if name not in needs.compared]
     other = options.target if options.target and options.target.upper() not in NAMED else None

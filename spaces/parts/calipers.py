@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,12 @@ class Caliper(ABC):
         return _Custom(rule)
 
     def __and__(self, other: object) -> Caliper:
-        return _Both(self, other) if isinstance(other, Caliper) else NotImplemented
+        if not isinstance(other, Caliper):
+            raise ModelError(f"& joins two Calipers, not {other!r:.40}. Write Caliper.on(column or metric, width).")
+        return _Both(self, other)
+
+    def __bool__(self) -> bool:
+        raise ModelError("Join calipers with &. Python's `and` and `or` would keep only one of them.")
 
     @property
     @abstractmethod
@@ -62,10 +68,8 @@ def checked_width(width: Real) -> float:
 
 
 def by_column(widths: Mapping[str, Real]) -> Caliper | None:
-    joined = None
-    for name, width in widths.items():
-        joined = joined & Caliper.on(name, width) if joined else Caliper.on(name, width)
-    return joined
+    calipers = [Caliper.on(name, width) for name, width in widths.items()]
+    return reduce(Caliper.__and__, calipers) if calipers else None
 
 
 def _side(units: Units) -> Array:

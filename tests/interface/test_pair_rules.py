@@ -348,3 +348,18 @@ def test_the_command_line_takes_the_rules(tmp_path, capsys):
     assert not main(["match", str(tmp_path / "data.csv"), "--model", text, *columns])
     match = eval(text, globals() | {"x0": sympy.Symbol("x0")}).solve(Study(frame, "t", X01), unmatched="fewer")
     assert json.loads(capsys.readouterr().out)["error"] == approx(match.error)
+
+
+def test_cardinality_matching_may_keep_other_units_than_capacity_alone_would():
+    frame = pd.DataFrame({"t": [1] * 3 + [0] * 5, "x": [-0.69, 0.28, 0.8, 1.82, -2.75, 0.8, 0.87, 0.98]})
+    study = Study(frame.assign(z=[0.1, 0.4, -1.1, -0.6, 0.5, 0.8, -1.8, -0.2]), "t", "x")
+    match = (EUCLID @ (Weights.subset(2 * n1) & Weights.balanced({"z": 0.05}))).solve(study, unmatched="drop")
+    assert (list(match.dropped), match.error) == ([1], approx(1.205))
+
+
+def test_slips_that_would_change_the_model_do_not_pass():
+    with pytest.raises(ModelError, match="with &"):
+        near(caliper=Caliper.on("a", 1) and Caliper.on("b", 1))
+    match = (Space.constant() @ Weights.balanced("day")).solve(Study(table(13, 20, 60), "t", X01))
+    with pytest.warns(EdnmWarning, match="'day' is named in the model"):
+        match.estimate("day")
