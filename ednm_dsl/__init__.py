@@ -3,6 +3,7 @@
 from ednm_dsl import datasets
 from ednm_dsl._analysis.estimate import Estimate
 from ednm_dsl._check import check_space
+from ednm_dsl._frontier import Frontier
 from ednm_dsl._match import Match
 from ednm_dsl._model import Model
 from ednm_dsl._program import Program
@@ -27,6 +28,7 @@ __all__ = [
     "EdnmError",
     "EdnmWarning",
     "Estimate",
+    "Frontier",
     "InfeasibleError",
     "Kernel",
     "Match",

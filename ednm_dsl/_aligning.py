@@ -12,8 +12,8 @@ from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing
 
 
-def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> Array:
-    """A user's numbers for the rows of `index`, by label if they have any."""
+def by_row(index: pd.Index, given: Any, what: str) -> pd.Series:
+    """A user's values for the rows of `index`, by label if they have any."""
     if isinstance(given, pd.Series) and not given.index.equals(index):
         comparable = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
         if not (comparable and index.isin(given.index).all()):
@@ -24,7 +24,12 @@ def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> 
         given = given.reindex(index)
     if np.shape(given) not in ((len(index),), (len(index), 1)):
         raise DataError(f"The shape of {what} is {np.shape(given)}. It needs {len(index)} numbers, one a row.")
-    values = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
+    return given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
+
+
+def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> Array:
+    """The same, as numbers."""
+    values = by_row(index, given, what)
     numbers = as_numbers(values)
     if numbers is None and yes_or_no:
         numbers = as_zero_or_one(values)

@@ -47,13 +47,9 @@ def needs_of(space: Space) -> Needs:
     return Statement.of(ball_of(space)).needs
 
 
-def bind(space: Space, target: Target, study: Study, also: Needs | None = None) -> Binding:
-    """`also`: what the weight set reads."""
-    statement = Statement.of(ball_of(space))
-    needs = statement.needs | (also or Needs())
+def population_for(target: Target, study: Study, needs: Needs) -> tuple[Study, Population]:
+    """The study less the rows that missing="drop" leaves out, and the target with the columns that a model reads."""
     study = study._complete_in(needs.columns)
-    for caution in cautions(statement):
-        warn(caution)
     population = target.bind(study, needs.columns)
     units = replace(
         population.units,
@@ -61,6 +57,16 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
         compared={name: _compared(study, population, name) for name in needs.compared},
         table=pd.concat([study._frame, population.frame], join="inner") if needs.table else None,
     )
+    return study, replace(population, units=units)
+
+
+def bind(space: Space, target: Target, study: Study, also: Needs | None = None) -> Binding:
+    """`also`: what the weight set reads."""
+    statement = Statement.of(ball_of(space))
+    for caution in cautions(statement):
+        warn(caution)
+    study, population = population_for(target, study, statement.needs | (also or Needs()))
+    units = population.units
     if population.name != "ATT":
         for caution in population.beyond_reach():
             warn(caution)

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from ednm_dsl._aligning import by_row
 from ednm_dsl._analysis.balance import balance_table
-from ednm_dsl._analysis.estimate import Estimate, estimate
+from ednm_dsl._analysis.estimate import Estimate, Question, estimate
 from ednm_dsl._analysis.matched_data import added_columns, with_columns
 from ednm_dsl._analysis.pairs import pairs_table
 from ednm_dsl._analysis.plots import draw
 from ednm_dsl._analysis.result import ArmFigures, Result
 from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._analysis.worst_case import witnesses, worst_case
+from ednm_dsl._binding import unit_column
+from ednm_dsl._columns import column, is_missing, levels_of, rows_named
 from ednm_dsl._study import Study
+from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Array, Real
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole
+from ednm_dsl.spaces.support.errors import DataError
 
 if TYPE_CHECKING:
     from ednm_dsl._model import Model
+
+_MOST_SUBGROUPS = 100
 
 
 class Match:
@@ -110,18 +120,63 @@ class Match:
         return self._named(pairs_table(self._result))
 
     @typechecked
-    def estimate(self, outcome: Any, *, level: Real = 0.95, norm: Real | None = None) -> Estimate:
+    def estimate(
+        self,
+        outcome: Any,
+        *,
+        level: Real = 0.95,
+        norm: Real | None = None,
+        adjust: Any = None,
+        population: bool = False,
+        cluster: Any = None,
+        scale: str = "difference",
+        seed: Whole = 0,
+        progress: bool | None = None,
+    ) -> Estimate:
         """The effect on the target, for a column's name or one number a row.
 
-        `norm` is your bound on the norm of each weighted arm's outcome function.
-        With it the interval allows for a bias of `norm · error`.
+        `adjust` is "linear", "boosting" or a scikit-learn regressor: the weights then apply to its residuals.
+        `norm` is your bound on the norm of each weighted arm's outcome function, or of its regression's error.
+        With it the interval allows for a bias of `norm · error`. `population` and `cluster`, a column's name or one
+        label a row, change the standard error. `scale` is "difference", "ratio" or "odds".
         """
-        y = self._study._outcome(outcome, self._result.units, self._result.weights != 0, self._model._columns)
-        return estimate(self._result, y, level, norm)
+        result = self._result
+        y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
+        clusters = None if cluster is None else self._clusters(cluster)
+        bound = None if norm is None else float(norm)
+        return estimate(
+            result, y, Question(float(level), bound, scale, adjust, population, clusters, int(seed), progress)
+        )
 
-    def balance(self) -> pd.DataFrame:
-        """Standardised mean differences, variance ratios and KS statistics, before and after."""
-        return self._named(balance_table(self._result.population, self._result.weights))
+    def _clusters(self, cluster: Any) -> Array:
+        units, frame = self._result.units, self._study._frame
+        values = (
+            column(frame, cluster) if isinstance(cluster, str | int) else by_row(frame.index, cluster, "the clusters")
+        )
+        values = values.iloc[units.row[units.in_study]]
+        if (absent := is_missing(values)).any():
+            raise DataError(
+                f"The cluster is missing in {rows_named(values, absent)}. Fill it in, or remove those rows."
+            )
+        # Each row of another population stands alone.
+        return np.append(codes := levels_of(values)[0], codes.max() + 1 + np.arange(len(units) - len(codes)))
+
+    @typechecked
+    def balance(self, terms: Term | Iterable[Term] | None = None, by: str | None = None) -> pd.DataFrame:
+        """Standardised mean differences, variance ratios and KS statistics, before and after.
+
+        `terms` adds columns of the frame or SymPy expressions. With `by`, a column, the index has its subgroups first.
+        """
+        population, weights = self._result.population, self._result.weights
+        every = [*population.units.names, *self._model.weights._terms, *listed_terms(() if terms is None else terms)]
+        wider = replace(population, units=on_terms(self._study, population, dict.fromkeys(every)))
+        if by is None:
+            return self._named(balance_table(wider, weights))
+        codes, levels = pd.factorize(unit_column(self._study, population, by), sort=True, use_na_sentinel=False)
+        if len(levels) > _MOST_SUBGROUPS:
+            raise DataError(f"{by!r} has {len(levels):,} values. Group them into at most {_MOST_SUBGROUPS} subgroups.")
+        tables = [balance_table(wider, weights, codes == k) for k in range(len(levels))]
+        return self._named(pd.concat(tables, keys=list(levels), names=[by]))
 
     def data(self) -> pd.DataFrame:
         """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.
@@ -143,7 +198,7 @@ class Match:
     ) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
-        `kind` is "balance", "weights", "distribution" (of `covariate`; by default the least balanced one)
+        `kind` is "balance", "weights", "overlap", "distribution" (of `covariate`; by default the least balanced one)
         or "sensitivity" (the interval for `outcome` against the norm; without an outcome, the bias bound).
         """
         found = self.estimate(outcome, level=level) if kind == "sensitivity" and outcome is not None else None

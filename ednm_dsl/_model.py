@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl._analysis.tune import tuned
-from ednm_dsl._binding import bind, needs_of, signed_weights
+from ednm_dsl._binding import bind, needs_of, population_for, signed_weights
+from ednm_dsl._frontier import Frontier
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
+from ednm_dsl._recommended import recommendation
 from ednm_dsl._study import Study
 from ednm_dsl._target import Target
 from ednm_dsl._tasks import tasks_for
@@ -56,22 +58,41 @@ class Model:
         return replace(self, lam=positive(lam, "lam", or_zero=True))
 
     @typechecked
-    def tune(self, study: Study, outcome: Any, *, seed: Whole = 0) -> Model:
-        """For a kernel space: the model whose bandwidth and `lam` best explain the weighted arms' outcomes.
+    def tune(self, study: Study, outcome: Any, *, seed: Whole = 0, relevance: bool = False) -> Model:
+        """The model whose bandwidths, multipliers and `lam` best explain the outcomes of the arms that are weighted.
 
-        They maximise a Gaussian process's marginal likelihood, on at most 1,000 units an arm, drawn with `seed`.
-        This is the only call that lets an outcome affect weights, and `tuned_on` records it.
+        With `relevance`, each kernel also gets a scale for each covariate. All maximise a Gaussian process's marginal
+        likelihood, on at most 1,000 units an arm, drawn with `seed`. `tuned_on` records that an outcome was read.
         """
-        units = self._target.bind(study).units
+        units = population_for(self._target, study, needs_of(self.space))[1].units
         y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
-        space, lam = tuned(self.space, units, y, int(seed))
+        space, lam = tuned(self.space, units, y, int(seed), relevance)
+        return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
+
+    def _having_read(self, outcome: Any, arms: tuple[bool, ...]) -> Model:
         name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
-        arms = (
-            "both arms'" if len(units.weighted) > 1 else "the treated units'" if units.weighted[0] else "the controls'"
-        )
-        return replace(
-            self, space=space, lam=lam, tuned_on="outcome" if name in (None, "") else str(name), _tuned_arms=arms
-        )
+        whose = "both arms'" if len(arms) > 1 else "the treated units'" if arms[0] else "the controls'"
+        return replace(self, tuned_on="outcome" if name in (None, "") else str(name), _tuned_arms=whose)
+
+    @staticmethod
+    @typechecked
+    def recommended(study: Study, outcome: Any = None, *, target: Any = "ATT", seed: Whole = 0) -> Model:
+        """The model that we would use for this `target`. Without an outcome it reads none.
+
+        Then estimate with `adjust="boosting"`.
+        """
+        aim = target if isinstance(target, Target) else Target.of(target, None)
+        population = aim.bind(study)
+        units = population.units
+        y = None if outcome is None else study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
+        space, lam, is_tuned = recommendation(population, y, int(seed))
+        model = Model(space, Weights.probability(), lam, _target=aim)
+        return model._having_read(outcome, units.weighted) if is_tuned else model
+
+    @typechecked
+    def frontier(self, study: Study, outcome: Any = None, *, unmatched: str = "raise", **options: Any) -> Frontier:
+        """This model solved along `lam`, with these options of `solve`: its error against its effective sample."""
+        return Frontier(self, study, outcome, unmatched, options)
 
     def derive(self) -> Derivation:
         """The worst-case error and the program, step by step. It needs no data."""

@@ -47,6 +47,11 @@ class Program:
         # The arms differ at most in whether their sizes make a flow whole.
         self._kind = max((kind_of(task.instance) for task in tasks), key=lambda kind: kind.startswith("MI"))
 
+    def _regularized(self, lam: float) -> Program:
+        """The same program to solve under another penalty, without binding and dropping again."""
+        tasks = tuple(replace(task, instance=replace(task.instance, lam=lam)) for task in self._tasks)
+        return Program(self._model.regularized(lam), self._binding, self._left_out, tasks, self._derivation)
+
     @property
     def kind(self) -> str:
         """Such as "LP", "network flow", "QP", "SOCP", "MILP", "MIQP" or "MISOCP"."""

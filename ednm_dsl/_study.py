@@ -156,7 +156,7 @@ class Study:
         if isinstance(outcome, str | int):
             if outcome == self._treatment:
                 raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
-            if outcome in self._covariates or outcome in named:
+            if outcome in self._covariates or str(outcome) in named:
                 role = "among the covariates" if outcome in self._covariates else "named in the model"
                 warn(
                     f"The outcome {outcome!r} is {role}, so the weights were chosen to balance it "

@@ -56,7 +56,7 @@ def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) ->
         bands = [task.instance.allowed.bands for task in tasks]
         is_possible = all(is_surely_possible(task.instance) for task in tasks)
         if is_possible and any(needs_whole_check(task.instance) for task in tasks):
-            is_possible = most_balanced(arms, bands, losses.masses, shape).most >= np.count_nonzero(losses.masses)
+            is_possible = most_balanced(arms, bands, losses.masses, shape).most >= int(np.count_nonzero(losses.masses))
         if not is_possible:
             # All restrictions choose together, so only those go first who could be served by nobody.
             most, losses = int(np.count_nonzero(losses.masses)), Losses.found(stated, arms, WeightShape(), dropping)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
@@ -16,6 +16,8 @@ from ednm_dsl._study import Study
 from ednm_dsl.spaces.data.matrices import bind_features
 from ednm_dsl.spaces.data.units import Units, suggestion
 from ednm_dsl.spaces.support.errors import DataError, ModelError
+
+Term: TypeAlias = str | sympy.Basic
 
 
 def listed_terms(terms: Any) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ import sympy
 from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._analysis.population import Population
 from ednm_dsl._study import Study
-from ednm_dsl._terms import columns_in, listed_terms, on_terms
+from ednm_dsl._terms import Term, columns_in, listed_terms, on_terms
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from ednm_dsl._model import Model
 
 Size: TypeAlias = Real | Fraction | sympy.Expr
-Term: TypeAlias = str | sympy.Basic
 
 
 @dataclass(frozen=True)
@@ -152,10 +151,12 @@ class Weights:
         return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
 
     @property
+    def _terms(self) -> list[Term]:
+        return [term for each in self._conditions for terms, _ in each.balanced for term in terms]
+
+    @property
     def _needs(self) -> Needs:
-        return Needs(
-            balanced=columns_in(term for each in self._conditions for terms, _ in each.balanced for term in terms)
-        )
+        return Needs(balanced=columns_in(self._terms))
 
     def _with_sides(self, allowed: WeightSet, study: Study, population: Population, arm: Arm) -> WeightSet:
         """The side constraints in numbers for one arm, and for the target that remains."""

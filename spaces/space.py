@@ -74,11 +74,22 @@ class Space(ABC):
 
     @staticmethod
     @typechecked
-    def kernel(kernel: Kernel | Callable[..., Any], *, scale: str | None = "whiten") -> Space:
-        """The kernel's Hilbert space (Theorem 6). `scale` is "whiten", "standardize", "zscore" or None."""
+    def kernel(
+        kernel: Kernel | Callable[..., Any],
+        *,
+        scale: str | None = "whiten",
+        relevance: Mapping[str, Real] | None = None,
+    ) -> Space:
+        """The kernel's Hilbert space (Theorem 6). `scale` is "whiten", "standardize", "zscore" or None.
+
+        `relevance` then multiplies the covariates that it names.
+        """
         from ednm_dsl.spaces.rkhs import Rkhs
 
-        return Rkhs(as_kernel(kernel), scale)
+        factors = tuple(
+            (name, positive(factor, "Each relevance", or_zero=True)) for name, factor in (relevance or {}).items()
+        )
+        return Rkhs(as_kernel(kernel), scale, factors or None)
 
     @staticmethod
     @typechecked

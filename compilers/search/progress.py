@@ -1,4 +1,4 @@
-"""A progress bar for long solves: how far the gap has closed."""
+"""Progress bars for long work. By default only an interactive session shows one, and only after a wait."""
 
 from __future__ import annotations
 
@@ -47,3 +47,19 @@ def watching(instance: Instance, progress: bool | None) -> Iterator[Callable[[Ca
         finally:
             done.set()
             ticker.join()
+
+
+@contextmanager
+def counting(what: str, total: int, progress: bool | None) -> Iterator[Callable[[], object]]:
+    """A function to call after each of `total` steps."""
+    from tqdm import tqdm
+
+    layout, is_shown = what + " |{bar:20}| {elapsed}", _is_interactive() if progress is None else progress
+    with tqdm(
+        total=total,
+        bar_format=layout,
+        delay=0 if progress else _QUIET_SECONDS,
+        leave=bool(progress),
+        disable=not is_shown,
+    ) as bar:
+        yield bar.update

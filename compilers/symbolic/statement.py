@@ -91,7 +91,7 @@ class Statement:
                 needs = Needs(strata=tuple(name for name in columns if isinstance(name, str)))
                 meaning = f"the strata of {listing(columns)}"
                 strata = self._matrix(
-                    balls.Source("𝒮", r"\mathcal{S}", meaning, partial(_strata, columns), needs),
+                    balls.Source("𝒮", r"\mathcal{S}", meaning, partial(strata_of, columns), needs),
                     on * (needs.strata != columns),
                 )
                 letter = "a" if v == ex.SIGNED else "v"
@@ -115,6 +115,6 @@ class Statement:
         return symbol
 
 
-def _strata(columns: tuple[str | Coarsening, ...], units: Units) -> Partition:
+def strata_of(columns: tuple[str | Coarsening, ...], units: Units) -> Partition:
     keys = tuple((by, units.exact[by]) if isinstance(by, str) else ("cell", by._bind(units).codes) for by in columns)
     return Partition.crossing((values for _, values in keys), keys)

@@ -31,10 +31,24 @@ def standardising_spread(X: Array, population: Population) -> Array:
     return np.asarray(np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0)))
 
 
-def balance_table(population: Population, weights: Array) -> pd.DataFrame:
-    """`weights` has one entry a unit, and sums to 1 in each arm."""
+def standardised_differences(population: Population, weights: Array) -> pd.DataFrame:
+    units = population.units
+    signed = {"before": units.before(True) - units.before(False), "after": np.where(units.treated, weights, -weights)}
+    X, spread = units.X - units.X[0], standardising_spread(units.X, population)
+    return pd.DataFrame({when: a @ X / spread for when, a in signed.items()}, units.names)
+
+
+def balance_table(population: Population, weights: Array, subgroup: Array | None = None) -> pd.DataFrame:
+    """`weights` has one entry a unit, and sums to 1 in each arm. A `subgroup` keeps the whole study's SDs."""
     units, rows = population.units, []
     treated, controls, before = units.arm(True), units.arm(False), units.before(True) + units.before(False)
+    target = population.target
+    if subgroup is not None:
+        before, weights = (
+            np.where(treated, _within(w * treated, subgroup), _within(w * controls, subgroup))
+            for w in (before, weights)
+        )
+        target = _within(target, subgroup)
     for x, spread, binary in zip(units.X.T, standardising_spread(units.X, population), is_binary(units.X), strict=True):
         origin, x = x[0], x - x[0]
         order = np.argsort(x)
@@ -46,7 +60,7 @@ def balance_table(population: Population, weights: Array) -> pd.DataFrame:
             row[f"smd_{when}"] = (mean1 - mean0) / spread
             row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
             row[f"ks_{when}"] = abs(np.cumsum(np.where(treated, w, -w)[order])[:-1][steps]).max(initial=0)
-            aim = float(population.target @ x)
+            aim = float(target @ x)
             row[f"smd_treated_target_{when}"], row[f"smd_control_target_{when}"] = (
                 np.array([mean1, mean0]) - aim
             ) / spread
@@ -59,8 +73,15 @@ def balance_table(population: Population, weights: Array) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(units.names, name="covariate"))[columns + ["mean_target"] * is_own]
 
 
+def _within(weights: Array, subgroup: Array) -> Array:
+    """NaN if the subgroup has none of the weight."""
+    return np.asarray(weights * subgroup / (weights[subgroup].sum() or np.nan))
+
+
 def _moments(x: Array, w: Array) -> tuple[float, float]:
     """The weighted mean, and the variance that is unbiased under reliability weights."""
+    if np.isnan(w).any():
+        return np.nan, np.nan
     mean, freedom = float(w @ x), 1 - float(w @ w)
     if np.ptp(x[w > 0]) == 0:
         return float(x[w > 0][0]), 0.0 if freedom > 1e-12 else np.nan

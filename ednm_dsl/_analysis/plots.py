@@ -1,4 +1,4 @@
-"""The four plots of a match. Shapes and line styles differ too, so they survive printing in grey."""
+"""The plots of a match. Shapes and line styles differ too, so they survive printing in grey."""
 
 from __future__ import annotations
 
@@ -7,16 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ednm_dsl._analysis.balance import balance_table
 from ednm_dsl._analysis.estimate import Estimate, half_width
 from ednm_dsl._analysis.result import Result
+from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary
-from ednm_dsl.spaces.data.units import suggestion
+from ednm_dsl.spaces.data.units import Units, suggestion
+from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
 
-_BEFORE, _AFTER, _TREATED, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
-_ARMS = {True: _BEFORE, False: _AFTER}
+_BEFORE, _AFTER, _TARGET, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
+_ARMS, _NAMES = {True: _BEFORE, False: _AFTER}, {True: "Treated", False: "Controls"}
+#: In inches: the most that fits a page, what a row of the balance plot takes if it can, and the rest of that plot.
+_PAGE, _ROW, _MARGINS = 9.0, 0.25, 1.2
+#: Beyond this many rows their labels could not be read, so only the least balanced are drawn.
+_MOST_ROWS, _LONGEST_LABEL, _BINS = 90, 28, 40
 
 
 def new_axes(height: float = 3.6) -> Any:
@@ -33,21 +40,43 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
         "balance": lambda ax: _balance(result, ax),
         "weights": lambda ax: _weights(result, ax),
         "distribution": lambda ax: _distribution(result, ax, covariate or _least_balanced(result)),
+        "overlap": lambda ax: _overlap(result, ax),
         "sensitivity": lambda ax: _sensitivity(result, ax, estimate, outcome),
     }
     if kind not in plots:
         raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(plots))}")
-    names = result.units.names
+    names = list(dict.fromkeys(result.units.sources + result.units.names))
     if covariate is not None and covariate not in names:
-        raise DataError(f"{covariate!r} is not an encoded covariate. {suggestion(covariate, names)}")
+        raise DataError(f"{covariate!r} is not a covariate. {suggestion(covariate, names)}")
     if ax is None:
-        ax = new_axes(max(2.6, 1.3 + 0.27 * len(names)) if kind == "balance" else 3.6)
+        ax = new_axes(
+            float(np.clip(_MARGINS + _ROW * len(_once(result.units)), 2.6, _PAGE)) if kind == "balance" else 3.6
+        )
     plots[kind](ax)
-    ax.set_title(f"Estimand: {result.estimand}", loc="left", fontsize="small", pad=34)
-    ax.locator_params(axis="x", nbins=6)
+    return _finished(ax, result.estimand)
+
+
+def _finished(ax: Any, estimand: str) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
+    rows = math.ceil(len(ax.get_legend_handles_labels()[1]) / 3)
+    if rows:
+        ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
+    ax.set_title(f"Estimand: {estimand}", loc="left", fontsize="small", pad=8 + 15 * rows)
     return ax
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
+
+
+def _once(units: Units) -> list[str]:
+    """The encoded columns, without the first of a factor's two: that only mirrors the other."""
+    twins = {k for k in range(len(units.names) - 1) if units.sources[k] == units.sources[k + 1]}
+    return [
+        name
+        for k, name in enumerate(units.names)
+        if not (k in twins and (units.X[:, k] + units.X[:, k + 1] == 1).all())
+    ]
 
 
 def _least_balanced(result: Result) -> str:
@@ -56,38 +85,67 @@ def _least_balanced(result: Result) -> str:
 
 
 def _balance(result: Result, ax: Any) -> None:
-    table = balance_table(result.population, result.weights).sort_values("smd_before", key=abs, kind="stable")
+    every = result.differences.loc[_once(result.units)]
+    worst = every.abs().max(axis=1).nlargest(_MOST_ROWS).index
+    table = every.loc[worst].sort_values("before", key=abs, kind="stable")
     rows = np.arange(len(table))
+    points = float(np.clip(0.85 * 72 * (ax.get_figure().get_figheight() - _MARGINS) / len(table), 5, 10))
     ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.hlines(rows, table["smd_before"], table["smd_after"], color=_GUIDE, linewidth=0.6)
-    ax.plot(table["smd_before"], rows, "o", color=_BEFORE, markerfacecolor="white", label="Before")
-    ax.plot(table["smd_after"], rows, "o", color=_AFTER, label="After")
-    ax.set_yticks(rows, table.index, parse_math=False)
-    ax.set(xlabel="Standardised mean difference (treated − controls)", ylim=(-0.6, len(table) - 0.4))
+    ax.hlines(rows, table["before"], table["after"], color=_GUIDE, linewidth=0.6)
+    ax.plot(table["before"], rows, "o", color=_BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
+    ax.plot(table["after"], rows, "o", color=_AFTER, markersize=0.6 * points, label="After")
+    ax.set_yticks(rows, list(map(_short, table.index)), parse_math=False, fontsize=points)
+    part = f"\nThe {len(table)} largest of {len(every)}" * (len(table) < len(every))
+    ax.set(xlabel=f"Standardised mean difference (treated − controls){part}", ylim=(-0.6, len(table) - 0.4))
+    ax.locator_params(axis="x", nbins=6)
 
 
 def _weights(result: Result, ax: Any) -> None:
-    for task, solution in zip(result.tasks, result.solutions, strict=True):
-        used, name = np.sort(solution.weights[solution.weights > 0])[::-1], task.arm.view.nouns.pool.capitalize()
-        ends, colour = np.unique(np.linspace(0, len(used), 2000).round().astype(int)), _ARMS[task.arm.treated]
-        ax.stairs(used[ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=name)
-        ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective sample ({solution.ess:,.0f})")
-    one = 1 / np.count_nonzero(result.population.masses)
-    ax.axhline(one, color=_TREATED, linestyle="--", linewidth=1, label="One unit of the target")
+    plan, used = result.solutions[0].plan, [solution.weights[solution.weights > 0] for solution in result.solutions]
+    if plan and len(used) == 1 and np.ptp(used[0]) <= 1e-9 * used[0][0]:  # Equal weights say nothing, and distances do.
+        ax.hist(
+            plan.distance,
+            _BINS,
+            weights=plan.mass,
+            color=_AFTER,
+            alpha=0.85,
+            label=f"{len(used[0]):,} pairs, equally weighted",
+        )
+        ax.axvline(plan.cost, color=_TARGET, linestyle="--", linewidth=1, label=f"Mean ({plan.cost:.3g})")
+        ax.set(xlabel="Distance within a pair", ylabel="Share of the pairs")
+        return
+    for task, solution, weights in zip(result.tasks, result.solutions, used, strict=True):
+        ends, colour = np.unique(np.linspace(0, len(weights), 2000).round().astype(int)), _ARMS[task.arm.treated]
+        label = f"{_NAMES[task.arm.treated]} ({len(weights):,} of {len(solution.weights):,})"
+        ax.stairs(np.sort(weights)[::-1][ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=label)
+        ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective: {solution.ess:,.0f}")
+    ax.axhline(
+        1 / np.count_nonzero(result.population.masses),
+        color=_TARGET,
+        linestyle="--",
+        linewidth=1,
+        label="One unit of the target",
+    )
     ax.set(xlabel="Units that have weight, the heaviest first", ylabel="Weight")
     ax.set_xlim(left=0)
 
 
 def _distribution(result: Result, ax: Any, covariate: str) -> None:
-    units, curves = result.units, {}
-    values, position = np.unique(units.X[:, units.names.index(covariate)], return_inverse=True)
-    for task in result.tasks:
-        name, treated = task.arm.view.nouns.pool.capitalize(), task.arm.treated
-        curves[f"{name} before"] = (units.before(treated), _ARMS[treated], ":")
-        curves[f"{name} after"] = (units.arm(treated) * result.weights, _ARMS[treated], "-")
-    curves["Target"] = (result.population.target, _TREATED, "--")
-    for label, (mass, colour, style) in curves.items():
+    units, masses = result.units, {}
+    for treated in units.weighted:
+        masses[f"{_NAMES[treated]} before"] = (units.before(treated), _ARMS[treated], ":")
+        masses[f"{_NAMES[treated]} after"] = (units.arm(treated) * result.weights, _ARMS[treated], "-")
+    masses["Target"] = (result.population.target, _TARGET, "--")
+    own = units.on([covariate])
+    X = own.X[:, [own.names.index(covariate)]] if covariate in own.names else own.X
+    if is_binary(X).all():
+        levels = ["0", "1"] if covariate in own.names else [name.removeprefix(f"{covariate}_") for name in own.names]
+        _bars(ax, np.hstack([1 - X, X]) if covariate in own.names else X, levels, masses)
+        ax.set_ylabel(covariate, parse_math=False)
+        return
+    values, position = np.unique(X[:, 0], return_inverse=True)
+    for label, (mass, colour, style) in masses.items():
         share = np.cumsum(np.bincount(position, mass)) / mass.sum()
         # Steps too small to see would only bloat a vector file.
         shown = np.append(np.unique(np.round(share * 2000), return_index=True)[1], len(values) - 1)
@@ -95,6 +153,60 @@ def _distribution(result: Result, ax: Any, covariate: str) -> None:
         ax.step(x, y, where="post", color=colour, linestyle=style, linewidth=1.5, label=label)
     ax.set_xlabel(covariate, parse_math=False)
     ax.set(ylabel="Cumulative share", ylim=(0, 1.02))
+    ax.locator_params(axis="x", nbins=6)
+
+
+def _bars(ax: Any, flags: Array, levels: list[str], masses: dict[str, tuple[Array, str, str]]) -> None:
+    rows, height = np.arange(len(levels)), 0.8 / len(masses)
+    for k, (label, (mass, colour, style)) in enumerate(masses.items()):
+        fill = "white" if style == ":" else colour
+        ax.barh(
+            rows + height * (k + 0.5) - 0.4,
+            mass @ flags,
+            height,
+            color=fill,
+            edgecolor=colour,
+            linewidth=0.8,
+            label=label,
+        )
+    ax.set_yticks(rows, list(map(_short, levels)), parse_math=False, fontsize="small")
+    ax.set(xlabel="Share", ylim=(len(levels) - 0.5, -0.5))
+
+
+def _overlap(result: Result, ax: Any) -> None:
+    from scipy.special import expit
+
+    units = result.units
+    score = expit(propensity_logit(units)[:, 0])
+    edges = np.histogram_bin_edges(score[units.in_study], _BINS)
+    for treated, sign in ((True, 1), (False, -1)):
+        before, after = (
+            np.histogram(score, edges, weights=w)[0]
+            for w in (units.before(treated), units.arm(treated) * result.weights)
+        )
+        ax.stairs(sign * after, edges, fill=True, color=_ARMS[treated], alpha=0.6, label=f"{_NAMES[treated]} after")
+        ax.stairs(sign * before, edges, color=_ARMS[treated], linewidth=1.3, label=f"{_NAMES[treated]} before")
+    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.3g}")
+    ax.set(xlabel="Propensity score (logistic)", ylabel="Share: treated above, controls below")
+
+
+def draw_frontier(table: pd.DataFrame, weighted: tuple[bool, ...], ax: Any) -> Any:
+    ax = new_axes() if ax is None else ax
+    for treated in weighted:
+        ess = table["ess_treated" if treated else "ess"]
+        ax.plot(
+            ess, table["error"], "s--" if treated else "o-", color=_ARMS[treated], markersize=4, label=_NAMES[treated]
+        )
+    # A label for each point that lies clear of the last one labelled.
+    last, spans = None, np.array([np.ptp(ess) or 1, np.ptp(table["error"]) or 1])
+    for lam, point in zip(table["lam"], np.column_stack([ess, table["error"]]), strict=True):
+        if last is None or (abs(point - last) / spans > (0.2, 0.1)).any():
+            last = point
+            ax.annotate(f"lam {lam:.3g}", point, (-4, 5), textcoords="offset points", fontsize="x-small", ha="right")
+    ax.margins(x=0.2, y=0.1)
+    ax.set(xlabel="Effective sample size", ylabel="Worst-case error")
+    return _finished(ax, table.attrs["estimand"])
 
 
 def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: str) -> None:

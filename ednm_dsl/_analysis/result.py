@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.balance import standardised_differences
 from ednm_dsl._analysis.population import Population
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.checking.certify import Solution
@@ -101,6 +102,15 @@ class Result:
         """The error, or 0 if it is only what a solver leaves of 0."""
         noise = _SOLVER_NOISE * sum(task.instance.gap_unit for task in self.tasks)
         return self.total.error if self.total.error > noise else 0.0
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each covariate's standardised mean difference, "before" and "after"."""
+        return standardised_differences(self.population, self.weights)
+
+    @property
+    def largest_smd(self) -> float:
+        return float(self.differences["after"].abs().max())
 
     @property
     def dropped(self) -> pd.Index:

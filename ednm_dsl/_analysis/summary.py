@@ -11,6 +11,11 @@ from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
 
+#: The usual limit on a standardised mean difference.
+_BALANCED = 0.1
+#: How many columns a warning names as the worst, and lists in a model.
+_WORST, _LISTED = 5, 12
+
 
 def _facts(result: Result) -> dict[str, str]:
     units, stated, total = result.units, result.stated, result.total
@@ -24,6 +29,9 @@ def _facts(result: Result) -> dict[str, str]:
         if treated in units.weighted or np.ptp(weights[weights > 0]):
             text += f" have weight; effective sample {result.arms[name].ess:,.1f}"
         facts["Treated" if treated else "Controls"] = text
+    before, after = (result.differences[when].abs() for when in ("before", "after"))
+    facts["Balance"] = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
+    facts["Balance"] += f" ({after.idxmax()})" * bool(after.max() >= 5e-4)
     facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(units.weighted) > 1 and result.error:
         facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
@@ -35,6 +43,18 @@ def _facts(result: Result) -> dict[str, str]:
 
 def cautions(result: Result) -> list[str]:
     kept, notes, target = int(np.count_nonzero(result.population.masses)), [], result.tasks[0].arm.view.nouns.target
+    after = result.differences["after"].abs().sort_values(ascending=False, kind="stable")
+    if len(worst := after[after > _BALANCED * (1 + 1e-4)]):
+        shown, covariates = (
+            (f"{name} {smd:.2f}" for name, smd in worst[:_WORST].items()),
+            list(dict.fromkeys(result.units.sources)),
+        )
+        terms = covariates if len(covariates) <= _LISTED else "list(study.X)"
+        notes.append(
+            f"Not balanced: {len(worst)} of {len(after)} columns have an |SMD| above {_BALANCED}, the worst "
+            f'{", ".join(shown)}. "Optimal" speaks only of the model. To mend it, add '
+            f"& Weights.balanced({terms}, {_BALANCED}) to the weights. If no weights can, the arms do not overlap."
+        )
     for task, solution in zip(result.tasks, result.solutions, strict=True):
         if solution.ess < max((kept if len(result.tasks) == 1 else min(kept, len(solution.weights))) / 4, 10):
             notes.append(

@@ -1,4 +1,4 @@
-"""A kernel's bandwidth and the penalty, from the weighted arms' outcomes by marginal likelihood.
+"""A lone kernel's bandwidth and the penalty, from the weighted arms' outcomes by marginal likelihood.
 
 The outcomes are modelled as a constant, plus a Gaussian process with covariance γ²K, plus noise of
 variance γ²·lam. Under that model error² + lam·‖W‖² is the estimate's mean squared error, up to constants.
@@ -12,20 +12,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from ednm_dsl._analysis.likelihood import Sample
+from ednm_dsl._analysis.tune_parts import tuned_parts
 from ednm_dsl.spaces.algebra import Multiple, On
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
+from ednm_dsl.spaces.support.errors import DataError, warn
+from ednm_dsl.spaces.support.resources import one_blas_thread
 
 _MOST_CONTROLS = 1000
 _STRETCHES = np.linspace(math.log(1 / 32), math.log(32), 11)
 _PENALTIES = np.linspace(math.log(1e-8), math.log(1e4), 29)
 
 
-def tuned(space: Space, units: Units, y: Array, seed: int) -> tuple[Space, float]:
+def tuned(space: Space, units: Units, y: Array, seed: int, relevance: bool) -> tuple[Space, float]:
+    lone, samples = space, samples_of(units, y, seed)
+    while isinstance(lone, On | Multiple):
+        lone = lone.space
+    if relevance or not isinstance(lone, Rkhs):
+        return tuned_parts(space, units, samples, relevance)[:2]
+    with one_blas_thread():
+        return _tuned(space, units, samples)
+
+
+def samples_of(units: Units, y: Array, seed: int) -> list[Sample]:
     samples = []
     for treated in units.weighted:
         rows, who = np.flatnonzero(units.arm(treated) & np.isfinite(y)), "treated units" if treated else "controls"
@@ -35,27 +48,20 @@ def tuned(space: Space, units: Units, y: Array, seed: int) -> tuple[Space, float
             warn(f"{lacking} {who} have no outcome, so tuning used the other {len(rows)}.")
         rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
         samples.append((rows, y[rows] - y[rows].mean()))
-    return _tuned(space, units, samples)
+    return samples
 
 
-def _tuned(space: Space, units: Units, samples: list[tuple[Array, Array]]) -> tuple[Space, float]:
+def _tuned(space: Space, units: Units, samples: list[Sample]) -> tuple[Space, float]:
     if isinstance(space, On):
         inner, lam = _tuned(space.space, units.on(space.columns), samples)
         return replace(space, space=inner), lam
     if isinstance(space, Multiple):
         inner, lam = _tuned(space.space, units, samples)
         return replace(space, space=inner), lam * space.factor**2
-    if not isinstance(space, Rkhs):
-        raise ModelError(f"tune needs a lone Space.kernel(...), not {space!r}. Use regularized(lam) instead.")
-    points = space._gram(units).points
-    default, stated = default_sigma(points, units.reference), space.reproducing
-    given: list[float] = []
-
-    def note(sigma: float | None) -> float:
-        given.append(sigma or default)
-        return default
-
-    stated._with_sigma(note)
+    assert isinstance(space, Rkhs)
+    points, stated = space._gram(units).points, space.reproducing
+    default = default_sigma(space._points(units), units.reference)
+    given = [sigma or default for sigma in stated._sigmas()]
 
     def stretched(log_factor: float) -> Kernel:
         """All bandwidths move together, around the default: where the user started does not matter."""

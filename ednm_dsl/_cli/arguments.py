@@ -55,6 +55,19 @@ def build_parser() -> argparse.ArgumentParser:
     analysis.add_argument(
         "--tune", action="store_true", help="fit a kernel's bandwidth and penalty to the weighted arms' outcomes"
     )
+    analysis.add_argument(
+        "--adjust",
+        choices=["none", "linear", "boosting"],
+        help="an outcome regression (default: boosting, or none with --model)",
+    )
+    analysis.add_argument("--cluster", type=_text, metavar="COLUMN", help="cluster the standard error by this column")
+    analysis.add_argument("--population", action="store_true", help="the standard error for the population's effect")
+    analysis.add_argument(
+        "--scale",
+        choices=["difference", "ratio", "odds"],
+        default="difference",
+        help="of the effect (default difference)",
+    )
     analysis.add_argument("--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK")
     analysis.add_argument(
         "--time-limit", type=float, metavar="SECONDS", help="search this long, then keep the best weights"
@@ -81,7 +94,7 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         help="CSV, TSV, Parquet, Stata or Excel",
     )
     command.add_argument(
-        "--model", type=_text, required=True, help="space @ weights, as in Python; see the examples below"
+        "--model", type=_text, help="space @ weights, as in Python (examples below); by default the recommended one"
     )
     command.add_argument(
         "--treatment",

@@ -25,7 +25,7 @@ def targeted(options: Namespace, model: Model) -> Model:
     return model.targeting(options.target) if options.target and options.target.upper() in NAMED else model
 
 
-def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, Model, Columns]:
+def load(options: Namespace, model: Model, outcome: list[str], cluster: list[str]) -> tuple[Study, Model, Columns]:
     model, needs = targeted(options, model), needs_of(model.space) | model.weights._needs
     # A name such as race_black is a level of a covariate, which the file does not have.
     levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
@@ -40,11 +40,14 @@ def load(options: Namespace, model: Model, outcome: list[str]) -> tuple[Study, M
     if other in outcome:
         raise DataError(f"--target names the outcome {other!r}. A target must not depend on it.")
     masses = [name for name in (options.sampling_weights, None if is_file else other) if name]
-    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *read, *masses]))
+    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *read, *masses, *cluster]))
     if unknown := [name for name in options.categorical if name not in names]:
         raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
     columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
-    labels = [*options.categorical, *(name for name in strata if name not in options.covariates)]
+    labels = [
+        *options.categorical,
+        *(name for name in strata + cluster if name not in (*options.covariates, *masses, *outcome)),
+    ]
     by_label = options.treated is not None and as_number(options.treated, ".") is None
     frame = columns.frame(names, labels, coded=outcome + masses + [options.treatment] * (not by_label))
     for name in set(labels) - set(options.categorical):

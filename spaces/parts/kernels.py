@@ -18,6 +18,9 @@ from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.printing import PLUS, TIMES, call, operand, show
 
+#: From this many columns, distances come faster from a matrix product.
+_MANY_COLUMNS = 12
+
 
 class Kernel(ABC):
     """A kernel k(x, x′). Below, r = ‖x − x′‖₂; σ² defaults to twice the scaled controls' total variance."""
@@ -90,6 +93,26 @@ class Kernel(ABC):
         """This kernel with each bandwidth σ, set or not, replaced by `choose(σ)`."""
         return self
 
+    def _sigmas(self) -> list[float | None]:
+        found: list[float | None] = []
+
+        def note(sigma: float | None) -> float:
+            found.append(sigma)
+            return 1.0
+
+        self._with_sigma(note)
+        return found
+
+    @property
+    def _is_radial(self) -> bool:
+        """Whether it depends on r alone."""
+        parts = (self.first, self.second) if isinstance(self, _Pair) else ()
+        return (
+            all(part._is_radial for part in parts)
+            if parts
+            else isinstance(self, _Gaussian | _Laplacian | _Matern | _Constant)
+        )
+
     def _rank(self, d: int) -> float:
         """The number of features in d dimensions: infinite if there is no end to them, NaN if unknown."""
         return math.inf
@@ -127,10 +150,20 @@ def _exp(exponent: Array) -> Array:
     return values
 
 
-def _distance(left: Array, right: Array) -> Array:
+def distance(left: Array, right: Array) -> Array:
     from scipy.spatial.distance import cdist
 
-    return np.asarray(cdist(left, right))
+    if left.shape[1] < _MANY_COLUMNS or len(left) * len(right) < 10_000:
+        return np.asarray(cdist(left, right))
+    u, v = left - right[0], right - right[0]
+    uu, vv = np.einsum("ij,ij->i", u, u), np.einsum("ij,ij->i", v, v)
+    squared = np.column_stack([-2 * u, uu, np.ones(len(u))]) @ np.column_stack([v, np.ones(len(v)), vv]).T
+    # Expanding the square cancels digits where two points are close, so those are taken again.
+    i, j = np.nonzero(squared < 1e-3 * uu[:, None] + 1e-300)
+    if len(i) > squared.size / 20:
+        return np.asarray(cdist(left, right))
+    squared[i, j] = np.einsum("ij,ij->i", gaps := left[i] - right[j], gaps)
+    return np.asarray(np.sqrt(squared, out=squared))
 
 
 @dataclass(frozen=True)
@@ -156,7 +189,7 @@ class _Gaussian(_WithBandwidth):
     def _matrix(self, left: Array, right: Array) -> Array:
         if factors := self._exponent(left, right):
             return _exp(factors[0] @ factors[1].T)
-        return _exp(-((_distance(left, right) / self.sigma) ** 2))
+        return _exp(-((distance(left, right) / self.sigma) ** 2))
 
 
 class _Exponential(_WithBandwidth):
@@ -169,7 +202,7 @@ class _Exponential(_WithBandwidth):
 
 class _Laplacian(_WithBandwidth):
     def _matrix(self, left: Array, right: Array) -> Array:
-        return _exp(_distance(left, right) / -self.sigma)
+        return _exp(distance(left, right) / -self.sigma)
 
 
 @dataclass(frozen=True, repr=False)
@@ -179,7 +212,7 @@ class _Matern(_WithBandwidth):
     def _matrix(self, left: Array, right: Array) -> Array:
         from scipy.special import gammaln, kve
 
-        z = _distance(left, right) * (math.sqrt(2 * self.nu) / self.sigma)
+        z = distance(left, right) * (math.sqrt(2 * self.nu) / self.sigma)
         closed = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
         if self.nu in closed:
             return np.asarray(np.polyval(closed[self.nu], z) * np.exp(-z))
@@ -229,7 +262,7 @@ class _Linear(Kernel):
 class _Energy(Kernel):
     def _matrix(self, left: Array, right: Array) -> Array:
         lengths = np.add.outer(np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=1))
-        return np.asarray(lengths - _distance(left, right))
+        return np.asarray(lengths - distance(left, right))
 
     def __repr__(self) -> str:
         return "Kernel.energy()"

@@ -57,8 +57,8 @@ def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     if size < most:
         warn(f"The subset of {size:,} is not proven to be the largest. None has more than {most:,}.")
     weights = dealt(instance.twins, (x[:-1] / count)[instance.twins] / size, size, effort.seed)
-    objective, bound = (math.sqrt(instance.lam / members) for members in (size, most))
-    yield Candidate(weights, objective, bound, "largest subset", is_settled=size >= most)
+    objective, least = (math.sqrt(instance.lam / members) for members in (size, most))
+    yield Candidate(weights, objective, least, "largest subset", is_settled=size >= most)
 
 
 def _program(instance: Instance, first: Array, count: Array, size: int | None) -> Counting:

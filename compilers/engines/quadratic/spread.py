@@ -12,13 +12,16 @@ from ednm_dsl.spaces.support.resources import one_blas_thread
 
 #: A working set costs the cube of its free controls, and from about this many the loop is faster.
 _MOST_FREE = 3000
+#: Under a penalty below this share of the kernel, a few features no longer stand in for it, and the limit is this.
+_FAINT, _MOST_FREE_IF_FAINT = 0.05, 9000
 _SAMPLE, _LANDMARKS = 1500, 40
 
 
 def wide_spread(form: QuadraticForm) -> int:
     """About how many controls will be free, or 0 if a working set suits."""
     instance, gram = form.instance, form.gram
-    if not instance.lam or len(instance.pool) <= _MOST_FREE:
+    is_faint = instance.lam < _FAINT * np.median(gram.diagonal(instance.pool[:64]))
+    if not instance.lam or len(instance.pool) <= (most := _MOST_FREE_IF_FAINT if is_faint else _MOST_FREE):
         return 0
     thinning = len(instance.pool) // _SAMPLE
     sample, sources = instance.pool[::thinning], instance.sources
@@ -29,4 +32,4 @@ def wide_spread(form: QuadraticForm) -> int:
         cap, goal = thinning * instance.allowed.cap, gram.times(landmarks, sources, instance.target[sources]) @ turn
         weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap).solve(goal, instance.lam / thinning)
     free = thinning * int(((weights > 0) & (weights < cap)).sum())
-    return free if free > _MOST_FREE else 0
+    return free if free > most else 0

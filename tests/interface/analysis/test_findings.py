@@ -87,8 +87,8 @@ def test_tuning_finds_the_marginal_likelihoods_maximum():
     assert tuned.tuned_on == "y" and "tuned on" in repr(tuned.solve(study))
     blind = (Space.kernel(Kernel.gaussian(), scale=None) @ FREE).tune(study, frame.y.where(frame.treat == 0))
     assert blind == tuned
-    with pytest.raises(ModelError, match="needs a lone"):
-        (Space.linear() @ FREE).tune(study, "y")
+    with pytest.raises(ModelError, match="tune needs"):
+        (Space.lipschitz() @ FREE).tune(study, "y")
 
 
 def test_tuning_spreads_the_weight_on_the_cps_data(cps):
@@ -156,7 +156,7 @@ def test_plots_draw_the_matchs_numbers_on_the_given_axes(nsw):
     match, ax = (Space.lipschitz() @ FREE).solve(nsw), matplotlib.figure.Figure().subplots()
     assert match.plot("balance", ax=ax) is ax
     after = next(drawn for drawn in ax.lines if drawn.get_label() == "After")
-    assert list(after.get_xdata()) == list(match.balance().smd_after[[t.get_text() for t in ax.get_yticklabels()]])
+    assert after.get_xdata() == approx(list(match.balance().smd_after[[t.get_text() for t in ax.get_yticklabels()]]))
     with pytest.raises(ModelError, match="Did you mean 'weights'"):
         match.plot("weight")
 

@@ -1,0 +1,123 @@
+"""Tuning for sums of spaces, strata, and a scale for each covariate: each summand is a Gaussian process of its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ednm_dsl._analysis.likelihood import Fit, Process, Sample, fitted
+from ednm_dsl.compilers.symbolic.statement import strata_of
+from ednm_dsl.spaces.algebra import Multiple, On, Sum, Within
+from ednm_dsl.spaces.balls import Image, Source, WithConstants
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.parts.kernels import Kernel
+from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
+from ednm_dsl.spaces.space import Space, ball_of
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError
+
+#: No covariate is ignored. Each keeps a scale at which the weights would remove all but about one part in this many
+#: of its imbalance, since a weak predictor can still confound.
+BALANCING = 30.0
+#: The least multiplier of a summand.
+_FAINT = 1e-3
+_EACH = 4
+
+#: From the fit and the penalty to the tuned space.
+_Rebuild = Callable[[Fit, float], Space]
+
+
+def rounded(value: float, digits: int = 4) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def useful_pool(units: Units) -> int:
+    """About how many units of an arm will carry its weight: all of them, or a few for each of the other's."""
+    sizes = {True: units.n1, False: units.n0}
+    return min(min(sizes[treated], _EACH * sizes[not treated]) for treated in units.weighted)
+
+
+def tuned_parts(space: Space, units: Units, samples: Sequence[Sample], relevance: bool) -> tuple[Space, float, float]:
+    """The space, lam, and the deviance."""
+    parts = _Parts(relevance, useful_pool(units))
+    rebuild = parts.added(space, units, None)
+    if relevance and not any(process.by_column for process in parts.processes):
+        raise ModelError(f"relevance=True needs a Space.kernel(...) in the model, and {space!r} has none.")
+    fit = fitted(parts.processes, samples)
+    lam = 1 / float(fit.variances[parts.summands].max())
+    return rebuild(fit, lam), rounded(lam), fit.deviance
+
+
+@dataclass
+class _Parts:
+    relevance: bool
+    pool: int
+    processes: list[Process] = field(default_factory=list)
+    #: Which of them stand for a summand. The others are the constants of strata.
+    summands: list[int] = field(default_factory=list)
+
+    def added(self, space: Space, units: Units, cells: Array | None) -> _Rebuild:
+        if isinstance(space, Multiple):
+            return self.added(space.space, units, cells)
+        if isinstance(space, Sum):
+            first, second = self.added(space.first, units, cells), self.added(space.second, units, cells)
+            return lambda fit, lam: first(fit, lam) + second(fit, lam)
+        if isinstance(space, On | Within):
+            if isinstance(space, Within):
+                cells = _crossed(cells, strata_of(space.columns, units).codes)
+                self.processes.append(Process(Kernel.linear(), np.ones((len(units), 1)), cells))
+            inner = self.added(space.space, units.on(space.columns) if isinstance(space, On) else units, cells)
+            return lambda fit, lam: replace(space, space=inner(fit, lam))
+        self.summands.append(k := len(self.processes))
+        process, leaf = self._kernel(space, units, cells, k) if isinstance(space, Rkhs) else _fixed(space, units, cells)
+        self.processes.append(process)
+
+        def rebuild(fit: Fit, lam: float) -> Space:
+            factor = rounded(max(math.sqrt(fit.variances[k] * lam), _FAINT), 3)
+            return leaf(fit, lam) if factor == 1 else factor * leaf(fit, lam)
+
+        return rebuild
+
+    def _kernel(self, space: Rkhs, units: Units, cells: Array | None, k: int) -> tuple[Process, _Rebuild]:
+        if self.relevance:  # Whitening would mix the covariates.
+            space = replace(space, scale="zscore", relevance=None)
+        points = space._gram(units).points
+        default, given = default_sigma(space._points(units), units.reference), space.reproducing._sigmas()
+        least = min((sigma or default for sigma in given), default=default)
+        kernel = space.reproducing._with_sigma(lambda sigma: rounded((sigma or default) * default / least))
+
+        def rebuild(fit: Fit, _: float) -> Space:
+            if not self.relevance:
+                return replace(
+                    space, reproducing=kernel._with_sigma(lambda sigma: rounded((sigma or 1) / fit.scales[k][0]))
+                )
+            floor = (default if given else 1) * math.sqrt(BALANCING / (fit.variances[k] * self.pool))
+            scales = (rounded(max(scale, min(floor, 1.0)), 2) for scale in fit.scales[k])
+            return replace(space, reproducing=kernel, relevance=tuple(zip(units.names, scales, strict=True)))
+
+        scales = points.shape[1] if self.relevance else int(bool(given))
+        return Process(kernel, points, cells, scales, self.relevance), rebuild
+
+
+def _fixed(space: Space, units: Units, cells: Array | None) -> tuple[Process, _Rebuild]:
+    """Features with independent normal coefficients."""
+    ball = ball_of(space)
+    ball = ball.ball if isinstance(ball, WithConstants) else ball
+    if not (isinstance(ball, Image) and isinstance(ball.matrix, Source)):
+        raise ModelError(
+            f"tune needs kernels, features or cells, alone, added or within strata, not {space!r}. "
+            "Use regularized(lam), or choose lam with model.frontier."
+        )
+    features = ball.matrix.bind(units)
+    if isinstance(features, Partition):
+        cells, features = _crossed(cells, features.codes), np.ones((len(units), 1))
+    dense = features if isinstance(features, np.ndarray) else features.toarray()
+    return Process(Kernel.linear(), dense, cells), lambda fit, lam: space
+
+
+def _crossed(cells: Array | None, codes: Array) -> Array:
+    return codes if cells is None else Partition.crossing([cells, codes]).codes
