@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test soak lint wheel bench paper notebooks
+.PHONY: demo test soak lint wheel bench accuracy paper notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -40,6 +40,10 @@ wheel: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py $(ROWS)
 	$(if $(ROWS),,$(BIN)/python benchmarks/inference.py)
+
+accuracy: $(READY)
+	$(BIN)/pip install --quiet --no-deps "causallib>=0.9"  # Only for the ACIC tables that it ships.
+	$(BIN)/python benchmarks/accuracy.py $(ROWS)
 
 paper: $(READY)
 	$(BIN)/python benchmarks/paper.py $(FLAGS)
