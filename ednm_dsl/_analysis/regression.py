@@ -64,7 +64,9 @@ class CrossFitting:
             np.arange(len(rows)) if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1]
         )
         fold = np.random.default_rng(self.seed).permutation(groups.max() + 1)[groups] % FOLDS
-        learner, total, held_out = self._learner(is_rough), 0.0, []
+        # Every fold must fit the same learners, so the smallest sample decides.
+        kinds = 0 if len(rows) - np.bincount(fold).max() < _FEWEST_FOR_TREES else 1 if is_rough else 3
+        learner, total, held_out = self._learner(kinds), 0.0, []
         with _threads_for(len(rows)):
             for k in range(folds := fold.max() + 1):
                 found = learner(self.X[rows[fold != k]], y[rows[fold != k]], self.X)
@@ -75,11 +77,9 @@ class CrossFitting:
         columns[rows[np.argsort(fold, kind="stable")]] = np.vstack(held_out)
         return np.asarray(columns @ _stacking(columns[rows], y[rows]))
 
-    def _learner(self, is_rough: bool) -> _Learner:
+    def _learner(self, kinds: int) -> _Learner:
         if isinstance(self.adjust, str):
-            return (
-                _least_squares if self.adjust == "linear" else lambda X, y, at: _boosted(X, y, at, self.seed, is_rough)
-            )
+            return _least_squares if self.adjust == "linear" else lambda X, y, at: _boosted(X, y, at, self.seed, kinds)
         return self._users
 
     def _users(self, X: Array, y: Array, at: Array) -> Array:
@@ -133,8 +133,8 @@ def _least_squares(X: Array, y: Array, at: Array) -> Array:
     return np.asarray(LinearRegression().fit(X / spread, y).predict(at / spread)[:, None])
 
 
-def _boosted(X: Array, y: Array, at: Array, seed: int, is_rough: bool) -> Array:
-    """A ridge regression; that plus boosted trees on the rest; and, unless `is_rough`, two kinds of trees alone."""
+def _boosted(X: Array, y: Array, at: Array, seed: int, kinds: int) -> Array:
+    """A ridge regression, and the first `kinds` of: that plus boosted trees on the rest, and two of trees alone."""
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import RidgeCV
 
@@ -145,8 +145,7 @@ def _boosted(X: Array, y: Array, at: Array, seed: int, is_rough: bool) -> Array:
     line = ridge.predict(at / spread)
     columns = [line]
     left = y - ridge.predict(X / spread)
-    trees = [(line, left, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][: 1 if is_rough else None]
-    for base, goal, options in trees if len(y) >= _FEWEST_FOR_TREES else ():
+    for base, goal, options in [(line, left, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
         columns.append(
             base + HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal).predict(at)
         )

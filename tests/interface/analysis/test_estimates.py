@@ -314,3 +314,10 @@ def test_the_command_recommends_and_adjusts_by_default(tmp_path, capsys):
 
 def test_scikit_learn_loads_on_first_use():
     subprocess.run([sys.executable, "-c", "import sys, ednm_dsl; assert 'sklearn' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize("controls", [10, 61, 62, 63])
+def test_boosting_at_the_sizes_where_it_starts_and_where_trees_do(controls):
+    frame = table(16, 120).assign(t=np.arange(120) >= controls)
+    found = solved(NEAREST, frame).estimate(3 * frame.a + frame.t, adjust="boosting")
+    assert found.value == approx(1, abs=0.01)
