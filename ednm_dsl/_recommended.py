@@ -18,8 +18,8 @@ _EACH, _MOST_WEIGHTED, _MOST_PAIRS = 3, 7000, 1e8
 _MOST_FEATURES, _MOST_ENTRIES = 600, 8e7
 #: The penalty without an outcome.
 _LAM = 0.01
-#: With one, the kernel that explains it better.
-_KERNELS = (Kernel.matern(1.5), Kernel.laplacian())
+#: With one, the kernel that explains it best. The linear one spares a plain outcome the variance of finer balance.
+_KERNELS = (Kernel.matern(1.5), Kernel.laplacian(), Kernel.linear())
 #: Fewer units than this in an arm cannot say which covariates matter.
 _FEWEST_TO_TUNE = 30
 
@@ -36,7 +36,8 @@ def recommendation(population: Population, y: Array | None, seed: int) -> tuple[
     if y is None or min(pools) < _FEWEST_TO_TUNE:
         return Space.kernel(Kernel.gaussian(), scale="zscore"), _LAM, False
     samples = samples_of(units, y, seed)
-    fits = [tuned_parts(Space.kernel(kernel), units, samples, relevance=True) for kernel in _KERNELS]
-    space, lam, _ = min(fits, key=lambda fit: fit[2])
+    fits = {kernel: tuned_parts(Space.kernel(kernel), units, samples, relevance=True) for kernel in _KERNELS}
+    best = min(fits, key=lambda kernel: fits[kernel][2])
+    (space, lam, _), squared_bandwidth = fits[best], 2 * d if best._sigmas() else 1
     # A noisy outcome asks for a large penalty. Beyond this one no covariate's means would be brought close.
-    return space, min(lam, rounded(useful_pool(units) / (BALANCING * 2 * d))), True
+    return space, min(lam, rounded(useful_pool(units) / (BALANCING * squared_bandwidth))), True

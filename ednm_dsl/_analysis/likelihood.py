@@ -47,6 +47,9 @@ class Process:
         return K if self.cells is None else K * np.equal.outer(self.cells[rows], self.cells[rows])
 
     def gradient(self, rows: Array, scales: Array, K: Array, M: Array) -> Array:
+        if self.by_column and self.kernel == Kernel.linear():  # Each column adds its own outer product.
+            points = self.points[rows] * np.exp(scales)
+            return np.asarray(2 * np.einsum("ij,ij->j", points, self._masked(M, rows) @ points))
         if not (self.by_column and self.kernel._is_radial):
             changes = (self.matrix(rows, scales + step) - K for step in _STEP * np.eye(self.scales))
             return np.array([np.vdot(M, change) / _STEP for change in changes])

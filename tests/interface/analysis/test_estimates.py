@@ -164,7 +164,7 @@ def test_what_cannot_be_estimated_is_named():
         match.estimate("y", cluster=frame.site % 8)
 
 
-@pytest.mark.parametrize("kernel", [Kernel.matern(1.5, 2), Kernel.polynomial(2, 2)], ids=repr)
+@pytest.mark.parametrize("kernel", [Kernel.matern(1.5, 2), Kernel.polynomial(2, 2), Kernel.linear()], ids=repr)
 def test_the_likelihood_and_its_gradient(kernel):
     X, rows = table(9, 40)[[*AB, "noise"]].to_numpy(), np.arange(40)
     y, cells = np.sin(X[:, 0]) + X[:, 2] / 3, rows % 2
@@ -239,6 +239,14 @@ def test_the_recommended_model_reads_only_the_outcome_it_is_given_and_prints_as_
     assert (plain.tuned_on, tuned.tuned_on) == (None, "y") and tuned == Model.recommended(scrambled, "y")
     assert parse_model(repr(plain)) == plain and parse_model(repr(tuned)).space == tuned.space
     assert Model.recommended(study, "y", target="ATE").solve(study).estimand == "ATE"
+
+
+def test_the_recommended_kernel_is_linear_only_for_a_linear_outcome():
+    frame = table(17, 400)
+    study = Study(frame, "t", AB)
+    straight, bent = (Model.recommended(study, f(frame.a) + frame.b + frame.noise / 5) for f in (np.positive, np.abs))
+    assert straight.space.reproducing == Kernel.linear() != bent.space.reproducing
+    assert straight.solve(study).balance().smd_after.abs().max() < 0.01
 
 
 def test_a_large_study_is_recommended_finite_features():
