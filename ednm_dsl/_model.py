@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl._analysis.summary import BALANCED, FEWEST_EFFECTIVE
 from ednm_dsl._analysis.tune import tuned
 from ednm_dsl._binding import bind, needs_of, population_for, signed_weights
 from ednm_dsl._frontier import Frontier
@@ -17,16 +18,19 @@ from ednm_dsl._study import Study
 from ednm_dsl._target import Target
 from ednm_dsl._tasks import tasks_for
 from ednm_dsl._weights import Weights
+from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.expressions import SharedTransport
 from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
-from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
+from ednm_dsl.spaces.support.silence import silenced
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,18 @@ class Model:
         y = None if outcome is None else study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
         space, lam, is_tuned = recommendation(population, y, int(seed))
         model = Model(space, Weights.probability(), lam, _target=aim)
-        return model._having_read(outcome, units.weighted) if is_tuned else model
+        return model._held_in_balance(study, units)._having_read(outcome, units.weighted) if is_tuned else model
+
+    def _held_in_balance(self, study: Study, units: Units) -> Model:
+        """Tuning neglects weak predictors, which readers still want balanced. So demand it, where the arms allow."""
+        rule = Weights.balanced(list(dict.fromkeys(units.sources)), BALANCED)
+        try:
+            with silenced():  # The user's own solve will warn.
+                evenest = replace(self, space=Space.constant(), weights=rule).solve(study, progress=False)
+        except (InfeasibleError, SolverError):
+            return self
+        is_spread = all(evenest.arms[ARM_NAMES[arm]].ess >= FEWEST_EFFECTIVE for arm in units.weighted)
+        return replace(self, weights=rule) if is_spread else self
 
     @typechecked
     def frontier(self, study: Study, outcome: Any = None, *, unmatched: str = "raise", **options: Any) -> Frontier:

@@ -12,7 +12,9 @@ from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
 
 #: The usual limit on a standardised mean difference.
-_BALANCED = 0.1
+BALANCED = 0.1
+#: An effective sample below this is always small.
+FEWEST_EFFECTIVE = 10
 #: How many columns a warning names as the worst, and lists in a model.
 _WORST, _LISTED = 5, 12
 
@@ -44,19 +46,20 @@ def _facts(result: Result) -> dict[str, str]:
 def cautions(result: Result) -> list[str]:
     kept, notes, target = int(np.count_nonzero(result.population.masses)), [], result.tasks[0].arm.view.nouns.target
     after = result.differences["after"].abs().sort_values(ascending=False, kind="stable")
-    if len(worst := after[after > _BALANCED * (1 + 1e-4)]):
+    if len(worst := after[after > BALANCED * (1 + 1e-4)]):
         shown, covariates = (
             (f"{name} {smd:.2f}" for name, smd in worst[:_WORST].items()),
             list(dict.fromkeys(result.units.sources)),
         )
         terms = covariates if len(covariates) <= _LISTED else "list(study.X)"
         notes.append(
-            f"Not balanced: {len(worst)} of {len(after)} columns have an |SMD| above {_BALANCED}, the worst "
+            f"Not balanced: {len(worst)} of {len(after)} columns have an |SMD| above {BALANCED}, the worst "
             f'{", ".join(shown)}. "Optimal" speaks only of the model. To mend it, add '
-            f"& Weights.balanced({terms}, {_BALANCED}) to the weights. If no weights can, the arms do not overlap."
+            f"& Weights.balanced({terms}, {BALANCED}) to the weights. If no weights can, the arms do not overlap."
         )
     for task, solution in zip(result.tasks, result.solutions, strict=True):
-        if solution.ess < max((kept if len(result.tasks) == 1 else min(kept, len(solution.weights))) / 4, 10):
+        hoped = kept if len(result.tasks) == 1 else min(kept, len(solution.weights))
+        if solution.ess < max(hoped / 4, FEWEST_EFFECTIVE):
             notes.append(
                 f"The effective sample is small: {solution.ess:.1f} {task.arm.view.nouns.pool} for {kept:,} {target}, "
                 "so the estimate is noisy. regularized(lam), tune or Weights.bounded spread the weight."

@@ -249,6 +249,15 @@ def test_the_recommended_kernel_is_linear_only_for_a_linear_outcome():
     assert straight.solve(study).balance().smd_after.abs().max() < 0.01
 
 
+@pytest.mark.parametrize("target", ["ATT", "ATE"])
+def test_the_tuned_recommendation_is_balanced_wherever_it_can_be(target):
+    frame = lalonde_614()
+    match = Model.recommended(study := Study(frame, "treat", LALONDE_ALL), "re78", target=target).solve(study)
+    assert match.status == "optimal" and match.balance().smd_after.abs().max() < 0.1 + 1e-6
+    apart = Study(frame.assign(age=frame.age + 50 * frame.treat), "treat", LALONDE_ALL)
+    assert "Not balanced" in repr(Model.recommended(apart, "re78", target=target).solve(apart))
+
+
 def test_a_large_study_is_recommended_finite_features():
     frame, names = simulated("smooth", 5, 30_000, False, 0)
     match = Model.recommended(study := Study(frame, "t", names), "y").solve(study)
