@@ -31,8 +31,9 @@ from ednm_dsl.spaces.support.resources import one_blas_thread
 
 #: The loop gives up after this many rounds, or this many that bring nothing.
 _MOST_ROUNDS, _PATIENCE = 200, 4
-#: A restriction whose constraints are broken by no more than this has valid weights.
-_VIOLATION = 1e-9
+#: A restriction whose constraints are broken by no more than this has valid weights. Once some are known to
+#: exist, a miss up to the second is the solver's noise, which dearer constraints would not mend.
+_VIOLATION, _NOISE = 1e-9, 1e-7
 #: The price of breaking a constraint, in typical errors: at first, its growth when that does not suffice, and at most.
 _ELASTIC, _ELASTIC_GROWTH, _MOST_ELASTIC = 30.0, 100.0, 1e8
 #: With no penalty Newton's method follows a ridge down, which ends at the minimiser of least norm: by this step,
@@ -151,7 +152,7 @@ class Loop:
             self.newton, self.has_only_total, self.ridge = None, False, self.instance.lam
             self._solve_and_price()
             return
-        self.is_feasible = self.has_only_total or answer.violation <= _VIOLATION
+        self.is_feasible = self.has_only_total or answer.violation <= (_NOISE if self.best else _VIOLATION)
         selection.take(answer.x, answer.details, answer.multipliers, self.is_feasible)
         self.prices = price(selection, restriction, answer, selection.x)
         self.is_costly = bool(self.newton) and sum(k.pass_cost(selection.x) for k in selection.kernels) > _CHEAP_PASS
