@@ -16,40 +16,54 @@ from ednm_dsl.spaces.support.arrays import Array
 _MOST_PINNINGS, _MOST_STEPS = 30, 50
 #: If the pinned entries miss their bounds by more than this, rounding has spoilt the solve.
 _MISFIT = 1e-7
+#: A side counts as met within the first, and its pin gives by the second share.
+_SIDE_MARGIN, _SIDE_JITTER = 1e-9, 1e-12
 _TO_BOUNDARY = 0.995
 #: A pivot below this share of its diagonal entry ends G's rank.
 _RANK = 1e-14
 
 
-def pivot(factor: Cholesky, g: Array, low: Array, high: Array, releases: int) -> tuple[Array, bool] | None:
+def pivot(
+    factor: Cholesky, g: Array, low: Array, high: Array, releases: int, sides: Array | None = None
+) -> tuple[Array, bool, Array] | None:
     """Block principal pivoting (Júdice and Pires 1994), with no refactoring of G.
 
-    An entry is pinned to its bound by a multiplier. Releasing pins can cycle, so that is done at most
-    `releases` times. Returns a step that lowers the objective and whether it is the optimum, or None.
+    An entry is pinned to its bound by a multiplier. So is each entry of sidesᵀd, whose bounds follow in `low` and
+    `high`. Releasing pins can cycle, so that is done at most `releases` times. Returns a step that lowers the
+    objective, whether it is the optimum, and the sides' multipliers; or None.
     """
-    m, side = len(g), np.zeros(len(g), dtype=int)  # −1 at low, 1 at high, 0 free.
+    m, side = len(g), np.zeros(len(low), dtype=int)  # −1 at low, 1 at high, 0 free.
+    sides = np.zeros((m, 0)) if sides is None else sides
     y0, ones = factor.forward(np.vstack([g, np.ones(m)]))
-    # Row `slot[j]` of Y is column j of L⁻¹; row 0 stands for the total.
-    Y, products, slot = ones[None, :], np.array([[ones @ ones]]), np.zeros(m, dtype=int)
+    # Row `slot[j]` of Y is column j of L⁻¹[I, sides]; row 0 stands for the total.
+    Y, products, slot = ones[None, :], np.array([[ones @ ones]]), np.zeros(len(low), dtype=int)
+    margin = np.append(np.zeros(m), np.full(sides.shape[1], _SIDE_MARGIN))
     for attempt in range(releases + _MOST_PINNINGS):
         pinned = np.flatnonzero(side)
         if (fresh := pinned[slot[pinned] == 0]).size:
-            rows = factor.inverse_columns(fresh)
-            slot[fresh], cross = len(Y) + np.arange(len(fresh)), rows @ Y.T
-            Y, products = np.vstack([Y, rows]), np.block([[products, cross.T], [cross, rows @ rows.T]])
+            rows = factor.inverse_columns(fresh[fresh < m])
+            if fresh[-1] >= m:
+                rows = np.vstack([rows, factor.forward(sides.T[fresh[fresh >= m] - m])])
+            slot[fresh], cross, own = len(Y) + np.arange(len(fresh)), rows @ Y.T, rows @ rows.T
+            # Sides can repeat each other, as the two levels of a factor do.
+            np.einsum("ii->i", own)[fresh >= m] *= 1 + _SIDE_JITTER
+            Y, products = np.vstack([Y, rows]), np.block([[products, cross.T], [cross, own]])
         used, at = np.append(0, slot[pinned]), np.where(side > 0, high, low)[pinned]
         multipliers = np.zeros(len(Y))
         multipliers[used] = solve_positive(products[used][:, used], np.append(0, at) + (Y @ y0)[used])
         rotated = multipliers @ Y - y0
         d = factor.backward(rotated.copy())
-        if abs(d[pinned] - at).sum() + abs(d.sum()) > _MISFIT:
+        d = np.append(d, d @ sides)
+        if abs(d[pinned] - at).sum() + abs(d[:m].sum()) > _MISFIT:
             return None
         d[pinned] = at
-        outside = np.where(d < low, -1, 0) + (d > high)
-        wrong = pinned[multipliers[slot[pinned]] * side[pinned] > 1e-15]
+        outside = np.where(d < low - margin, -1, 0) + (d > high + margin)
+        wrong = pinned[(multipliers[slot[pinned]] * side[pinned] > 1e-15) & (low < high)[pinned]]
         releasing = attempt < releases and len(wrong)
         if not outside.any() and not releasing:
-            return (d, not len(wrong)) if rotated @ (rotated / 2 + y0) < 0 else None
+            prices = np.where(side[m:], multipliers[slot[m:]], 0.0)
+            is_gain = rotated @ (rotated / 2 + y0) < abs(prices).sum() * _SIDE_MARGIN
+            return (d[:m], not len(wrong), prices) if is_gain else None
         side += outside
         if releasing:
             side[wrong] = 0

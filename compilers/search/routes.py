@@ -24,6 +24,7 @@ from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features
 from ednm_dsl.compilers.engines.quadratic.rough_passes import rough_passes
 from ednm_dsl.compilers.engines.quadratic.spread import wide_spread
+from ednm_dsl.compilers.engines.quadratic.under_sides import kernel_under_sides
 from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced, has_uneven_features
@@ -43,6 +44,7 @@ _LOOP = (
     "the restrict and price loop, because each summand has a rule that cuts it down to a few controls, arcs or "
     "functions and extends its worst case to all units"
 )
+_THEN_PIVOTING = "; a working set finishes if a kernel turns out to need many landmarks"
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ def _by_form(instance: Instance) -> Route:
                 f"integer; {_describe_proof(kind_of(instance))}"
             ),
         )
+    if is_within_reach(instance) and ex.is_two_norm(instance.error):
+        return Route(partial(_with_fallback, kernel_under_sides), lambda: _LOOP + _THEN_PIVOTING)
     if is_within_reach(instance):
         return Route(partial(_with_fallback, restrict_and_price), lambda: _LOOP)
     return Route(_whole, partial(_describe_cvxpy, instance))

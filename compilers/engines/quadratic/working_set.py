@@ -54,13 +54,15 @@ _SLIVER = 1e-6
 _PATIENCE = 3
 
 
-class _State:
+class WorkingSet:
     """The weight on each class of identical controls. Merging them shares weight and keeps G regular."""
 
     def __init__(self, form: QuadraticForm) -> None:
         instance = form.instance
         self.form = form
-        self.first, self.group = distinct_rows(form.gram.points[instance.pool])
+        self.first, self.group = distinct_rows(
+            instance.twins[:, None] if instance.allowed.has_sides else form.gram.points[instance.pool]
+        )
         self.units, self.count = instance.pool[self.first], np.bincount(self.group)
         self.cap = instance.allowed.cap * self.count
         self.ridge, self.pull = instance.lam / self.count, form.pull[self.first]
@@ -149,9 +151,13 @@ class _State:
         return result[0] if result and (result[1] or not is_cheap) else None
 
 
+def largest_set() -> int:
+    return int(min(_LARGEST, math.sqrt(available_memory() / 24)))
+
+
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
-    instance, state = form.instance, _State(form)
-    largest = int(min(_LARGEST, math.sqrt(available_memory() / 24)))
+    instance, state = form.instance, WorkingSet(form)
+    largest = largest_set()
     best, stalled, is_rough = (math.inf, math.inf), 0, len(state.x) > _ROUGH_POOL
     while stalled < _PATIENCE:
         slope = state.slope()

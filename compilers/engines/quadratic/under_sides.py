@@ -1,0 +1,106 @@
+"""A lone kernel under linear side constraints: the loop, then a working set once landmarks no longer save anything.
+
+A rough kernel needs a landmark for nearly every control with weight, and the loop finds them a few at a time. So from
+the loop's valid weights, each round solves on the exact Gram block by block pivoting (Júdice and Pires 1994), with
+the binding sides among the pins. If pivoting fails, the loop goes on where it was.
+
+For allowed weights the sides' multipliers times their slack are never positive. Adding that to the squared error's
+tangent leaves a function whose least value over the capped simplex is a bound, whatever the multipliers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.box_qp import pivot
+from ednm_dsl.compilers.algorithms.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.simplex import lowest, rebalanced
+from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.weight_sets import Sides
+from ednm_dsl.compilers.engines.composed.loop import Loop
+from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.compilers.engines.quadratic.working_set import WorkingSet, largest_set
+from ednm_dsl.spaces.support.arrays import Array
+
+#: The loop hands over once it has this many landmarks, and they are this share of the controls with weight.
+_LANDMARKS, _SHARE = 300, 0.2
+#: A round lets in as many controls as have weight, within these limits.
+_FEWEST_NEW, _MOST_NEW = 250, 1500
+_MOST_ROUNDS, _RELEASES = 30, 10
+#: The share of the tolerance at which the rounds stop, as in the loop.
+_CLOSE = 1e-4
+
+
+def kernel_under_sides(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    loop, is_tried = Loop(instance, effort), False
+    for found in loop:
+        yield found
+        if is_tried or not _suits_pivoting(loop) or instance.gap(found.objective, found.bound) <= effort.tolerance:
+            continue
+        is_tried, gap = True, math.inf
+        for better in _pivoted(instance, found.weights):
+            yield better
+            if (gap := instance.gap(better.objective, better.bound)) <= _CLOSE * effort.tolerance:
+                break
+        if gap <= effort.tolerance / 2:
+            return
+
+
+def _suits_pivoting(loop: Loop) -> bool:
+    kernels, used = loop.selection.kernels, np.count_nonzero(loop.selection.x)
+    return bool(loop.newton and loop.is_unique and kernels) and kernels[0].rank >= max(_LANDMARKS, _SHARE * used)
+
+
+class _Sided(WorkingSet):
+    def __init__(self, form: QuadraticForm, weights: Array) -> None:
+        from scipy import sparse
+
+        super().__init__(form)
+        sides = form.instance.allowed.linear_sides
+        columns = [sparse.csr_array(side.matrix[self.first]).toarray() for side in sides]
+        limits = (np.concatenate([getattr(side, end) for side in sides]) for end in ("low", "high"))
+        self.sides = Sides(np.hstack(columns), *limits)
+        self.x, self.prices = np.bincount(self.group, weights), np.zeros(len(self.sides.low))
+
+    def candidate(self, slope: Array) -> Candidate:
+        instance, sides = self.form.instance, self.sides
+        weights, limits = (self.x / self.count)[self.group], np.where(self.prices > 0, sides.low, sides.high)
+        prices = np.where(np.isinf(limits), 0.0, self.prices)
+        squared = self.form.squared_error(weights, slope[self.group])
+        constant = squared - 2 * float(slope @ self.x) + 2 * float(prices[prices != 0] @ limits[prices != 0])
+        least = constant + lowest(2 * (slope - sides.matrix @ prices)[self.group], instance.allowed.cap, instance.lam)
+        return Candidate(weights, instance.penalised(squared**0.5, weights), max(least, 0.0) ** 0.5, "working set")
+
+    def has_stepped(self, slope: Array) -> bool:
+        g, sides, factor = slope + self.ridge * self.x, self.sides, Cholesky()
+        room = min(max(int(np.count_nonzero(self.x)), _FEWEST_NEW), _MOST_NEW)
+        if self.free.sum() + room > largest_set():
+            return False
+        working = self._working_set(g - sides.matrix @ self.prices, room)
+        x, cap, sums = self.x[working], self.cap[working], self.x @ sides.matrix
+        low, high = np.append(-x, sides.low - sums), np.append(cap - x, sides.high - sums)
+        try:
+            factor.grow(len(working), partial(self.rows, working))
+            found = pivot(factor, g[working] - g[working].mean(), low, high, _RELEASES, sides.matrix[working])
+        except np.linalg.LinAlgError:
+            return False
+        if found:
+            self.x[working], self.prices = rebalanced(x + found[0], cap, x.sum()), found[2]
+        return bool(found)
+
+
+def _pivoted(instance: Instance, weights: Array) -> Iterator[Candidate]:
+    state = _Sided(QuadraticForm(instance), weights)
+    slope, least = state.slope(), math.inf
+    for _ in range(_MOST_ROUNDS):
+        if not state.has_stepped(slope):
+            return
+        yield (found := state.candidate(slope := state.slope()))
+        if found.objective > least * (1 - 1e-12):
+            return
+        least = found.objective
