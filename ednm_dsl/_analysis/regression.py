@@ -9,18 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl._analysis.learners import boosted, least_squares
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, ModelError
-from ednm_dsl.spaces.support.silence import silenced
 
 FOLDS = 5
 #: Cross-fitting needs this many units of an arm, and trees with early stopping this many.
 FEWEST, _FEWEST_FOR_TREES = 10, 50
 #: Below this many rows the trees' own threads only contend.
 _THREADED = 20_000
-_DEEP = {"max_depth": 3, "learning_rate": 0.1, "max_iter": 600, "min_samples_leaf": 5}
-_SHALLOW = {"max_depth": 2, "learning_rate": 0.15, "max_iter": 800, "min_samples_leaf": 10, "max_features": 0.5}
-_STOPPING = {"early_stopping": True, "validation_fraction": 0.12, "n_iter_no_change": 20}
 
 #: From the covariates and outcomes to fit, and the covariates to predict at, to one or more columns of predictions.
 _Learner = Callable[[Array, Array, Array], Array]
@@ -79,7 +76,7 @@ class CrossFitting:
 
     def _learner(self, kinds: int) -> _Learner:
         if isinstance(self.adjust, str):
-            return _least_squares if self.adjust == "linear" else lambda X, y, at: _boosted(X, y, at, self.seed, kinds)
+            return least_squares if self.adjust == "linear" else lambda X, y, at: boosted(X, y, at, self.seed, kinds)
         return self._users
 
     def _users(self, X: Array, y: Array, at: Array) -> Array:
@@ -124,29 +121,3 @@ def _stacking(columns: Array, y: Array) -> Array:
     errors = (columns - y[:, None]) / (np.linalg.norm(columns[:, 0] - y) or 1)
     shares = nnls(np.vstack([errors, np.ones(columns.shape[1])]), np.append(np.zeros(len(y)), 1))[0]
     return np.asarray(shares / shares.sum())
-
-
-def _least_squares(X: Array, y: Array, at: Array) -> Array:
-    from sklearn.linear_model import LinearRegression
-
-    spread = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
-    return np.asarray(LinearRegression().fit(X / spread, y).predict(at / spread)[:, None])
-
-
-def _boosted(X: Array, y: Array, at: Array, seed: int, kinds: int) -> Array:
-    """A ridge regression, and the first `kinds` of: that plus boosted trees on the rest, and two of trees alone."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.linear_model import RidgeCV
-
-    spread, centre, size = np.where(X.std(axis=0) > 0, X.std(axis=0), 1), y.mean(), y.std() or 1.0
-    y = (y - centre) / size
-    with silenced():
-        ridge = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X / spread, y)
-    line = ridge.predict(at / spread)
-    columns = [line]
-    left = y - ridge.predict(X / spread)
-    for base, goal, options in [(line, left, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
-        columns.append(
-            base + HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal).predict(at)
-        )
-    return np.asarray(centre + size * np.column_stack(columns))

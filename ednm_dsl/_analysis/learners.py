@@ -1,0 +1,77 @@
+"""The regressions behind adjust="linear" and "boosting". Each gives columns of predictions at the rows `at`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.silence import silenced
+
+_DEEP = {"max_depth": 3, "learning_rate": 0.1, "max_iter": 600, "min_samples_leaf": 5}
+_SHALLOW = {"max_depth": 2, "learning_rate": 0.15, "max_iter": 800, "min_samples_leaf": 10, "max_features": 0.5}
+_STOPPING = {"early_stopping": True, "validation_fraction": 0.12, "n_iter_no_change": 20}
+#: A column gets this many knots for each fourth root of the rows. They are at most so many a column, in all, and in
+#: entries of the design matrix.
+_KNOTS, _MOST_EACH, _MOST_KNOTS, _MOST_ENTRIES = 1.5, 20, 500, 4e7
+#: This many rows lie beyond each outermost knot.
+_TAIL = 10
+#: A column counts this many times its knots, so that the ridge shrinks bends before slopes.
+_SLOPE = 3.0
+_BLOCK = 20_000
+
+
+def least_squares(X: Array, y: Array, at: Array) -> Array:
+    from sklearn.linear_model import LinearRegression
+
+    spread = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
+    return np.asarray(LinearRegression().fit(X / spread, y).predict(at / spread)[:, None])
+
+
+def boosted(X: Array, y: Array, at: Array, seed: int, kinds: int) -> Array:
+    """A ridge regression. Unless `kinds` is 0, also broken lines, and that many kinds of boosted trees.
+
+    The first trees fit what the broken lines leave, and the others the outcome itself.
+    """
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    spread, centre, size = np.where(X.std(axis=0) > 0, X.std(axis=0), 1), y.mean(), y.std() or 1.0
+    X, y, at = X / spread, (y - centre) / size, at / spread
+    columns = [_ridge(X, y).predict(at)]
+    if kinds:
+        inside, broken = _broken_lines(X, y, at)
+        columns.append(broken)
+        for base, goal, options in [(broken, y - inside, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
+            trees = HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal)
+            columns.append(base + trees.predict(at))
+    return np.asarray(centre + size * np.column_stack(columns))
+
+
+def _ridge(X: Array, y: Array) -> Any:
+    from sklearn.linear_model import RidgeCV
+
+    with silenced():
+        return RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X, y)
+
+
+def _broken_lines(X: Array, y: Array, at: Array) -> tuple[Array, Array]:
+    """A sum of linear splines, one a column, at X and at `at`. Trees are flat in a long tail, where these go on."""
+    from scipy.special import ndtr, ndtri
+
+    low, high, n = X.min(axis=0), X.max(axis=0), len(X)
+    bendable = max(int(((low < X) & (high > X)).any(axis=0).sum()), 1)
+    count = int(min(_KNOTS * n**0.25, _MOST_EACH, min(_MOST_KNOTS, _MOST_ENTRIES / n) / bendable))
+    # Evenly spaced normal scores put more knots in the tails than evenly spaced shares would.
+    levels = ndtr(ndtri(_TAIL / n) * np.linspace(1, -1, count)) if count > 1 else np.full(count, 0.5)
+    knots = np.quantile(X, levels, axis=0, method="lower")
+    row, column = np.nonzero((np.diff(knots, axis=0, prepend=low[None, :]) > 0) & (knots < high))
+
+    def design(rows: Array) -> Array:
+        return np.hstack([_SLOPE * rows, abs(rows[:, column] - knots[row, column])])
+
+    def predicted(rows: Array) -> Array:
+        return np.concatenate([fit.predict(design(part)) for part in np.array_split(rows, len(rows) // _BLOCK + 1)])
+
+    fit = _ridge(design(X), y)
+    return predicted(X), predicted(at)
