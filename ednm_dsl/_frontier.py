@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Frontier:
         for lam in self._grid:
             match = self._at(lam)
             row = {"lam": lam, "error": match.error, "ess": match.ess, "ess_treated": match.arms["treated"].ess}
-            row |= {"max_smd": match._result.largest_smd}
+            row |= match._result.largest_smds
             if self._y is not None:
                 weights, used = match._result.signed, match._result.weights > 0
                 row |= {
@@ -79,7 +80,8 @@ class Frontier:
                     "se": math.sqrt(weights[used] ** 2 @ self._variances[used]),
                 }
             rows.append(row | {"status": match.status})
-        return self._at(self._grid[0])._named(pd.DataFrame(rows))
+        table, is_one_arm = pd.DataFrame(rows), len(self._program._tasks) == 1
+        return self._at(self._grid[0])._named(table.drop(columns=["max_smd_target"] * is_one_arm))
 
     @typechecked
     def best(self, norm: Real, *, level: Real = 0.95) -> Model:
@@ -105,7 +107,11 @@ class Frontier:
                 lambda x: length(float(f"{math.exp(x):.3g}")), bounds=ends, options={"xatol": _ACCURACY}
             )
         model = self._model.regularized(min(self._grid[k], float(f"{math.exp(found.x):.3g}"), key=length))
-        return model if self._outcome is None else model._having_read(self._outcome, (True, False))
+        if self._outcome is None:
+            return model
+        read = model._having_read(self._outcome, (True, False))
+        # The space may still owe its shape to another outcome.
+        return replace(read, tuned_on=", ".join(dict.fromkeys(filter(None, [model.tuned_on, read.tuned_on]))))
 
     def plot(self, ax: Any = None) -> Any:
         """The error against the effective sample, on Matplotlib axes, which are returned."""

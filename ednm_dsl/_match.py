@@ -149,17 +149,21 @@ class Match:
         )
 
     def _clusters(self, cluster: Any) -> Array:
-        units, frame = self._result.units, self._study._frame
-        values = (
-            column(frame, cluster) if isinstance(cluster, str | int) else by_row(frame.index, cluster, "the clusters")
-        )
-        values = values.iloc[units.row[units.in_study]]
-        if (absent := is_missing(values)).any():
+        result, units, frame = self._result, self._result.units, self._study._frame
+        if isinstance(cluster, str | int):
+            values = column(frame if cluster in frame else self.data(), cluster)
+        else:
+            values = by_row(frame.index, cluster, "the clusters")
+        rows, is_needed = units.row[units.in_study], np.zeros(len(frame), dtype=bool)
+        is_needed[rows] = (result.weights + result.population.target)[units.in_study] > 0
+        if (absent := is_missing(values) & is_needed).any():
             raise DataError(
                 f"The cluster is missing in {rows_named(values, absent)}. Fill it in, or remove those rows."
             )
-        # Each row of another population stands alone.
-        return np.append(codes := levels_of(values)[0], codes.max() + 1 + np.arange(len(units) - len(codes)))
+        known, codes = np.flatnonzero(~is_missing(values)[rows]), np.arange(len(units)) + len(units)
+        codes[known] = levels_of(values.iloc[rows[known]])[0]
+        # An unmatched unit with no cluster stands alone, as does each row of another population.
+        return np.asarray(np.unique(codes, return_inverse=True)[1])
 
     @typechecked
     def balance(self, terms: Term | Iterable[Term] | None = None, by: str | None = None) -> pd.DataFrame:

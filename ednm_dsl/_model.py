@@ -80,12 +80,14 @@ class Model:
 
     @staticmethod
     @typechecked
-    def recommended(study: Study, outcome: Any = None, *, target: Any = "ATT", seed: Whole = 0) -> Model:
-        """The model that we would use for this `target`. Without an outcome it reads none.
+    def recommended(
+        study: Study, outcome: Any = None, *, target: Any = "ATT", weights: Any = None, seed: Whole = 0
+    ) -> Model:
+        """The model that we would use for `target` and `weights`, as in `targeting`.
 
-        Then estimate with `adjust="boosting"`.
+        Without an outcome it reads none. Then estimate with `adjust="boosting"`.
         """
-        aim = target if isinstance(target, Target) else Target.of(target, None)
+        aim = target if isinstance(target, Target) else Target.of(target, weights)
         population = aim.bind(study)
         units = population.units
         y = None if outcome is None else study._outcome(outcome, units, np.zeros(len(units), dtype=bool))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ednm_dsl._analysis.population import Population
 from ednm_dsl._analysis.tune import samples_of
 from ednm_dsl._analysis.tune_parts import BALANCING, rounded, tuned_parts, useful_pool
@@ -20,7 +22,7 @@ _MOST_FEATURES, _MOST_ENTRIES = 600, 8e7
 _LAM = 0.01
 #: With one, the kernel that explains it best. The linear one spares a plain outcome the variance of finer balance.
 _KERNELS = (Kernel.matern(1.5), Kernel.laplacian(), Kernel.linear())
-#: Fewer units than this in an arm cannot say which covariates matter.
+#: Fewer outcomes than this in an arm cannot say which covariates matter.
 _FEWEST_TO_TUNE = 30
 
 
@@ -33,7 +35,7 @@ def recommendation(population: Population, y: Array | None, seed: int) -> tuple[
         features = math.comb(d + 2, 2)
         degree = 2 if features <= _MOST_FEATURES and features * len(units) <= _MOST_ENTRIES else 1
         return Space.kernel(Kernel.polynomial(degree), scale="zscore"), _LAM, False
-    if y is None or min(pools) < _FEWEST_TO_TUNE:
+    if y is None or not all(_is_telling(y[units.arm(treated)]) for treated in units.weighted):
         return Space.kernel(Kernel.gaussian(), scale="zscore"), _LAM, False
     samples = samples_of(units, y, seed)
     fits = {kernel: tuned_parts(Space.kernel(kernel), units, samples, relevance=True) for kernel in _KERNELS}
@@ -41,3 +43,7 @@ def recommendation(population: Population, y: Array | None, seed: int) -> tuple[
     (space, lam, _), squared_bandwidth = fits[best], 2 * d if best._sigmas() else 1
     # A noisy outcome asks for a large penalty. Beyond this one no covariate's means would be brought close.
     return space, min(lam, rounded(useful_pool(units) / (BALANCING * squared_bandwidth))), True
+
+
+def _is_telling(y: Array) -> bool:
+    return len(known := y[np.isfinite(y)]) >= _FEWEST_TO_TUNE and bool(np.ptp(known))

@@ -54,7 +54,10 @@ def _with_columns(study: Study, population: Population, names: list[str]) -> Uni
     units = population.units
     for name in dict.fromkeys(names):
         if name not in (known := list(map(str, study._frame.columns))):
-            raise ModelError(f"{name!r} is not a column of the frame. {suggestion(name, [*known, *units.names])}")
+            formula = " A formula must be a SymPy expression, not text." * any(sign in name for sign in "*^/(")
+            raise ModelError(
+                f"{name!r} is not a column of the frame. {suggestion(name, [*known, *units.names])}{formula}"
+            )
         values = unit_column(study, population, name)
         if (absent := is_missing(values)).any() and study._missing != "indicator":
             raise DataError(

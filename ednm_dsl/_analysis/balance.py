@@ -32,10 +32,13 @@ def standardising_spread(X: Array, population: Population) -> Array:
 
 
 def standardised_differences(population: Population, weights: Array) -> pd.DataFrame:
+    """Between the arms "before" and "after"; and from the "target" to whichever arm ends farther from it."""
     units = population.units
     signed = {"before": units.before(True) - units.before(False), "after": np.where(units.treated, weights, -weights)}
     X, spread = units.X - units.X[0], standardising_spread(units.X, population)
-    return pd.DataFrame({when: a @ X / spread for when, a in signed.items()}, units.names)
+    one, other = ((weights * units.arm(arm) - population.target) @ X / spread for arm in (True, False))
+    found = {when: a @ X / spread for when, a in signed.items()}
+    return pd.DataFrame(found | {"target": np.where(abs(one) > abs(other), one, other)}, units.names)
 
 
 def balance_table(population: Population, weights: Array, subgroup: Array | None = None) -> pd.DataFrame:

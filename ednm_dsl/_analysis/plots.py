@@ -44,7 +44,8 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
         "sensitivity": lambda ax: _sensitivity(result, ax, estimate, outcome),
     }
     if kind not in plots:
-        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(plots))}")
+        advice = "Use model.frontier(study).plot()." if kind == "frontier" else suggestion(kind, list(plots))
+        raise ModelError(f"There is no plot {kind!r}. {advice}")
     names = list(dict.fromkeys(result.units.sources + result.units.names))
     if covariate is not None and covariate not in names:
         raise DataError(f"{covariate!r} is not a covariate. {suggestion(covariate, names)}")
@@ -95,6 +96,8 @@ def _balance(result: Result, ax: Any) -> None:
     ax.hlines(rows, table["before"], table["after"], color=_GUIDE, linewidth=0.6)
     ax.plot(table["before"], rows, "o", color=_BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
     ax.plot(table["after"], rows, "o", color=_AFTER, markersize=0.6 * points, label="After")
+    if len(result.tasks) > 1:
+        ax.plot(table["target"], rows, "|", color=_TARGET, markersize=0.8 * points, label="Farther arm − target")
     ax.set_yticks(rows, list(map(_short, table.index)), parse_math=False, fontsize=points)
     part = f"\nThe {len(table)} largest of {len(every)}" * (len(table) < len(every))
     ax.set(xlabel=f"Standardised mean difference (treated − controls){part}", ylim=(-0.6, len(table) - 0.4))

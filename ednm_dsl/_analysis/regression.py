@@ -31,11 +31,7 @@ def checked_adjustment(adjust: Any) -> str:
         raise ModelError(
             f'adjust must be "linear", "boosting" or a scikit-learn regressor such as Ridge(), not {adjust!r:.60}.'
         )
-    if (
-        hasattr(adjust, "predict_proba")
-        and getattr(adjust, "__sklearn_tags__", None)
-        and adjust.__sklearn_tags__().estimator_type == "classifier"
-    ):
+    if hasattr(adjust, "__sklearn_tags__") and adjust.__sklearn_tags__().estimator_type == "classifier":
         raise ModelError(f"{type(adjust).__name__} predicts classes, and adjust needs means. Use a regressor.")
     return type(adjust).__name__
 
@@ -74,9 +70,13 @@ class CrossFitting:
         columns[rows[np.argsort(fold, kind="stable")]] = np.vstack(held_out)
         return np.asarray(columns @ _stacking(columns[rows], y[rows]))
 
+    @property
+    def _state(self) -> int:
+        return self.seed % 2**32  # The most that scikit-learn takes.
+
     def _learner(self, kinds: int) -> _Learner:
         if isinstance(self.adjust, str):
-            return least_squares if self.adjust == "linear" else lambda X, y, at: boosted(X, y, at, self.seed, kinds)
+            return least_squares if self.adjust == "linear" else lambda X, y, at: boosted(X, y, at, self._state, kinds)
         return self._users
 
     def _users(self, X: Array, y: Array, at: Array) -> Array:
@@ -87,13 +87,13 @@ class CrossFitting:
         try:
             model = clone(self.adjust)
             unset = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
-            model.set_params(**dict.fromkeys(unset, self.seed))
+            model.set_params(**dict.fromkeys(unset, self._state))
             model.fit(pd.DataFrame(X, columns=self.names), y)
             found = np.asarray(model.predict(pd.DataFrame(at, columns=self.names)), dtype=float).reshape(len(at), 1)
         except Exception as cause:
             raise ModelError(
                 f"The regressor {name} failed on {len(X):,} rows of {X.shape[1]} columns, with {type(cause).__name__}: "
-                f'{cause} Check its settings, or use adjust="boosting".'
+                f'{cause} It gets the columns of study.X. Check its settings, or use adjust="boosting".'
             ) from cause
         if not np.isfinite(found).all():
             raise ModelError(

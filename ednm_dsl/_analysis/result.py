@@ -105,12 +105,14 @@ class Result:
 
     @cached_property
     def differences(self) -> pd.DataFrame:
-        """Each covariate's standardised mean difference, "before" and "after"."""
+        """Each covariate's standardised mean difference, "before", "after" and from the "target"."""
         return standardised_differences(self.population, self.weights)
 
     @property
-    def largest_smd(self) -> float:
-        return float(self.differences["after"].abs().max())
+    def largest_smds(self) -> dict[str, float]:
+        """Two arms can agree with each other and both miss the target."""
+        largest = self.differences.abs().max()
+        return {"max_smd": float(largest["after"]), "max_smd_target": float(largest["target"])}
 
     @property
     def dropped(self) -> pd.Index:

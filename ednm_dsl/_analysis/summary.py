@@ -17,6 +17,7 @@ BALANCED = 0.1
 FEWEST_EFFECTIVE = 10
 #: How many columns a warning names as the worst, and lists in a model.
 _WORST, _LISTED = 5, 12
+EVERY_COVARIATE = "list(study.X)"
 
 
 def _facts(result: Result) -> dict[str, str]:
@@ -34,6 +35,8 @@ def _facts(result: Result) -> dict[str, str]:
     before, after = (result.differences[when].abs() for when in ("before", "after"))
     facts["Balance"] = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
     facts["Balance"] += f" ({after.idxmax()})" * bool(after.max() >= 5e-4)
+    if len(units.weighted) > 1:
+        facts["Balance"] += f"; each arm within {result.differences['target'].abs().max():.3f} of the target"
     facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(units.weighted) > 1 and result.error:
         facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
@@ -43,20 +46,31 @@ def _facts(result: Result) -> dict[str, str]:
     return facts
 
 
+def _imbalance(result: Result) -> list[str]:
+    found, kinds = [], {"after": "", "target": " between an arm and the target"}
+    for kind in list(kinds)[: len(result.units.weighted)]:
+        sizes = result.differences[kind].abs().sort_values(ascending=False, kind="stable")
+        if len(worst := sizes[sizes > BALANCED * (1 + 1e-4)]):
+            shown = ", ".join(f"{name} {smd:.2f}" for name, smd in worst[:_WORST].items())
+            found.append(
+                f"{len(worst)} of {len(sizes)} columns have an |SMD| above {BALANCED}{kinds[kind]}, the worst {shown}."
+            )
+    if not found:
+        return []
+    covariates, allowed = list(dict.fromkeys(result.units.sources)), result.tasks[0].instance.allowed
+    otherwise = "If no weights can, the arms do not overlap."
+    if allowed.is_integer or allowed.cap < 1:
+        otherwise = 'Weights as limited as these may not manage it. Then use Model.recommended, or unmatched="drop".'
+    return [
+        f'Not balanced: {" ".join(found)} "Optimal" speaks only of the model. To mend it, add & Weights.balanced('
+        f"{covariates if len(covariates) <= _LISTED else EVERY_COVARIATE}, {BALANCED}) to the weights, as in "
+        f"space @ (A & B). {otherwise}"
+    ]
+
+
 def cautions(result: Result) -> list[str]:
-    kept, notes, target = int(np.count_nonzero(result.population.masses)), [], result.tasks[0].arm.view.nouns.target
-    after = result.differences["after"].abs().sort_values(ascending=False, kind="stable")
-    if len(worst := after[after > BALANCED * (1 + 1e-4)]):
-        shown, covariates = (
-            (f"{name} {smd:.2f}" for name, smd in worst[:_WORST].items()),
-            list(dict.fromkeys(result.units.sources)),
-        )
-        terms = covariates if len(covariates) <= _LISTED else "list(study.X)"
-        notes.append(
-            f"Not balanced: {len(worst)} of {len(after)} columns have an |SMD| above {BALANCED}, the worst "
-            f'{", ".join(shown)}. "Optimal" speaks only of the model. To mend it, add '
-            f"& Weights.balanced({terms}, {BALANCED}) to the weights. If no weights can, the arms do not overlap."
-        )
+    kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
+    notes = _imbalance(result)
     for task, solution in zip(result.tasks, result.solutions, strict=True):
         hoped = kept if len(result.tasks) == 1 else min(kept, len(solution.weights))
         if solution.ess < max(hoped / 4, FEWEST_EFFECTIVE):

@@ -15,7 +15,7 @@ from typeguard import TypeCheckError
 from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
 from ednm_dsl.spaces.data.units import suggestion
 
-_MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 2000, 24, 1e100
+_MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 20_000, 24, 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
     "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "features", "constant"]),
     "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),

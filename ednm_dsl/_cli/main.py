@@ -18,7 +18,7 @@ from typing import Any
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Space, Weights
 from ednm_dsl._analysis.matched_data import added_columns
 from ednm_dsl._analysis.regression import FEWEST
-from ednm_dsl._analysis.summary import cautions
+from ednm_dsl._analysis.summary import EVERY_COVARIATE, cautions
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.loading import load, targeted
@@ -35,7 +35,7 @@ _OPTIONS = {
     'scale="difference"': "--scale difference",
     'scale="ratio"': "--scale ratio",
     "Leave out adjust": "Pass --adjust none",
-    "list(study.X)": "[every covariate]",
+    "use Model.recommended": "leave out --model",
     "treated=": "--treated ",
     "time_limit": "--time-limit",
     " `match.dropped` lists the others.": "",
@@ -82,6 +82,10 @@ def _in_options(message: object) -> str:
     for in_python, option in _OPTIONS.items():
         text = text.replace(in_python, option)
     return text
+
+
+def _reported(match: Match, text: str) -> str:
+    return _in_options(text).replace(EVERY_COVARIATE, repr(list(dict.fromkeys(match._result.units.sources))))
 
 
 def _complain(kind: str, message: object) -> None:
@@ -131,7 +135,7 @@ def _match(options: Namespace) -> str:
         return json.dumps(_record(match, estimate))
     shown = ["smd_before", "smd_after", "ks_before", "ks_after", "smd_treated_target_after", "smd_control_target_after"]
     table = match.balance().filter(shown).round(3) + 0.0
-    parts = [_in_options(repr(match)), table.rename_axis(None).to_string()]
+    parts = [_reported(match, repr(match)), table.rename_axis(None).to_string()]
     return "\n\n".join(parts + [repr(estimate)] * (estimate is not None))
 
 
@@ -179,9 +183,9 @@ def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
         "adjust": estimate and estimate.adjust,
         "means": None if estimate is None or estimate.means is None else estimate.means.to_dict(),
         "balance": json.loads(match.balance().to_json(orient="index", double_precision=15)),
-        "max_smd": match._result.largest_smd,
+        **match._result.largest_smds,
         "estimand": match.estimand,
         "arms": {name: asdict(figures) for name, figures in match.arms.items()},
         "model": repr(match.model),
-        "warnings": list(map(_in_options, cautions(match._result))),
+        "warnings": [_reported(match, note) for note in cautions(match._result)],
     }

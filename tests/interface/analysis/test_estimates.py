@@ -19,7 +19,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, RidgeClassifier
 from sklearn.neighbors import KNeighborsRegressor
 
 from ednm_dsl import DataError, EdnmWarning, Kernel, Metric, Model, ModelError, Space, Study, Weights, datasets, n1
@@ -163,6 +163,7 @@ def test_what_cannot_be_estimated_is_named():
         (lambda: match.estimate("y", scale="odds"), DataError, "from 0 to 1"),
         (lambda: match.estimate("y", adjust=PoissonRegressor()), ModelError, "PoissonRegressor failed"),
         (lambda: match.estimate("event", adjust=LogisticRegression()), ModelError, "predicts classes"),
+        (lambda: match.estimate("event", adjust=RidgeClassifier()), ModelError, "predicts classes"),
         (lambda: match.estimate("y", adjust="trees"), ModelError, "adjust must be"),
         (lambda: tiny.estimate("y", adjust="boosting"), DataError, "at least 10 controls"),
     ):
@@ -291,6 +292,63 @@ def test_the_summary_warns_of_imbalance_with_a_model_that_mends_it():
     )
 
 
+def test_arms_that_agree_with_each_other_but_miss_the_target_are_warned_of():
+    frame = table(18, 100)
+    frame = pd.concat([frame.assign(t=True), frame.assign(t=False)], ignore_index=True)
+    match = solved(EVEN, frame, frame.a > 0)
+    text, off = " ".join(repr(match).split()), (frame.a[frame.a > 0].mean() - frame.a.mean()) / frame.a[frame.t].std()
+    assert (
+        f"0.000 after; each arm within {off:.3f} of the target" in text and f"the target, the worst a {off:.2f}" in text
+    )
+    assert match.plot("balance").lines[-1].get_xdata().min() == approx(-off)
+    assert "Not balanced" not in repr(solved(Space.constant() @ Weights.balanced(AB, 0.1), frame, frame.a > 0))
+
+
+def test_pairs_serve_as_clusters():
+    frame = table(19, 3000).assign(t=np.arange(3000) < 500)
+    match = solved(Space.lipschitz() @ Weights.subset(n1), frame)
+    rows, found = match.data(), match.estimate("y", cluster="pair")
+    paired = rows.dropna().pivot(index="pair", columns="t", values="y").diff(axis=1)[True]
+    assert (found.clusters, found.se) == (500, approx(paired.sem(), rel=0.08))
+    assert match.estimate("y", cluster=rows.pair) == found
+
+
+def test_a_frontier_remembers_the_outcome_that_shaped_the_space():
+    study = Study(table(20, 100), "t", AB)
+    assert Model.recommended(study, "y").frontier(study, "event").best(1).tuned_on == "y, event"
+
+
+def test_the_recommendation_takes_any_target_and_is_not_tuned_on_a_few_outcomes():
+    study = Study(frame := table(21), "t", AB)
+    assert (
+        Model.recommended(study, frame.y.head(20).reindex(frame.index))
+        == Model.recommended(study, 0 * frame.y)
+        == Model.recommended(study)
+    )
+    other, weights = frame[AB].head(50), np.arange(50.0)
+    match = Model.recommended(study, "y", target=other, weights=weights).solve(study)
+    assert list(match.balance().mean_target) == approx(np.average(other, axis=0, weights=weights))
+
+
+def test_the_commands_advice_on_many_covariates_can_be_pasted(tmp_path, capsys):
+    frame, names = simulated("linear", 13, 300, False, 0)
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    start = [
+        "match",
+        str(tmp_path / "data.csv"),
+        "--treatment",
+        "t",
+        "--covariates",
+        ",".join(names),
+        "--json",
+        "--model",
+    ]
+    assert not main([*start, repr(NEAREST)])
+    advice = json.loads(capsys.readouterr().out)["warnings"][0].split("add & ")[1].split(" to the weights")[0]
+    assert not main([*start, f"Space.lipschitz() @ (Weights.probability() & {advice})"])
+    assert json.loads(capsys.readouterr().out)["max_smd"] < 0.1 + 1e-6
+
+
 def test_balance_on_further_terms_and_in_subgroups():
     frame = table(14).assign(half=lambda f: np.where(f.site < 12, "low", "high"))
     match = solved(NEAREST, frame)
@@ -344,5 +402,5 @@ def test_scikit_learn_loads_on_first_use():
 @pytest.mark.parametrize("controls", [10, 61, 62, 63])
 def test_boosting_at_the_sizes_where_it_starts_and_where_trees_do(controls):
     frame = table(16, 120).assign(t=np.arange(120) >= controls)
-    found = solved(NEAREST, frame).estimate(3 * frame.a + frame.t, adjust="boosting")
+    found = solved(NEAREST, frame).estimate(3 * frame.a + frame.t, adjust="boosting", seed=2**40)
     assert found.value == approx(1, abs=0.01)
