@@ -207,7 +207,8 @@ def _solve(problem: cp.Problem, clock: Clock, accuracy: float) -> None:
 
     def attempted(attempt: Attempt) -> None:
         limits = Limits(max(clock.remaining, 1e-3), clock=clock)
-        outcome = call_solver(problem, attempt.solver, limits, attempt.rescale, attempt.options)
+        options = {**attempt.options, "max_threads": 1}  # On factors of this size its threads only contend.
+        outcome = call_solver(problem, attempt.solver, limits, attempt.rescale, options)
         if outcome.met_limit:
             raise LimitError("The restricted program was stopped. Raise time_limit.")
         if not (outcome.has_solution and problem.value - outcome.bound <= accuracy * max(abs(problem.value), 1)):
