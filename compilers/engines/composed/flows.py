@@ -8,6 +8,7 @@ from ednm_dsl.compilers.algorithms.arcs import Arcs
 from ednm_dsl.compilers.algorithms.neighbours import longest, nearest
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import Block, FlowBlock
+from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
@@ -104,6 +105,19 @@ class FlowPart(Part):
         if len(controls):
             cost, sources = self.least_prices(controls, self.rate / self.scope.factor)
             self._offer(sources, controls, cost)
+
+    def remoteness(self) -> Array:
+        """What the cheapest arc into each control costs; for one with none, more than any."""
+        cost = self.scope.factor * nearest(self.distances, self.scope.units, self.scope.sources, 1)[1][:, 0]
+        return np.where(np.isfinite(cost), cost, 10 * cost[np.isfinite(cost)].max(initial=0) + 1)
+
+    def route_to(self, x: Array) -> int:
+        """Add the arcs of the cheapest flow onto these weights, if there is one. Returns how many were new."""
+        v, before = np.zeros(len(self.distances)), len(self.arcs.tail)
+        v[self.scope.sources], v[self.scope.units] = self.supply, -x * (self.supply.sum() / (x.sum() or 1))
+        if plan := couple(self.distances, v).plan:
+            self.arcs.add_units((plan.source, plan.sink))
+        return len(self.arcs.tail) - before
 
     def cleaned(self, flow: Array, multiplier: Array | None) -> Array:
         """The load of each control, once the flow has lost its dust and meets the supplies exactly."""

@@ -25,6 +25,7 @@ from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_ne
 from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.pricing import Prices, price
 from ednm_dsl.compilers.engines.composed.selection import Selection
+from ednm_dsl.compilers.engines.composed.valid_start import has_routed_to_valid_weights
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError, warn
 from ednm_dsl.spaces.support.resources import one_blas_thread
@@ -97,7 +98,8 @@ class Loop:
             self._solve_and_price()
             bound = max(bound, self.prices.bound)
             if not self.is_feasible:
-                self._seek_feasibility(bound)
+                if number or not has_routed_to_valid_weights(selection):
+                    self._seek_feasibility(bound)
                 continue
             aim = tolerance * (_NEAR if self.is_costly else _CLOSE)
             if self.is_costly and not number:  # An exact pass would be wasted on so rough a start.

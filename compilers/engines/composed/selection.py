@@ -122,6 +122,12 @@ class Selection(Layout):
                 self.active = np.union1d(self.active, kept)
         return columns, functions
 
+    def has_routed_to(self, x: Array) -> bool:
+        """Let in the arcs that these weights need. Says whether any were new."""
+        new = sum(flow.route_to(np.maximum(x[flow.scope.controls], 0)) for flow in self.flows)
+        self._follow_arcs()
+        return bool(new)
+
     def narrow(self) -> None:
         """Keep only the arcs in use, and their controls, and make each kernel exact on those."""
         for flow in self.flows:
