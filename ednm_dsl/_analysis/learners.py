@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _KNOTS, _MOST_EACH, _MOST_KNOTS, _MOST_ENTRIES = 1.5, 20, 500, 4e7
 _TAIL = 10
 #: A column counts this many times its knots, so that the ridge shrinks bends before slopes.
 _SLOPE = 3.0
+#: The ridge's penalty stands for a prior, so this many rows choose it for any number.
+_MOST_TO_CHOOSE = 5000
 _BLOCK = 20_000
 
 
@@ -49,10 +52,12 @@ def boosted(X: Array, y: Array, at: Array, seed: int, kinds: int) -> Array:
 
 
 def _ridge(X: Array, y: Array) -> Any:
-    from sklearn.linear_model import RidgeCV
+    from sklearn.linear_model import Ridge, RidgeCV
 
+    step = math.ceil(len(X) / _MOST_TO_CHOOSE)
     with silenced():
-        return RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X, y)
+        fit = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X[::step], y[::step])
+        return fit if step == 1 else Ridge(fit.alpha_, solver="cholesky").fit(X, y)
 
 
 def _broken_lines(X: Array, y: Array, at: Array) -> tuple[Array, Array]:

@@ -65,9 +65,10 @@ def test_even_weights_with_a_linear_adjustment_are_least_squares_in_each_arm():
     )
 
 
-def test_boosting_follows_an_outcome_into_a_long_tail():
-    random, t = np.random.default_rng(0), np.arange(3000) < 500
-    frame = pd.DataFrame({"t": t, "a": np.exp(random.normal(size=3000) + t), "b": random.normal(size=3000)})
+@pytest.mark.parametrize("n", [3000, 9000])
+def test_boosting_follows_an_outcome_into_a_long_tail(n):
+    random, t = np.random.default_rng(0), np.arange(n) < 500
+    frame = pd.DataFrame({"t": t, "a": np.exp(random.normal(size=n) + t), "b": random.normal(size=n)})
     frame.loc[:9, "a"] = 2 * frame.a[~t].max()
     # Trees alone would stop at the last control, and so miss by over 0.5.
     assert solved(EVEN, frame).estimate(abs(frame.a - 2) + t, adjust="boosting").value == approx(1, abs=0.05)
