@@ -75,10 +75,10 @@ def _against_least_squares(is_poor, seed):
 
 def linear():
     for is_poor in (False, True):
-        found = each(_against_least_squares, product([is_poor], range(1000, 1150)))
+        found = each(_against_least_squares, product([is_poor], range(1000, 1300)))
         ratio = rms(found.error) / rms(found["least squares"])
         print(
-            f"Linear, 200 rows, {'poor' if is_poor else 'good'} overlap, 150 studies: "
+            f"Linear, 200 rows, {'poor' if is_poor else 'good'} overlap, 300 studies: "
             f"{ratio:.2f} of least squares' RMSE, {found.covers.mean():.0%} cover"
         )
 
@@ -117,8 +117,8 @@ def hard():
     def one(shape, is_poor, seed):
         return {"shape": shape, "poor": is_poor} | analysed(*simulated(shape, 20, 1000, is_poor, seed))
 
-    found = each(one, product(SHAPES[:3], (False, True), range(1000, 1012)))
-    print("Designs with 1,000 rows and 20 covariates, 12 studies each")
+    found = each(one, product(SHAPES[:3], (False, True), range(1000, 1020)))
+    print("Designs with 1,000 rows and 20 covariates, 20 studies each")
     print(found.groupby(["poor", "shape"]).agg({"error": rms, "unadjusted": rms, "covers": "sum"}).round(3))
 
 
