@@ -65,7 +65,8 @@ class _Sided(WorkingSet):
         columns = [sparse.csr_array(side.matrix[self.first]).toarray() for side in sides]
         limits = (np.concatenate([getattr(side, end) for side in sides]) for end in ("low", "high"))
         self.sides = Sides(np.hstack(columns), *limits)
-        self.x, self.prices = np.bincount(self.group, weights), np.zeros(len(self.sides.low))
+        self.x = np.bincount(self.group, weights)
+        self.prices: Array = np.zeros(len(self.sides.low))
 
     def candidate(self, slope: Array) -> Candidate:
         instance, sides = self.form.instance, self.sides

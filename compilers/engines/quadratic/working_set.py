@@ -72,7 +72,7 @@ class WorkingSet:
         # Fill up the controls most like the treated, so that under a tight bound few are free.
         order = np.argsort(diagonal - 2 * self.pull, kind="stable")
         share = np.minimum(self.cap, self.count / min(_FIRST, self.count.sum()))[order]
-        self.x = np.zeros(len(order))
+        self.x: Array = np.zeros(len(order))
         self.x[order] = np.clip(1 - (np.cumsum(share) - share), 0, share)
 
     def slope(self) -> Array:
