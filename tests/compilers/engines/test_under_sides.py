@@ -30,7 +30,8 @@ def assert_least(frame, names, lam, cap, tolerance, most):
     K, w, Z = np.exp(-cdist(frame[names], frame[names]) / 2), cp.Variable((~t).sum()), frame[held].to_numpy()
     spread = np.where([0, 1, 1, 0], Z[t].std(axis=0), Z[t].std(axis=0, ddof=1))
     squared = cp.quad_form(w, cp.psd_wrap(K[~t][:, ~t] + lam * np.eye(w.size))) - 2 * K[t][:, ~t].mean(axis=0) @ w
-    sides = [cp.abs(w @ Z[~t] - Z[t].mean(axis=0)) <= tolerance * spread, frame.x1[~t].to_numpy() @ w <= most]
+    gaps = (w @ Z[~t] - Z[t].mean(axis=0)) / spread
+    sides = [gaps <= tolerance, gaps >= -tolerance, frame.x1[~t].to_numpy() @ w <= most]
     least = cp.Problem(cp.Minimize(squared), [w >= 0, w <= cap, cp.sum(w) == 1, *sides]).solve("PIQP", eps_abs=1e-11)
     assert (match.status, match.objective) == ("optimal", approx((least + K[t][:, t].mean()) ** 0.5, abs=1e-6))
     return match

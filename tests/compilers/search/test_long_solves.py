@@ -53,7 +53,7 @@ def interrupt_once(monkeypatch, owner, name, at_call):
 @pytest.mark.parametrize("model", [KERNEL @ FREE, KERNEL @ Weights.subset(n1), KERNEL.within("site") @ FREE], ids=repr)
 def test_ctrl_c_gives_back_the_best_weights_so_far(monkeypatch, model):
     data = stratified()
-    interrupt_once(monkeypatch, working_set._State, "improve", 1)
+    interrupt_once(monkeypatch, working_set.WorkingSet, "improve", 1)
     match = model.solve(data)
     assert match.status == "feasible"
     assert match.error == approx(model.error(data, match.weights))
