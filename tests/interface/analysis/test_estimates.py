@@ -1,6 +1,5 @@
-"""Adjustment, other standard errors and scales, tuning, the frontier, and the recommended analysis."""
+"""Adjustment, and other standard errors and scales."""
 
-import json
 import math
 import subprocess
 import sys
@@ -9,39 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import sympy
-from designs import kang_schafer, simulated
 from hypothesis import given
 from hypothesis import strategies as st
-from public_data import CATTANEO, LALONDE_ALL, cattaneo, lalonde_614
+from public_data import CATTANEO, cattaneo
 from pytest import approx
-from scipy.optimize import approx_fprime
-from scipy.spatial.distance import cdist
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, RidgeClassifier
 from sklearn.neighbors import KNeighborsRegressor
+from two_covariates import AB, EVEN, FREE, NEAREST, solved, table
 
-from ednm_dsl import DataError, EdnmWarning, Kernel, Metric, Model, ModelError, Space, Study, Weights, datasets, n1
-from ednm_dsl._analysis import likelihood
-from ednm_dsl._cli.language import parse_model
-from ednm_dsl._cli.main import main
-from ednm_dsl.spaces.parts.kernels import distance
+from ednm_dsl import DataError, EdnmWarning, Metric, ModelError, Space, Study, Weights, n1
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
-FREE, AB, NEAREST = Weights.probability(), ["a", "b"], Space.lipschitz() @ Weights.probability()
-EVEN, GAUSSIAN = Space.constant() @ FREE, Space.kernel(Kernel.gaussian())
-
-
-def table(seed=0, n=200):
-    random = np.random.default_rng(seed)
-    frame = pd.DataFrame(random.normal(size=(n, 3)), columns=[*AB, "noise"]).assign(site=random.integers(25, size=n))
-    frame["t"] = frame.a / 2 + random.logistic(size=n) > 0.3
-    return frame.assign(y=frame.a + frame.t + frame.noise, event=random.random(n) < 0.3 + 0.1 * frame.t)
-
-
-def solved(model, frame, target="ATT"):
-    return model.targeting(target).solve(Study(frame, "t", AB))
 
 
 @pytest.mark.parametrize("target", ["ATT", "ATC", "ATE", "ATO"])
@@ -174,137 +153,6 @@ def test_what_cannot_be_estimated_is_named():
         match.estimate("y", cluster=frame.site % 8)
 
 
-@pytest.mark.parametrize("kernel", [Kernel.matern(1.5, 2), Kernel.polynomial(2, 2), Kernel.linear()], ids=repr)
-def test_the_likelihood_and_its_gradient(kernel):
-    X, rows = table(9, 40)[[*AB, "noise"]].to_numpy(), np.arange(40)
-    y, cells = np.sin(X[:, 0]) + X[:, 2] / 3, rows % 2
-    parts = [likelihood.Process(kernel, X, None, 3, True), likelihood.Process(Kernel.gaussian(1), X, cells, 1)]
-
-    def deviance(x):
-        return likelihood._deviance(parts, np.exp(x[:2]), [x[2:5], x[5:]], rows, y)
-
-    x = np.array([1, 0.5, 0.3, -0.4, 0.1, 0.2])
-    C = (
-        np.eye(40)
-        + np.e * parts[0].matrix(rows, x[2:5])
-        + np.exp(0.5 - cdist(X, X) ** 2 * np.exp(0.4)) * np.equal.outer(cells, cells)
-    )
-    assert deviance(x)[0] == approx(-2 * sm.GLS(y, np.ones(40), C).fit().llf + 40 * (math.log(40 / (2 * math.pi)) - 1))
-    assert deviance(x)[1] == approx(approx_fprime(x, lambda x: deviance(x)[0], 1e-6), abs=2e-3)
-
-
-def test_distances_by_matrix_product_keep_their_digits():
-    X = np.random.default_rng(0).normal(size=(300, 20)) + 1e3
-    X[1], X[3] = X[0], X[2] + 1e-9
-    assert distance(X, X) == approx(cdist(X, X), rel=1e-11, abs=0)
-
-
-def test_relevance_finds_the_covariates_that_matter():
-    frame = table(10, 400).assign(**dict(zip("cde", np.random.default_rng(0).normal(size=(3, 400)), strict=True)))
-    study = Study(frame.assign(y=np.sin(2 * frame.c) + frame.noise / 5), "t", list("abcde"))
-    tuned = (GAUSSIAN @ FREE).tune(study, "y", relevance=True)
-    scales = dict(tuned.space.relevance)
-    assert scales.pop("c") > 5 * max(scales.values()) and min(scales.values()) > 0
-    assert parse_model(repr(tuned)).solve(study).objective == tuned.solve(study).objective
-
-
-def test_tuning_weighs_summands_and_sees_through_strata():
-    frame = table(11, 500).assign(half=lambda f: f.site % 2)
-    study = Study(
-        frame.assign(y=np.sin(2 * frame.b) * (2 * frame.half - 1) + 5 * frame.half + frame.noise / 10), "t", AB
-    )
-    tuned = ((GAUSSIAN.on("a") + Space.linear() + GAUSSIAN.on("b")).within("half") @ FREE).tune(study, "y")
-    parts = tuned.space.space
-    # A long bandwidth does as a small multiplier does, so their ratio is what the data fix.
-    idle, busy = parts.first.first.space, parts.second.space
-    assert idle.factor / idle.space.reproducing.sigma < 0.1 / busy.reproducing.sigma and parts.first.second.factor < 0.1
-    assert 0.002 < tuned.lam < 0.05 and tuned.solve(study).status == "optimal"
-    with pytest.raises(ModelError, match="kernels, features or cells"):
-        NEAREST.tune(study, "y")
-
-
-def test_the_frontier_finds_atehonests_shortest_interval():
-    frame = datasets.lalonde().assign(u74=lambda f: f.re74 == 0, u75=lambda f: f.re75 == 0)
-    frame[["re74", "re75", "re78"]] /= 1000
-    study = Study(frame, "treat", ["age", "educ", "black", "hisp", "marr", "re74", "re75", "u74", "u75"])
-    frontier = (Space.lipschitz(Metric.manhattan([0.15, 0.6, 2.5, 2.5, 2.5, 0.5, 0.5, 0.1, 0.1])) @ FREE).frontier(
-        study, "re78"
-    )
-    found, rows = frontier.best(1).solve(study).estimate("re78", norm=1), frontier.table
-    assert (found.value, found.max_bias) == (approx(1.6228, abs=0.02), approx(1.235, abs=0.005))
-    assert (np.diff(rows[["error", "ess"]], axis=0) > -1e-4).all() and rows.ess.max() > 0.95 * study.n0
-    assert frontier.best(0.1).lam > frontier.best(1).lam and frontier.best(1).tuned_on == "re78"
-
-
-def test_a_frontier_with_both_arms_and_no_outcome():
-    frontier = (GAUSSIAN @ FREE).targeting("ATE").frontier(Study(table(12, 100), "t", AB))
-    assert "estimate" not in frontier.table and frontier.best(2).tuned_on is None and "ess_treated" in repr(frontier)
-    assert [line.get_label() for line in frontier.plot().lines] == ["Treated", "Controls"]
-
-
-def test_the_recommended_model_reads_only_the_outcome_it_is_given_and_prints_as_itself():
-    frame = table(13)
-    study, scrambled = Study(frame, "t", AB), Study(frame.assign(y=frame.y.mask(frame.t, 0)), "t", AB)
-    plain, tuned = Model.recommended(study), Model.recommended(study, "y")
-    assert (plain.tuned_on, tuned.tuned_on) == (None, "y") and tuned == Model.recommended(scrambled, "y")
-    assert parse_model(repr(plain)) == plain and parse_model(repr(tuned)).space == tuned.space
-    assert Model.recommended(study, "y", target="ATE").solve(study).estimand == "ATE"
-
-
-def test_the_recommended_kernel_is_linear_only_for_a_linear_outcome():
-    frame = table(17, 400)
-    study = Study(frame, "t", AB)
-    straight, bent = (Model.recommended(study, f(frame.a) + frame.b + frame.noise / 5) for f in (np.positive, np.abs))
-    assert straight.space.reproducing == Kernel.linear() != bent.space.reproducing
-    assert straight.solve(study).balance().smd_after.abs().max() < 0.01
-
-
-@pytest.mark.parametrize("target", ["ATT", "ATE"])
-def test_the_tuned_recommendation_is_balanced_wherever_it_can_be(target):
-    frame = lalonde_614()
-    match = Model.recommended(study := Study(frame, "treat", LALONDE_ALL), "re78", target=target).solve(study)
-    assert match.status == "optimal" and match.balance().smd_after.abs().max() < 0.1 + 1e-6
-    apart = Study(frame.assign(age=frame.age + 50 * frame.treat), "treat", LALONDE_ALL)
-    assert "Not balanced" in repr(Model.recommended(apart, "re78", target=target).solve(apart))
-
-
-def test_a_large_study_is_recommended_finite_features():
-    frame, names = simulated("smooth", 5, 30_000, False, 0)
-    match = Model.recommended(study := Study(frame, "t", names), "y").solve(study)
-    assert match.solver == "dual Newton" and match.balance().smd_after.abs().max() < 0.01
-
-
-def test_the_recommended_analysis_on_kang_and_schafers_design():
-    frame, names = kang_schafer(1000, 0)
-    match = Model.recommended(study := Study(frame, "t", names), "y").solve(study)
-    # Equal means are off by about 6 here.
-    assert abs(match.estimate("y", adjust="boosting").value) < 3
-
-
-def test_the_summary_warns_of_imbalance_with_a_model_that_mends_it():
-    study = Study(lalonde_614(), "treat", LALONDE_ALL)
-    match = (Space.lipschitz() @ Weights.subset(n1)).solve(study)
-    text, smd = " ".join(repr(match).split()), match.balance().smd_after.abs()
-    assert f"{smd.max():.3f} after ({smd.idxmax()})" in text and f"Not balanced: {(smd > 0.1).sum()} of 9" in text
-    match = NEAREST.solve(study)
-    advice = " ".join(repr(match).split()).split("add & ")[1].split(" to the weights")[0]
-    assert "Not balanced" not in repr(
-        parse_model(f"Space.lipschitz() @ (Weights.probability() & {advice})").solve(study)
-    )
-
-
-def test_arms_that_agree_with_each_other_but_miss_the_target_are_warned_of():
-    frame = table(18, 100)
-    frame = pd.concat([frame.assign(t=True), frame.assign(t=False)], ignore_index=True)
-    match = solved(EVEN, frame, frame.a > 0)
-    text, off = " ".join(repr(match).split()), (frame.a[frame.a > 0].mean() - frame.a.mean()) / frame.a[frame.t].std()
-    assert (
-        f"0.000 after; each arm within {off:.3f} of the target" in text and f"the target, the worst a {off:.2f}" in text
-    )
-    assert match.plot("balance").lines[-1].get_xdata().min() == approx(-off)
-    assert "Not balanced" not in repr(solved(Space.constant() @ Weights.balanced(AB, 0.1), frame, frame.a > 0))
-
-
 def test_pairs_serve_as_clusters():
     frame = table(19, 3000).assign(t=np.arange(3000) < 500)
     match = solved(Space.lipschitz() @ Weights.subset(n1), frame)
@@ -312,88 +160,6 @@ def test_pairs_serve_as_clusters():
     paired = rows.dropna().pivot(index="pair", columns="t", values="y").diff(axis=1)[True]
     assert (found.clusters, found.se) == (500, approx(paired.sem(), rel=0.08))
     assert match.estimate("y", cluster=rows.pair) == found
-
-
-def test_a_frontier_remembers_the_outcome_that_shaped_the_space():
-    study = Study(table(20, 100), "t", AB)
-    assert Model.recommended(study, "y").frontier(study, "event").best(1).tuned_on == "y, event"
-
-
-def test_the_recommendation_takes_any_target_and_is_not_tuned_on_a_few_outcomes():
-    study = Study(frame := table(21), "t", AB)
-    assert (
-        Model.recommended(study, frame.y.head(20).reindex(frame.index))
-        == Model.recommended(study, 0 * frame.y)
-        == Model.recommended(study)
-    )
-    other, weights = frame[AB].head(50), np.arange(50.0)
-    match = Model.recommended(study, "y", target=other, weights=weights).solve(study)
-    assert list(match.balance().mean_target) == approx(np.average(other, axis=0, weights=weights))
-
-
-def test_the_commands_advice_on_many_covariates_can_be_pasted(tmp_path, capsys):
-    frame, names = simulated("linear", 13, 300, False, 0)
-    frame.to_csv(tmp_path / "data.csv", index=False)
-    start = [
-        "match",
-        str(tmp_path / "data.csv"),
-        "--treatment",
-        "t",
-        "--covariates",
-        ",".join(names),
-        "--json",
-        "--model",
-    ]
-    assert not main([*start, repr(NEAREST)])
-    advice = json.loads(capsys.readouterr().out)["warnings"][0].split("add & ")[1].split(" to the weights")[0]
-    assert not main([*start, f"Space.lipschitz() @ (Weights.probability() & {advice})"])
-    assert json.loads(capsys.readouterr().out)["max_smd"] < 0.1 + 1e-6
-
-
-def test_balance_on_further_terms_and_in_subgroups():
-    frame = table(14).assign(half=lambda f: np.where(f.site < 12, "low", "high"))
-    match = solved(NEAREST, frame)
-    found, w = match.balance(["noise", sympy.Symbol("a") ** 2], by="half"), match.weights
-    assert list(found.loc["low"].index) == [*AB, "noise", "a**2"]
-    low = frame[(frame.half == "low") & ~frame.t]
-    assert found.loc[("low", "a**2"), "mean_control_after"] == approx(np.average(low.a**2, weights=w[low.index]))
-    assert match.balance(by="t").smd_after.isna().all()
-
-
-def test_plots_of_many_columns_factors_pairs_and_overlap():
-    random = np.random.default_rng(0)
-    frame = pd.DataFrame(random.normal(size=(400, 68))).add_prefix("x").assign(t=np.arange(400) < 100)
-    frame = frame.assign(sex=random.choice(list("fm"), 400), ward=random.choice(list("abc"), 400))
-    match = (Space.lipschitz() @ Weights.subset(n1)).solve(Study(frame, "t", frame.columns.drop("t")))
-    ax = match.plot("balance")
-    ax.figure.draw_without_rendering()
-    labels = ax.get_yticklabels()
-    boxes = [label.get_window_extent() for label in labels]
-    assert (
-        ax.figure.get_figheight() <= 9 and len(labels) == 72 and sum("sex" in each.get_text() for each in labels) == 1
-    )
-    assert min(np.diff([box.y0 for box in boxes])) > 0.8 * boxes[0].height
-    bars = [bar.get_width() for bar in match.plot("distribution", covariate="ward").containers[-1]]
-    assert bars == approx(list(frame.ward[frame.t].value_counts(normalize=True).sort_index()))
-    assert match.plot("weights").lines[0].get_xdata()[0] == approx(match.error)
-    assert [abs(step.get_data().values.sum()) for step in match.plot("overlap").patches] == approx([1] * 4)
-
-
-def test_the_command_recommends_and_adjusts_by_default(tmp_path, capsys):
-    (frame := table(15)).to_csv(tmp_path / "data.csv", index=False)
-    start, study = (
-        ["match", str(tmp_path / "data.csv"), "--treatment", "t", "--covariates", "a,b"],
-        Study(frame, "t", AB),
-    )
-    assert not main([*start, "--outcome", "y"])
-    text = capsys.readouterr().out
-    assert "adjusted by boosting" in text and "Space.kernel" in text
-    flags = ["--outcome", "event", "--adjust", "linear", "--cluster", "site", "--population", "--scale", "odds"]
-    assert not main([*start, *flags, "--target", "ATE", "--json"])
-    printed, match = json.loads(capsys.readouterr().out), Model.recommended(study, "event", target="ATE").solve(study)
-    found = match.estimate("event", adjust="linear", population=True, cluster="site", scale="odds")
-    assert (printed["estimate"], printed["model"]) == (approx(found.value, rel=1e-4), repr(match.model))
-    assert printed["max_smd"] == approx(max(abs(row["smd_after"]) for row in printed["balance"].values()))
 
 
 def test_scikit_learn_loads_on_first_use():
