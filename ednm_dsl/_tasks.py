@@ -22,6 +22,8 @@ from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, warn
 
+_RARELY = "Exact balance is rarely possible with whole units on a continuous column."
+
 
 def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) -> tuple[Array, tuple[Task, ...]]:
     """Which units leave the target, and each weighted arm's task."""
@@ -52,9 +54,12 @@ def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) ->
     losses = Losses.found(stated, arms, WeightShape(subsets=(ex.n1,)) if ratio > 1 else shape, dropping)
     losses.refuse_unless(dropping)
     tasks = built(losses)
-    if dropping and tasks[0].instance.allowed.bands and not tasks[0].instance.allowed.held:
+    first = tasks[0].instance
+    # The losses so far suffice for fractions of units. Whole ones that each serve several neighbours may need more.
+    is_lumpy = is_even and first.needs_integers and first.error.has(ex.SharedTransport)
+    if dropping and (first.allowed.bands or is_lumpy) and not first.allowed.held:
         bands = [task.instance.allowed.bands for task in tasks]
-        is_possible = all(is_surely_possible(task.instance) for task in tasks)
+        is_possible = not first.allowed.bands or all(is_surely_possible(task.instance) for task in tasks)
         if is_possible and any(needs_whole_check(task.instance) for task in tasks):
             is_possible = most_balanced(arms, bands, losses.masses, shape).most >= int(np.count_nonzero(losses.masses))
         if not is_possible:
@@ -63,10 +68,10 @@ def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) ->
             found = most_balanced(arms, bands, losses.masses, shape)
             if not found.kept.any():
                 raise InfeasibleError(
-                    f"{EMPTY_SET} No part of the target was found for which they can be met. Exact balance is rarely "
-                    "possible with whole units on a continuous column."
+                    f"{EMPTY_SET} No part of the target was found for which they can be met. "
+                    + (_RARELY if first.allowed.bands else "Use fewer neighbours, or Weights.bounded.")
                 )
-            losses.add(np.flatnonzero((losses.masses > 0) & ~found.kept), "the balance cannot be met with them", "")
+            losses.add(np.flatnonzero((losses.masses > 0) & ~found.kept), "no allowed weights can serve them", "")
             warn_if_unproven(int(found.kept.sum()), min(found.most, most))
             tasks = tuple(map(_knowing, built(losses), found.weights))
     losses.warn()

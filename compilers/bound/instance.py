@@ -133,3 +133,5 @@ def _divisions(error: Any, values: Any, outer: Array) -> Iterator[Array]:
         if isinstance(term, ex.OverStrata):
             codes = Partition.crossing([outer, values[term.args[0]].codes]).codes
             yield from list(_divisions(term.args[2], values, codes)) or [codes]
+        elif isinstance(term, ex.Larger):  # Both signs have the same strata.
+            yield from _divisions(term.args[0], values, outer)

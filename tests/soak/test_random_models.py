@@ -44,3 +44,12 @@ def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
 @pytest.mark.parametrize("seed", [8832, 9388], ids=["a stratum's total", "the error under a heavy penalty"])
 def test_what_a_solver_leaves_inexact_is_made_exact(seed):
     assert judge(draw(seed, plain=True)) in ("optimal", "feasible")
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [4072, 4792, 7064],
+    ids=["balance in an asymmetric ball's strata", "neighbours in a subset", "in a multisubset"],
+)
+def test_dropping_mends_what_only_the_restrictions_together_forbid(seed):
+    assert judge(draw(seed)) in ("optimal", "feasible")
