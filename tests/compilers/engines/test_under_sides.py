@@ -1,5 +1,7 @@
 """A lone kernel under linear side constraints, against a hand-written program."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from pytest import approx
 from scipy.spatial.distance import cdist
 
 from ednm_dsl import Kernel, Space, Study, Weights
+from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.quadratic import under_sides
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
@@ -53,4 +56,15 @@ def test_a_rough_kernel_with_many_controls_is_handed_over():
 def test_the_loop_goes_on_if_pivoting_fails(monkeypatch):
     monkeypatch.setattr(under_sides, "_LANDMARKS", 0)
     monkeypatch.setattr(under_sides, "pivot", lambda *_: None)
+    assert assert_least(*table(1, 40, 150, 3), 0.05, 1, 0.05, 0.3).solver == "restrict and price"
+
+
+def test_a_tiny_miss_after_valid_weights_does_not_stall_the_loop(monkeypatch):
+    by_newton = Loop._by_newton
+
+    def noisy(loop, restriction):
+        answer = by_newton(loop, restriction)
+        return replace(answer, violation=max(answer.violation, 7e-9)) if loop.best else answer
+
+    monkeypatch.setattr(Loop, "_by_newton", noisy)
     assert assert_least(*table(1, 40, 150, 3), 0.05, 1, 0.05, 0.3).solver == "restrict and price"
