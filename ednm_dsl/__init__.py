@@ -6,6 +6,7 @@ from ednm_dsl._check import check_space
 from ednm_dsl._frontier import Frontier
 from ednm_dsl._match import Match
 from ednm_dsl._model import Model
+from ednm_dsl._outcome import Outcome
 from ednm_dsl._program import Program
 from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
@@ -35,6 +36,7 @@ __all__ = [
     "Metric",
     "Model",
     "ModelError",
+    "Outcome",
     "Program",
     "SolverError",
     "Space",

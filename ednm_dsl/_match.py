@@ -21,6 +21,7 @@ from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._binding import unit_column
 from ednm_dsl._columns import column, is_missing, levels_of, rows_named
+from ednm_dsl._outcome import outcome_name
 from ednm_dsl._study import Study
 from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -206,7 +207,7 @@ class Match:
         or "sensitivity" (the interval for `outcome` against the norm; without an outcome, the bias bound).
         """
         found = self.estimate(outcome, level=level) if kind == "sensitivity" and outcome is not None else None
-        return draw(self._result, kind, ax, covariate, found, outcome if isinstance(outcome, str) else "")
+        return draw(self._result, kind, ax, covariate, found, outcome_name(outcome) or "")
 
     def __repr__(self) -> str:
         return summary_text(self._result)

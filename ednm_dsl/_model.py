@@ -12,6 +12,7 @@ from ednm_dsl._analysis.tune import tuned
 from ednm_dsl._binding import bind, needs_of, population_for, signed_weights
 from ednm_dsl._frontier import Frontier
 from ednm_dsl._match import Match
+from ednm_dsl._outcome import outcome_name
 from ednm_dsl._program import Program
 from ednm_dsl._recommended import recommendation
 from ednm_dsl._study import Study
@@ -74,9 +75,8 @@ class Model:
         return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
 
     def _having_read(self, outcome: Any, arms: tuple[bool, ...]) -> Model:
-        name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
         whose = "both arms'" if len(arms) > 1 else "the treated units'" if arms[0] else "the controls'"
-        return replace(self, tuned_on="outcome" if name in (None, "") else str(name), _tuned_arms=whose)
+        return replace(self, tuned_on=outcome_name(outcome) or "outcome", _tuned_arms=whose)
 
     @staticmethod
     @typechecked

@@ -19,6 +19,7 @@ from ednm_dsl._columns import (
     treatment_flags,
 )
 from ednm_dsl._frames import own_copy
+from ednm_dsl._outcome import Outcome, outcome_name
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -151,18 +152,19 @@ class Study:
 
     def _outcome(self, outcome: Any, units: Units, needed: Array, named: Iterable[str] = ()) -> Array:
         """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
-        name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
-        what = "the outcome" + (f" {name!r}" if name not in (None, "") else "")
-        if isinstance(outcome, str | int):
-            if outcome == self._treatment:
-                raise DataError(f"{outcome!r} is the treatment. Name the outcome's column.")
-            if outcome in self._covariates or str(outcome) in named:
-                role = "among the covariates" if outcome in self._covariates else "named in the model"
+        name = outcome_name(outcome)
+        what = "the outcome" if name is None else f"the outcome {name!r}"
+        source = outcome._column if isinstance(outcome, Outcome) else outcome
+        if isinstance(source, str | int):
+            if source == self._treatment:
+                raise DataError(f"{source!r} is the treatment. Name the outcome's column.")
+            if source in self._covariates or str(source) in named:
+                role = "among the covariates" if source in self._covariates else "named in the model"
                 warn(
-                    f"The outcome {outcome!r} is {role}, so the weights were chosen to balance it "
+                    f"The outcome {source!r} is {role}, so the weights were chosen to balance it "
                     "and this is no effect estimate. Leave it out."
                 )
-            outcome = column(self._frame, outcome)
+            outcome = outcome._values(self._frame) if isinstance(outcome, Outcome) else column(self._frame, source)
         given = aligned(self._frame.index, outcome, what, yes_or_no=True)
         y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
         if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
