@@ -47,6 +47,10 @@ class Losses:
         self.remedies.update(remedy.split(", or "))
 
     @property
+    def kept(self) -> int:
+        return int(np.count_nonzero(self.masses))
+
+    @property
     def left_out(self) -> Array:
         return np.asarray((self.population.masses > 0) & (self.masses == 0))
 
