@@ -2,39 +2,41 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers.bound.view import View, feature_matrix
-from ednm_dsl.compilers.programs.inner import solve_openly
+from ednm_dsl.compilers.programs.inner import infinite_minimum, minimum_up_to_rounding, solve_openly
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array, members
-from ednm_dsl.spaces.support.errors import SolverError
 
 
 def largest_bias(ball: Any, view: View, a: Array) -> float:
     """The largest |a·f| over the ball, by maximising it directly."""
+    return max(_largest_towards(sign, ball, view, a) for sign in (1, -1))
+
+
+def _largest_towards(sign: int, ball: Any, view: View, a: Array) -> float:
     f = cp.Variable(len(a))
-    inside = {sign: _inside(ball, view, np.arange(len(a)), f, sign) for sign in (1, -1)}
-    return max(-_minimum(cp.Problem(cp.Minimize(-sign * a @ f), inside[sign])) for sign in inside)
+    inside = _inside(ball, view, np.arange(len(a)), f, sign)
+
+    def problem_with(slack: float) -> cp.Problem:
+        bias = sign * a @ f
+        if slack:  # Moving `a` by this much takes this much off the bias, so a ray earns nothing from rounding.
+            bias = bias - slack * cp.norm_inf(f)
+        return cp.Problem(cp.Minimize(-bias), inside)
+
+    return -minimum_up_to_rounding(problem_with, a)
 
 
 def distance_to_ball(ball: Any, view: View, values: Array, sign: int) -> float:
     f = cp.Variable(len(values))
     inside = _inside(ball, view, np.arange(len(values)), f, sign)
-    return _minimum(cp.Problem(cp.Minimize(cp.norm_inf(f - values)), inside))
-
-
-def _minimum(problem: cp.Problem) -> float:
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(f - values)), inside)
     outcome = solve_openly(problem)
-    if outcome.status in cp.settings.INF_OR_UNB:
-        return math.inf if outcome.status == cp.INFEASIBLE else -math.inf
-    if not outcome.has_solution:
-        raise SolverError(f"The direct maximum over the ball failed ({outcome.status}). Rescale the space.")
-    return float(problem.value)
+    return float(problem.value) if outcome.has_solution else infinite_minimum(outcome)
 
 
 def _inside(ball: Any, view: View, rows: Array, f: Any, sign: int) -> list[cp.Constraint]:

@@ -23,6 +23,9 @@ from ednm_dsl.spaces.support.errors import ModelError, SolverError
 EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
 #: How far a check's value may lie above its bound; and how far if no attempt gets that close.
 _EXACT, _NEARLY_EXACT = 1e-7, 1e-5
+#: Weights meet the equations of an unbounded ball only to a solver's accuracy, and strictly any miss makes the error
+#: infinite. So the signed weights may move by these shares of their 1-norm, each tried only if the one before fails.
+_SLACKS = (0.0, 1e-9, 1e-7)
 
 
 def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
@@ -66,9 +69,7 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
     upper_bounds: list[tuple[float, Array | None]] = []
 
     def minimum(attempt: Attempt) -> tuple[float, Array | None]:
-        # Weights meet the equations of an unbounded ball only to a solver's accuracy, so if they fail
-        # exactly they get that much slack.
-        for slack in (0.0, 1e-9, 1e-7):
+        for slack in _SLACKS:
             noise = cp.Variable(len(view))
             pinned = argument == a / size + (noise if slack else 0)
             limit = [cp.norm1(noise) <= slack] if slack else []
@@ -96,13 +97,50 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
         return max(upper_bounds, key=lambda found: found[0])
 
 
+def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Array) -> float:
+    """The value of `problem_with(slack)`, in which the signed weights `a` may move by `slack` in the 1-norm.
+
+    It takes the least slack that gives a proven value, so it reads rounding as `minimum_at` does. The value is infinite
+    only if no slack makes it finite.
+    """
+    unproven = []
+    for share in _SLACKS:
+        problem = problem_with(share * float(abs(a).sum()))
+        try:
+            outcome = solve_openly(problem)
+        except SolverError:  # A program on the edge of infeasibility can defeat every solver.
+            outcome = Outcome(cp.SOLVER_ERROR, -math.inf)
+        if _is_proven(problem, outcome):
+            return float(problem.value)
+        if outcome.has_solution:
+            unproven.append(float(problem.value))
+    # What is infeasible or unbounded with the most slack was so with less, whatever iterate a solver stopped at.
+    if unproven and outcome.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
+        return unproven[0]
+    return infinite_minimum(outcome)
+
+
+def infinite_minimum(outcome: Outcome) -> float:
+    """The value of a check's program that has no solution."""
+    if outcome.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        return math.inf
+    if outcome.status in cp.settings.INF_OR_UNB:
+        return -math.inf
+    raise SolverError(f"A program that checks the space failed ({outcome.status}). Rescale the space.")
+
+
 def objective_at(instance: Instance, weights: Array) -> float:
     """The emitted program's objective with the weights held fixed, as a root if it is a square."""
     emitted = emit(replace(instance, allowed=WeightSet()))
-    problem = cp.Problem(emitted.problem.objective, [*emitted.problem.constraints, emitted.weights == weights])
-    if not solve_openly(problem).has_solution:
+
+    def problem_with(slack: float) -> cp.Problem:
+        held = cp.norm1(emitted.weights - weights) <= slack if slack else emitted.weights == weights
+        return cp.Problem(emitted.problem.objective, [*emitted.problem.constraints, held])
+
+    value = minimum_up_to_rounding(problem_with, instance.signed(weights))
+    if math.isinf(value):
         return math.inf
-    return float(max(problem.value, 0) ** (0.5 if instance.is_squared else 1))
+    return math.sqrt(max(value, 0)) if instance.is_squared else max(value, 0.0)
 
 
 def distance_to_rules(weights: Array, rules: Sequence[Callable[[Any], list[Any]]]) -> float:
