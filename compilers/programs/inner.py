@@ -100,24 +100,28 @@ def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
 def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Array) -> float:
     """The value of `problem_with(slack)`, in which the signed weights `a` may move by `slack` in the 1-norm.
 
-    It takes the least slack that gives a proven value, so it reads rounding as `minimum_at` does. The value is infinite
-    only if no slack makes it finite.
+    It takes the least slack that gives a proven value, so it reads rounding as `minimum_at` does.
     """
-    unproven = []
+    nearly_proven, infinite, unproven = [], [], []
     for share in _SLACKS:
         problem = problem_with(share * float(abs(a).sum()))
         try:
             outcome = solve_openly(problem)
         except SolverError:  # A program on the edge of infeasibility can defeat every solver.
-            outcome = Outcome(cp.SOLVER_ERROR, -math.inf)
+            continue
         if _is_proven(problem, outcome):
             return float(problem.value)
-        if outcome.has_solution:
+        if _is_proven(problem, outcome, _NEARLY_EXACT):
+            nearly_proven.append(float(problem.value))
+        elif outcome.has_solution:
             unproven.append(float(problem.value))
-    # What is infeasible or unbounded with the most slack was so with less, whatever iterate a solver stopped at.
-    if unproven and outcome.status not in (cp.INFEASIBLE, cp.UNBOUNDED):
-        return unproven[0]
-    return infinite_minimum(outcome)
+        elif outcome.status in cp.settings.INF_OR_UNB:
+            infinite.append(infinite_minimum(outcome))
+    # On that edge a solver may also run far along a ray and call it optimal, so an unproven value comes last.
+    values = nearly_proven or infinite or unproven
+    if not values:
+        raise SolverError("No solver could finish a check of the space. Rescale the space.")
+    return values[0]
 
 
 def infinite_minimum(outcome: Outcome) -> float:
@@ -126,7 +130,7 @@ def infinite_minimum(outcome: Outcome) -> float:
         return math.inf
     if outcome.status in cp.settings.INF_OR_UNB:
         return -math.inf
-    raise SolverError(f"A program that checks the space failed ({outcome.status}). Rescale the space.")
+    raise SolverError(f"No solver could finish a check of the space ({outcome.status}). Rescale the space.")
 
 
 def objective_at(instance: Instance, weights: Array) -> float:
