@@ -44,8 +44,9 @@ class BlockDual:
     group: Array
     low: Array
     high: Array
+    #: What each row counts for in the penalty, which need not be a whole number; and the limit on x/count.
     count: Array
-    cap: float
+    cap: Array | float
     ridge: float
     #: The price of each unit by which z leaves its box.
     elastic: float

@@ -29,7 +29,7 @@ _NEW = 1e-4
 class LowRank:
     """`columns` holds ones, then `rank` − 1 features, then zeros as room for the updates."""
 
-    def __init__(self, columns: Array, rank: int, count: Array, cap: float, ridge: float) -> None:
+    def __init__(self, columns: Array, rank: int, count: Array, cap: Array | float, ridge: float) -> None:
         self.columns, self.rank, self.count, self.cap, self.ridge = columns, rank, count, cap, ridge
         self.inside, self.products = np.zeros(len(count)), np.zeros((columns.shape[1],) * 2)
         self.curved, self.factor = np.arange(columns.shape[1]) > 0, Cholesky()
@@ -112,11 +112,11 @@ class LowRank:
         return total
 
 
-def _level(score: Array, count: Array, cap: float) -> float:
+def _level(score: Array, count: Array, cap: Array | float) -> float:
     from scipy.optimize import brentq
 
     def excess(level: float) -> float:
         return float(count @ np.clip(score + level, 0, cap)) - 1
 
-    high = cap - float(score.min())
+    high = float(np.max(cap - score))
     return high if excess(high) <= 0 else float(brentq(excess, -score.max(), high, xtol=1e-16))

@@ -19,12 +19,12 @@ _BLOCK = 16384
 
 
 class RidgeDual:
-    """min ‖Fᵀw − goal‖² + ridge·‖w‖² on the capped simplex.
+    """min ‖Fᵀw − goal‖² + ridge·Σw²/base on the capped simplex.
 
-    The answer is w = clip(Fy + level, 0, cap) at the y that maximises a concave dual.
+    The answer is w = clip(base·(Fy + level), 0, cap) at the y that maximises a concave dual.
     """
 
-    def __init__(self, features: Array, cap: float) -> None:
+    def __init__(self, features: Array, cap: float, base: Array | None = None) -> None:
         n = len(features)
         self.mean = np.ones(n) @ features / n
         self.basis = np.ones((n, features.shape[1] + 1))
@@ -34,9 +34,10 @@ class RidgeDual:
         self.spread = np.where(varies, spread, np.inf)
         self.basis /= np.append(1, self.spread)
         self.variances = spread[varies] ** 2 if varies.any() else np.ones(1)
-        self.cap = cap
+        self.cap, self.base = cap, base
         self.y = np.zeros(self.basis.shape[1])
-        self.score = np.full(n, 1 / n)
+        #: The weights before they are clipped.
+        self.score = np.full(n, 1 / n) if base is None else base / base.sum()
         self.counted, self.products = np.zeros(n, dtype=bool), np.zeros((len(self.y), len(self.y)))
 
     def solve(self, goal: Array | float, ridge: float) -> Array:
@@ -57,8 +58,11 @@ class RidgeDual:
             exact = settled
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
             self.y += length * step
-            self.score += length * change
+            self.score += length * self._times_base(change)
         return rebalanced(self.score, self.cap)
+
+    def _times_base(self, values: Array) -> Array:
+        return values if self.base is None else values * self.base
 
     def _newton_step(self, inside: Array, penalty: Array, slope: Array) -> Array:
         # Few units change sides between steps, so their products are added to the last matrix.
@@ -67,6 +71,8 @@ class RidgeDual:
             self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
         for start in range(0, len(changed), _BLOCK):
             rows = self.basis[part := changed[start : start + _BLOCK]]
+            if self.base is not None:
+                rows *= np.sqrt(self.base[part, None])
             self.products += rows.T @ (rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None])
         self.counted, hessian = inside, self.products.copy()
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
@@ -82,14 +88,15 @@ class RidgeDual:
         start = constant - change @ np.clip(self.score, 0, self.cap)
         if not start > 0:
             return 0.0
+        move = self._times_base(change)
         for _ in range(_MOST_STEPS):
-            score = self.score + length * change
+            score = self.score + length * move
             weights = np.clip(score, 0, self.cap)
             derivative = constant - length * curvature - change @ weights
             if abs(derivative) <= _FLAT * start:
                 return length
             low, high = (length, high) if derivative > 0 else (low, length)
-            bend = curvature + (change * (score == weights)) @ change
+            bend = curvature + (move * (score == weights)) @ change
             guess = length + derivative / bend if bend > 0 else np.inf
             if low < guess < high:
                 length = guess

@@ -7,23 +7,35 @@ import numpy as np
 from ednm_dsl.spaces.support.arrays import Array
 
 
-def lowest(linear: Array, cap: float, lam: float = 0.0) -> float:
-    """The least of linear·w + lam·‖w‖², never overstated."""
+def over_base(weights: Array, base: Array | None) -> Array:
+    """w/b, which is half the gradient of the penalty Σw²/b. None stands for base weights that are all 1."""
+    return weights if base is None else weights / base
+
+
+def cap_over_base(cap: float, count: Array, base: Array) -> Array | float:
+    """The limit on x/base, for classes of `count` controls whose total weight is x. A number is faster to clip at."""
+    return cap if np.array_equal(count, base) else cap * count / base
+
+
+def lowest(linear: Array, cap: float, lam: float = 0.0, base: Array | None = None) -> float:
+    """The least of linear·w + lam·Σw²/base, never overstated."""
     full = min(int(1 / cap), len(linear) - 1)
     smallest = np.partition(linear, full)[: full + 1]
     if not lam:
         return float(cap * smallest[:-1].sum() + (1 - cap * full) * smallest[-1])
     from scipy.optimize import brentq
 
-    def at(level: float) -> Array:
-        return np.asarray(np.clip((level - linear) / (2 * lam), 0, cap))
+    curvature = 2 * lam if base is None else 2 * lam / base
 
-    level = smallest[-1] + 2 * lam * cap
+    def at(level: float) -> Array:
+        return np.asarray(np.clip((level - linear) / curvature, 0, cap))
+
+    level = smallest[-1] + np.max(curvature) * cap
     if at(level).sum() > 1:
         level = brentq(lambda x: at(x).sum() - 1, smallest.min(), level, xtol=1e-14 * lam, disp=False)
     w = at(level)
     # The Lagrangian is a lower bound at any level, so an inexact root does no harm.
-    return float(level + w @ (lam * w + linear - level))
+    return float(level + w @ (lam * over_base(w, base) + linear - level))
 
 
 def level_for(x: Array, cap: Array | float) -> float:
@@ -37,18 +49,37 @@ def level_for(x: Array, cap: Array | float) -> float:
     return high if excess(high) <= 0 else float(brentq(excess, -x.max(), high, xtol=1e-18, disp=False))
 
 
-def quadratic_bound(squared_error: float, slope: Array, weights: Array, cap: float, lam: float) -> float:
+def quadratic_bound(
+    squared_error: float, slope: Array, weights: Array, cap: float, lam: float, base: Array | None
+) -> float:
     """A lower bound on the objective, from half the gradient of the squared error at `weights`."""
-    objective = math.sqrt(squared_error + lam * float(weights @ weights))
+    objective = math.sqrt(squared_error + lam * float(weights @ over_base(weights, base)))
     if not objective:
         return 0.0
     # The objective is a norm of an affine function, so it lies above its tangent (Frank and Wolfe 1956).
-    total = slope + lam * weights
+    total = slope + lam * over_base(weights, base)
     bound = objective - (float(total @ weights) - lowest(total, cap)) / objective
     if lam:  # Keeping the penalty exact is far tighter when the weights are dense.
-        tangent = squared_error - 2 * float(slope @ weights) + lowest(2 * slope, cap, lam)
+        tangent = squared_error - 2 * float(slope @ weights) + lowest(2 * slope, cap, lam, base)
         bound = max(bound, math.sqrt(max(tangent, 0)))
     return max(bound, 0.0)
+
+
+def in_proportion(group: Array, totals: Array, base: Array, most: Array | float) -> Array:
+    """Each group's total, shared among its members in proportion to `base`, except that none gets over `most`.
+
+    Of all ways to share it, this has the least Σw²/base.
+    """
+    is_full = np.zeros(len(group), dtype=bool)
+    while True:
+        left = totals - np.bincount(group, is_full * most, len(totals))
+        open_base = np.bincount(group, ~is_full * base, len(totals))
+        level = left / np.where(open_base > 0, open_base, 1)
+        shares = np.where(is_full, most, level[group] * base)
+        overflows = shares > most
+        if not overflows.any():
+            return shares
+        is_full |= overflows
 
 
 def rebalanced(x: Array, cap: Array | float, total: float = 1.0) -> Array:

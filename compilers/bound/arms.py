@@ -2,6 +2,7 @@
 
 A unit can be in both. It then stands in the view twice, once on each side, and every ball gives its two copies one
 value. So the target and the pool never overlap, and no rule or engine needs to know about targets.
+A unit whose base weight is 0 is not in the pool, though it may be in the target.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ class Arm:
 
     @staticmethod
     def of(treated: bool, units: Units, target: Array, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
-        inside = units.arm(treated)
+        inside = units.pool(treated)
         others, pool = np.flatnonzero(~inside | (target > 0)), np.flatnonzero(inside)
         if not np.array_equal(rows := np.append(others, pool), np.arange(len(units))):
             values = {symbol: taken(value, rows) for symbol, value in values.items()}
@@ -45,7 +46,8 @@ class Arm:
         nouns = Nouns("treated unit", "treated", "controls") if treated else Nouns()
         if len(units.weighted) > 1:
             nouns = nouns._replace(target="units of the target")
-        return Arm(treated, rows, error, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns))
+        base = None if units.base is None else units.base[rows]
+        return Arm(treated, rows, error, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns, base))
 
     def merged(self) -> Arm:
         error, view = with_strata_merged(self.error, self.view)

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ednm_dsl.compilers.algorithms.simplex import in_proportion, over_base
 from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
-from ednm_dsl.compilers.bound.twins import twins_of
+from ednm_dsl.compilers.bound.twins import Classes, dealt, dealt_by_base, twins_of
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step
 from ednm_dsl.compilers.symbolic.summands import summands
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 
 EMPTY_SET = (
     "No weights meet all the conditions of the weight set. "
@@ -36,7 +37,7 @@ INFINITE_ERROR = (
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """Minimise √(error(target − W)² + lam·‖W‖²) over the allowed weights W on the pool."""
+    """Minimise √(error(target − W)² + lam·ΣW²/base) over the allowed weights W on the pool."""
 
     error: Any
     view: View
@@ -54,8 +55,15 @@ class Instance:
         return np.flatnonzero(self.target)
 
     @cached_property
+    def base(self) -> Array | None:
+        """The pool's base weights, with a mean of 1. None if they are all alike."""
+        if self.view.base is None or np.ptp(base := self.view.base[self.pool]) == 0:
+            return None
+        return np.asarray(base / base.mean())
+
+    @cached_property
     def objective(self) -> Any:
-        step = objective_step(self.error, self.lam > 0)
+        step = objective_step(self.error, self.lam > 0, self.base is not None)
         return step.expression if step else self.error
 
     @property
@@ -96,8 +104,38 @@ class Instance:
         a[self.pool] -= weights
         return a
 
+    def classes(self, first: Array, group: Array, among: Array | slice = slice(None)) -> Classes:
+        """These groups of identical controls as classes, split by base weight where a limit on each member demands it.
+
+        `among` picks the controls that were grouped.
+        """
+        if self.base is None:
+            return Classes(first, group, None)
+        base = self.base[among]
+        if self.allowed.cap < 1 or self.error.has(ex.SharedTransport):
+            first, group = distinct_rows(np.column_stack([group, base]))
+        return Classes(first, group, base)
+
+    def dealt(self, weights: Array, size: int, seed: int) -> Array:
+        """`size` whole controls with the same total in each class of twins, shared out as the tie rule asks."""
+        if self.base is None:
+            return dealt(self.twins, weights, size, seed)
+        most_copies = 1 if self.allowed.at_least else self.allowed.most_copies
+        return dealt_by_base(self.twins, weights, size, seed, self.base, most_copies)
+
+    def shared(self, weights: Array) -> Array:
+        """The same for continuous weights."""
+        totals = np.bincount(self.twins, weights)
+        if self.base is None:
+            return np.asarray((totals / np.bincount(self.twins))[self.twins])
+        return in_proportion(self.twins, totals, self.base, self.allowed.cap)
+
+    def squared_norm(self, weights: Array) -> float:
+        """ΣW²/base, which the penalty and the tie rule keep small."""
+        return float(weights @ over_base(weights, self.base))
+
     def penalised(self, error: float, weights: Array) -> float:
-        return math.sqrt(error**2 + self.lam * float(weights @ weights)) if self.lam else error
+        return math.sqrt(error**2 + self.lam * self.squared_norm(weights)) if self.lam else error
 
     @cached_property
     def typical_error(self) -> float:

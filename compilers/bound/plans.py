@@ -137,14 +137,11 @@ def plan_between(
     return Plan(source[arc], sink, mass, distances.paired(source[arc], sink))
 
 
-def spread_evenly(
-    distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins
-) -> tuple[Array, Plan]:
-    """The weights and the plan when identical units share each arc between their classes."""
+def spread_evenly(distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins) -> Plan:
+    """The plan when identical units share each arc between their classes."""
     row, column, mass = arcs
-    weights = (np.bincount(column, mass, len(takers.first)) / takers.count)[takers.group]
     stand_in = np.arange(len(distances))
     for twins in (senders, takers):
         stand_in[twins.units] = twins.first[twins.group]
     source, sink = senders.first[row], takers.first[column]
-    return weights, Plan(source, sink, mass, distances.paired(source, sink), stand_in)
+    return Plan(source, sink, mass, distances.paired(source, sink), stand_in)

@@ -57,17 +57,18 @@ class WholeBlock(Block):
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """Minimise ½(error² + ridge·Σx²/count), or with no ridge the error, over 0 ≤ x ≤ cap·count.
+    """Minimise ½(error² + ridge·Σx²/base), or with no ridge the error, over 0 ≤ x ≤ cap·count.
 
-    A control stands for `count` identical ones, and x is their total weight. Any constraint may be broken, at
-    `elastic` for each unit of excess, so that a poor choice of controls still yields prices that lead to better.
-    An infinite `elastic` makes them hard.
+    A control stands for `count` identical ones, whose total weight is x and whose total base weight is `base`.
+    Any constraint may be broken, at `elastic` for each unit of excess, so that a poor choice of controls still
+    yields prices that lead to better. An infinite `elastic` makes them hard.
     """
 
     #: The active controls, as positions among `everyone`.
     active: Array
     everyone: int
     count: Array
+    base: Array
     cap: float
     blocks: list[Block]
     sides: Sides

@@ -30,6 +30,8 @@ class View:
     #: The value and the worst case of a term with no closed form. It takes a solver, so whoever binds supplies it.
     solve_term: Callable[[Any, View, Array], tuple[float, Array | None]]
     nouns: Nouns = Nouns()  # noqa: RUF009  A tuple.
+    #: Each unit's base weight, on any scale, if those in the pool differ.
+    base: Array | None = None
     #: Errors that took a program of their own to compute, by term and weights.
     solved: dict[Any, Any] = field(default_factory=dict)
     #: For a flow's symbol, the pairs of units that were candidates when it was settled whom to drop.
@@ -46,7 +48,8 @@ class View:
         used = term.args[2].atoms(sympy.MatrixSymbol) & self.values.keys()
         for rows in members(self.values[term.args[0]].codes):
             values = {symbol: taken(self.values[symbol], rows) for symbol in used}
-            yield rows, View(values, self.in_pool[rows], self.solve_term, self.nouns)
+            base = None if self.base is None else self.base[rows]
+            yield rows, View(values, self.in_pool[rows], self.solve_term, self.nouns, base)
 
 
 def taken(value: Any, rows: Array) -> Any:

@@ -68,7 +68,7 @@ def _measured(instance: Instance, candidate: Candidate, weights: Array, toleranc
     # A plan bounds the error from above, so if it meets the lower bound it gives the error itself.
     error = _plan_cost(instance, a, plan) if plan else math.inf
     # Under a heavy penalty a tight objective says little of the error, which must be tight in its own right.
-    least_error = math.sqrt(max(max(candidate.bound, 0.0) ** 2 - instance.lam * float(weights @ weights), 0.0))
+    least_error = math.sqrt(max(max(candidate.bound, 0.0) ** 2 - instance.lam * instance.squared_norm(weights), 0.0))
     is_tight = instance.gap(instance.penalised(error, weights), candidate.bound) <= min(tolerance, 1e-8)
     if not (is_tight and instance.gap(error, least_error) <= min(tolerance, 1e-7)):
         value = evaluate(instance.error, instance.view, a)

@@ -52,7 +52,7 @@ def couple(distances: Distances, v: Array) -> Coupling:
     if not len(arcs[2]):
         return Coupling(0.0)
     if is_shared:
-        plan = spread_evenly(distances, arcs, senders, takers)[1]
+        plan = spread_evenly(distances, arcs, senders, takers)
     else:
         plan = plan_between(distances, arcs, senders, sent, takers, taken)
     return Coupling(plan.cost, plan, takers, prices - prices.min())

@@ -38,6 +38,16 @@ def cell_codes(instance: Instance) -> Array | None:
     return columns if one_each and (matrix[rows, columns] == 1).all() else None
 
 
+def has_closed_form(instance: Instance) -> bool:
+    allowed = instance.allowed
+    if cell_codes(instance) is None:
+        return False
+    if instance.base is None:
+        return not instance.lam or not allowed.size or bool(allowed.at_least)
+    # Base weights make the controls of a cell differ in what they cost, and in when they reach a bound.
+    return not instance.lam if allowed.is_integer else allowed.cap >= 1
+
+
 class _Cells:
     """The cells that hold treated units, then one that stands for all others: those behave alike."""
 
@@ -51,6 +61,7 @@ class _Cells:
         self.cell = renumbered[codes[instance.pool]]
         self.share = np.append(share[held], 0.0)
         self.count = np.bincount(self.cell, minlength=len(self.share))
+        self.base = np.bincount(self.cell, instance.base, len(self.share))
 
     def error(self, totals: Array) -> float:
         return float(abs(totals - self.share).sum())
@@ -73,39 +84,43 @@ class _Cells:
 
 
 def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    """The CEM weights, clipped from above and lifted from below as far as the bound and the penalty ask."""
+    """The CEM weights, clipped from above and lifted from below as far as the bound and the penalty ask.
+
+    A cell's level is the weight that its controls get for each unit of their base weight.
+    """
     cells, lam, cap = _Cells(instance), instance.lam, instance.allowed.cap
-    natural = cells.share / np.maximum(cells.count, 1) * (cells.count > 0)
+    natural = cells.share / np.where(cells.count > 0, cells.base, np.inf)
     order = np.argsort(natural)
-    below = np.cumsum(cells.count[order])
+    below = np.cumsum(cells.base[order])
 
     def levels(high: float) -> tuple[float, Array]:
         clipped = np.minimum(natural, high)
-        mass = np.cumsum((clipped * cells.count)[order])
+        mass = np.cumsum((clipped * cells.base)[order])
         if mass[-1] >= 1 - 1e-13:
             return float(clipped[cells.count > 0].min()), clipped
         # Lifting the k lowest cells to one level; the true level is the least over k.
-        low = float(np.min(((1 - mass[-1] + mass) / np.maximum(below, 1))[below > 0]))
+        low = float(np.min((1 - mass[-1] + mass)[below > 0] / below[below > 0]))
         return low, np.maximum(clipped, low)
 
     def excess(high: float) -> float:
         low, each = levels(high)
-        return lam * (high - low) - 2 * cells.error(each * cells.count)
+        return lam * (high - low) - 2 * cells.error(each * cells.base)
 
     even = 1 / len(instance.pool)
-    high = max(min(cap, natural.max()), even)
+    high = max(min(cap if cap < 1 else np.inf, natural.max()), even)
     if lam and excess(high) > 0:
         from scipy.optimize import brentq
 
         high = even if excess(even) >= 0 else brentq(excess, even, high, xtol=1e-18, rtol=1e-15)
     low, each = levels(high)
-    weights, error = each[cells.cell], cells.error(each * cells.count)
+    weights = each[cells.cell] if instance.base is None else each[cells.cell] * instance.base
+    error = cells.error(each * cells.base)
 
     # The bound comes from a function f with |f| ≤ 1, scaled by the error.
     if lam:
         pull = np.clip(lam * (each - low) - error, -error, error)
         pull[(natural > high) | (cells.count == 0)] = error
-        squared = 2 * float(pull @ cells.share) - error**2 + lowest(-2 * pull[cells.cell], cap, lam)
+        squared = 2 * float(pull @ cells.share) - error**2 + lowest(-2 * pull[cells.cell], cap, lam, instance.base)
         bound = math.sqrt(max(squared, 0))
     else:
         bound = 2 * float(np.maximum(cells.share - cap * cells.count, 0).sum())

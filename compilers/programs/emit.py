@@ -36,7 +36,7 @@ def emit(instance: Instance, size: float | None = None) -> Emitted:
     require_room(instance.error, instance.view)
     weights, constraints = weight_constraints(instance)
     emitter = Emitter(constraints, instance.lam, unit_for(size or instance.typical_error))
-    vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights}
+    vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights, ex.BASE: instance.base}
     objective = emitter.lower(instance.objective, instance.view, vectors)
     expected = math.hypot(size or instance.typical_error, math.sqrt(instance.lam / len(instance.pool)))
     scale = (100 / expected) ** (2 if instance.is_squared else 1)
@@ -123,6 +123,8 @@ class Emitter:
             return value * inner.lower(rest, view, vectors)
         if isinstance(term, ex.SquaredLength):
             return cp.sum_squares(vector(term.args[0]))
+        if isinstance(term, ex.SquaresOverBase):
+            return squared_norm(*map(vector, term.args))
         if isinstance(term, ex.Quadratic):
             return self._squared(self._imbalance(view.values[term.args[0]].factor(), vector(term.args[1])))
         if isinstance(term, sympy.Pow) and isinstance(term.base, ex.Quadratic):
@@ -212,6 +214,13 @@ class Emitter:
             shares = sparse.csr_array((1 / distances.neighbours[tail], (arc, tail)), incidence.shape[::-1])
             self.constraints.append(flow <= cp.Constant(shares, name="shares") @ v)
         return cp.Constant(cost, name="distance") @ flow
+
+
+def squared_norm(weights: Any, base: Array | None) -> Any:
+    """ΣW²/base."""
+    if base is None:
+        return cp.sum_squares(weights)
+    return cp.sum_squares(cp.Constant(sparse.diags_array(base**-0.5, format="csc"), name="over_root_base") @ weights)
 
 
 def total(parts: list[Any]) -> Any:

@@ -123,7 +123,7 @@ class _Program:
             self.constraints += [c for rule in restriction.rules for c in rule(everyone / self.mass)]
 
     def spread(self) -> Any:
-        return cp.sum_squares(cp.multiply(self.restriction.count**-0.5, self.x))
+        return cp.sum_squares(cp.multiply(self.restriction.base**-0.5, self.x))
 
     def objective(self) -> tuple[Any, float]:
         """The objective, and the restriction's for each unit of it."""

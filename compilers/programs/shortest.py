@@ -11,7 +11,7 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.programs.emit import Emitter, signed_weights, unit_for, weight_constraints
+from ednm_dsl.compilers.programs.emit import Emitter, signed_weights, squared_norm, unit_for, weight_constraints
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
 from ednm_dsl.compilers.programs.solvers.call import call_solver, kind_of_problem
@@ -25,7 +25,7 @@ _SLIVERS = (1e-4, 1e-2, 0.3)
 
 def shortest_balancing(instance: Instance, features: Array, effort: Effort) -> Iterator[Array]:
     weights, constraints = weight_constraints(instance)
-    yield from _shortest(weights, [*constraints, features.T @ weights == 0], effort)
+    yield from _shortest(instance, weights, [*constraints, features.T @ weights == 0], effort)
 
 
 def shortest_within(instance: Instance, error: float, effort: Effort) -> Iterator[Array]:
@@ -35,11 +35,11 @@ def shortest_within(instance: Instance, error: float, effort: Effort) -> Iterato
     emitted = emitter.lower(instance.error, instance.view, {ex.SIGNED: signed_weights(instance, weights)})
     for sliver in _SLIVERS:
         limit = emitted / unit <= error / unit + sliver * min(effort.tolerance, 1e-6)
-        yield from _shortest(weights, [*emitter.constraints, limit], effort)
+        yield from _shortest(instance, weights, [*emitter.constraints, limit], effort)
 
 
-def _shortest(weights: Any, constraints: list[Any], effort: Effort) -> Iterator[Array]:
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(weights)), constraints)
+def _shortest(instance: Instance, weights: Any, constraints: list[Any], effort: Effort) -> Iterator[Array]:
+    problem = cp.Problem(cp.Minimize(squared_norm(weights, instance.base)), constraints)
 
     def attempted(attempt: Attempt) -> Array:
         limits = Limits(max(effort.clock.remaining, 1e-3), clock=effort.clock)

@@ -66,7 +66,7 @@ def least_norm_at(instance: Instance, centred: Array, effort: Effort) -> Iterato
         for weights in shortest_balancing(instance, features, effort):
             yield from (_polished(weights, features, instance.allowed.cap), weights)
     else:
-        dual = RidgeDual(features, instance.allowed.cap)
+        dual = RidgeDual(features, instance.allowed.cap, instance.base)
         path = [dual.solve(0.0, ridge) for ridge in _RIDGES]
         # The path's end is where it stands stillest. Beyond that it only chases the rounding in the means.
         for k in np.argsort(abs(np.diff(path, axis=0)).sum(axis=1))[:_PROPOSALS]:

@@ -79,10 +79,10 @@ def _from_the_rest(instance: Instance, effort: Effort, auto: Method) -> Iterator
         weights, everyone = held.weights.copy(), np.arange(len(view))
         weights[is_free] = mass * found.weights
         plan = found.plan and Plan.joined([(everyone, mass, found.plan), (everyone, 1.0, held.plan)], len(view))
-        # All subsets have the same penalty.
-        objective, bound = (
-            instance.penalised(max(mass * x + added - doubt, 0), weights) for x in (found.objective, found.bound)
-        )
+        error, least_error = (max(mass * x + added - doubt, 0) for x in (found.objective, found.bound))
+        objective = instance.penalised(error, weights)
+        # All subsets have the same penalty, unless the base weights differ. Then none has less than those themselves.
+        bound = instance.penalised(least_error, weights if instance.base is None else instance.base / len(weights))
         whole = Candidate(weights, objective, bound, found.solver, plan)
         with suppress(SolverError):
             yield certify(instance, whole, effort.tolerance).as_candidate() if doubt else whole

@@ -13,7 +13,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
 from ednm_dsl.compilers.bound.view import stratum_error
 from ednm_dsl.compilers.checking.certify import certify
-from ednm_dsl.compilers.engines.cells import cell_codes, cell_subsets, cell_weights
+from ednm_dsl.compilers.engines.cells import cell_subsets, cell_weights, has_closed_form
 from ednm_dsl.compilers.engines.composed.loop import is_within_reach, restrict_and_price
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
@@ -69,7 +69,8 @@ def route_for(instance: Instance) -> Route:
         return Route(partial(around_held, auto=auto, exact=_whole), lambda: reason)
     if factor != 1:
         return _through(replace(instance, error=term, lam=instance.lam / factor**2), lambda x: factor * x)
-    if instance.lam and allowed.size and allowed.most_copies == 1:  # Then ‖W‖² is the same for all W.
+    if instance.lam and allowed.size and allowed.most_copies == 1 and instance.base is None:
+        # The penalty is the same for all W.
         return _through(replace(instance, lam=0.0), partial(math.hypot, math.sqrt(instance.lam / allowed.size)))
     if is_separable(instance):
         inner = route_for(replace(instance, error=stratum_error(term)))
@@ -178,7 +179,7 @@ def _engine(instance: Instance) -> tuple[Method, str] | None:
             bounded_matching,
             "the sparse flow engine, because the program is a flow and its duals price all arcs",
         )
-    if cell_codes(instance) is not None and (not instance.lam or not allowed.size or allowed.at_least):
+    if has_closed_form(instance):
         return (
             cell_subsets if allowed.is_integer else cell_weights,
             "a closed form, because the error splits by cell",

@@ -14,7 +14,7 @@ from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.progress import watching
 from ednm_dsl.compilers.search.routes import auto
-from ednm_dsl.compilers.search.ties import settle_ties, spread_out
+from ednm_dsl.compilers.search.ties import following_base, settle_ties, spread_out
 from ednm_dsl.compilers.search.whole_program import certified_attempt
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import SolverError
@@ -24,7 +24,7 @@ def solve_auto(instance: Instance, effort: Effort, progress: bool | None) -> Sol
     warn_of_size(instance)
     with watching(instance, progress) as watch:
         candidate = run(auto(instance, effort), effort.clock, watch)
-    return certify(instance, candidate, effort.tolerance)
+    return following_base(instance, certify(instance, candidate, effort.tolerance), effort)
 
 
 def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, effort: Effort) -> Solution:
@@ -43,8 +43,8 @@ def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, eff
             found = certify(as_emitted, replace(candidate, bound=max(bound, candidate.bound)), effort.tolerance)
     with suppress(KeyboardInterrupt):
         if settled := settle_ties(instance, found, effort, auto):
-            return spread_out(instance, settled, effort, auto)
-    return certify(instance, found.as_candidate(), effort.tolerance)
+            return following_base(instance, spread_out(instance, settled, effort, auto), effort)
+    return following_base(instance, certify(instance, found.as_candidate(), effort.tolerance), effort)
 
 
 def _installed(solver: str) -> str:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, Method, run
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
-from ednm_dsl.compilers.bound.twins import dealt
 from ednm_dsl.compilers.checking.certify import Solution, certify
 from ednm_dsl.compilers.engines.integer.largest import asks_for_largest
 from ednm_dsl.compilers.search.exact_balance import all_features, exactly_balanced, has_uneven_features, least_norm_at
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError, warn
 
@@ -78,8 +78,29 @@ def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method
             yield from map(proposal, shortest_within(instance, found.error, effort))
             if effort.clock.remaining:
                 warn(UNSETTLED)
-    twins = instance.twins
-    yield proposal((np.bincount(twins, found.weights) / np.bincount(twins))[twins])
+    yield proposal(instance.shared(found.weights))
+
+
+def following_base(instance: Instance, found: Solution, effort: Effort) -> Solution:
+    """The same answer, with identical controls sharing their weight as their base weights ask.
+
+    Engines that merge identical controls, or that choose among them by lot, leave this to the end.
+    """
+    if instance.base is None or instance.allowed.held:
+        return found
+    is_integer = instance.allowed.is_integer
+    weights = _dealt(instance, found.weights, effort.seed) if is_integer else instance.shared(found.weights)
+    if not _is_shorter(instance, weights, found.weights):
+        return found
+    with suppress(SolverError):  # A limit on each pair can tell identical controls apart.
+        tied = certify(instance, replace(found.as_candidate(), weights=weights), effort.tolerance)
+        if tied.is_optimal or instance.gap(tied.objective, found.objective) <= ROUNDING:
+            return tied
+    return found
+
+
+def _is_shorter(instance: Instance, weights: Array, than: Array) -> bool:
+    return instance.squared_norm(weights) * (1 + 1e-9) < instance.squared_norm(than)
 
 
 def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Solution:
@@ -96,7 +117,8 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
     ):
         return found
     each, extra = divmod(int(size), n0)
-    if found.weights @ found.weights <= (n0 * each**2 + extra * (2 * each + 1)) / size**2 * (1 + 1e-9):
+    evenest = (n0 * each**2 + extra * (2 * each + 1)) / size**2
+    if instance.base is None and found.weights @ found.weights <= evenest * (1 + 1e-9):
         return found
 
     def nudged() -> Iterator[Candidate]:
@@ -110,11 +132,11 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
                     yield run(auto(penalised, brief), brief.clock)
         yield replace(found.as_candidate(), weights=_dealt(instance, found.weights, effort.seed))
 
-    shorter = (tied for tied in _still_optimal(instance, found, nudged(), effort) if tied.ess > found.ess * (1 + 1e-9))
-    return next(shorter, found)
+    tied = _still_optimal(instance, found, nudged(), effort)
+    return next((other for other in tied if _is_shorter(instance, other.weights, found.weights)), found)
 
 
 def _dealt(instance: Instance, weights: Array, seed: int) -> Array:
     allowed = instance.allowed
     size = allowed.size if allowed.size and not allowed.at_least else np.count_nonzero(weights)
-    return dealt(instance.twins, weights, int(size), seed)
+    return instance.dealt(weights, int(size), seed)

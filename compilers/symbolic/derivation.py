@@ -115,14 +115,15 @@ def derive(
     whole: bool,
     weighted: tuple[bool, ...],
     estimand: str,
+    has_base: bool = False,
 ) -> Derivation:
     """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides.
 
-    `weighted` has the arms that are weighted, True standing for the treated.
+    `weighted` has the arms that are weighted, True standing for the treated. `has_base`: their base weights vary.
     """
     steps = list(steps)
     error = objective = steps[-1].expression
-    if step := objective_step(error, lam > 0):
+    if step := objective_step(error, lam > 0, has_base):
         steps.append(step)
         objective = step.expression
     if step := integrality_step(objective, whole):
@@ -149,4 +150,6 @@ def derive(
         entries["ι"] = Entry(r"\iota", "0 where the condition holds, and ∞ elsewhere")
     if lam:
         entries[ex.LAM] = Entry(r"\lambda", f"{lam:g}")
+    if lam and has_base:
+        entries[ex.BASE] = Entry("b", "the base weights of the arm being weighted, scaled to a mean of 1")
     return Derivation(error, objective, tuple(steps), entries, shape)

@@ -21,6 +21,7 @@ def vector(name: str) -> Any:
 #: The signed weights: the target distribution less the reweighted pool.
 SIGNED = vector("a")
 WEIGHTS = sympy.MatrixSymbol("W", n0, 1)
+BASE = sympy.MatrixSymbol("b", n0, 1)
 
 
 #: The same two for the treated arm (1) and the controls (0), where both are weighted.
@@ -222,6 +223,12 @@ class OverStrata(Term):
 
 class SquaredLength(Term):
     text, tex = "‖{0}‖₂²", r"\|{0}\|_2^2"
+
+
+class SquaresOverBase(Term):
+    """Arguments: the weights, and the base weights."""
+
+    text, tex = "Σⱼ {0}ⱼ²/{1}ⱼ", r"\sum_j \frac{{({0})_j^2}}{{{1}_j}}"
 
 
 def norm_parts(norm: Any) -> tuple[Any, Any, float]:

@@ -101,8 +101,11 @@ _REWRITES: tuple[tuple[type, Callable[[Any, _Facts], _Rewritten]], ...] = (
 )
 
 
-def objective_step(error: Any, regularized: bool) -> Step | None:
+def objective_step(error: Any, regularized: bool, has_base: bool = False) -> Step | None:
     """What is minimised, where that is not the error itself."""
+    if regularized and has_base:
+        objective = error**2 + ex.LAM * ex.SquaresOverBase(ex.WEIGHTS, ex.BASE)
+        return Step("regularise", objective, "Squared bias, plus a penalty that is least at the base weights.")
     if regularized:
         objective = error**2 + ex.LAM * ex.SquaredLength(ex.WEIGHTS)
         return Step("regularise", objective, "Squared bias, plus a multiple of the estimate's variance.")

@@ -54,6 +54,8 @@ class Units:
     table: pd.DataFrame | None = None
     #: Each unit's sampling weight, if there are any.
     sampling: Array | None = None
+    #: Each unit's base weight, if there are any: how many people it stands for when its arm is weighted.
+    base: Array | None = None
     #: The labels of a target population from outside the study. Its rows come last, and are in neither arm.
     outside: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
     #: The arms that are weighted, True standing for the treated. They set the default scale.
@@ -77,6 +79,10 @@ class Units:
     def arm(self, treated: bool) -> Array:
         return self.treated if treated else ~self.treated & self.in_study
 
+    def pool(self, treated: bool) -> Array:
+        """The units of an arm that can have weight."""
+        return self.arm(treated) if self.base is None else self.arm(treated) & (self.base > 0)
+
     @property
     def reference(self) -> Array:
         """The units that set the default scale."""
@@ -88,8 +94,8 @@ class Units:
         return np.asarray(weights / weights.sum())
 
     def reordered(self, order: Array) -> Units:
-        moved = {name: getattr(self, name)[order] for name in ("X", "treated", "position", "row")}
-        return replace(self, **moved, sampling=None if self.sampling is None else self.sampling[order])
+        arrays = {name: getattr(self, name) for name in ("X", "treated", "position", "row", "sampling", "base")}
+        return replace(self, **{name: values[order] for name, values in arrays.items() if values is not None})
 
     def columns(self, wanted: Iterable[str]) -> list[int]:
         """The encoded columns that these names stand for; a factor's name stands for all its levels."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.block_dual import BlockDual
 from ednm_dsl.compilers.algorithms.panels import Panel
+from ednm_dsl.compilers.algorithms.simplex import cap_over_base
 from ednm_dsl.compilers.bound.restriction import Answer, NormBlock, Restriction
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
@@ -52,16 +53,15 @@ class NewtonMaster:
         group = np.cumsum(np.concatenate(opens)) - 1
         goal = np.concatenate([*(block.factor * block.goal for block in blocks), np.zeros(len(sides.low))])
         scales = np.repeat([*(block.factor for block in blocks), 1.0], widths)
-        count, ridge = restriction.count, restriction.ridge
+        base, ridge = restriction.base, restriction.ridge
+        cap = cap_over_base(restriction.cap, restriction.count, base)
         panels = self._panels(restriction, blocks, starts, scales)
         for panel, earlier in (
             zip(panels, self.panels, strict=True) if np.array_equal(self.active, restriction.active) else ()
         ):
             panel.inherit(earlier)
         self.active, self.panels = restriction.active, panels
-        dual = BlockDual(
-            panels, goal, group, -sides.high, -sides.low, count, restriction.cap, ridge, restriction.elastic, *state
-        )
+        dual = BlockDual(panels, goal, group, -sides.high, -sides.low, base, cap, ridge, restriction.elastic, *state)
         x = dual.solve(accuracy, drift_allowed)
         if dual.has_failed:
             raise SolverError("Newton's method did not converge.")

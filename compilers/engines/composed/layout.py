@@ -41,8 +41,9 @@ class Layout:
             usable &= np.bincount(codes, instance.target)[codes[instance.pool]] > 0
         #: The usable controls, as positions in the instance's pool; the class of each; and each class's first.
         self.members = np.flatnonzero(usable)
-        _, first, self.group = np.unique(instance.twins[usable], return_index=True, return_inverse=True)
-        self.first, self.count = self.members[first], np.bincount(self.group)
+        _, first, group = np.unique(instance.twins[usable], return_index=True, return_inverse=True)
+        self.classes = instance.classes(first, group, self.members)
+        self.first, self.group, self.count = self.members[self.classes.first], self.classes.group, self.classes.count
         self.units = instance.pool[self.first]
 
         divisions = divisions or [np.zeros(n, dtype=int)]
@@ -76,7 +77,7 @@ class Layout:
     def spread(self, x: Array) -> Array:
         """The weights on the instance's pool, from each class's total."""
         weights = np.zeros(len(self.instance.pool))
-        weights[self.members] = (x / self.count)[self.group]
+        weights[self.members] = self.classes.spread(x)
         return weights
 
 

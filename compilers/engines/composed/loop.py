@@ -114,7 +114,7 @@ class Loop:
             if self.best is None or found.objective <= self.best.objective * (1 + 1e-12):
                 self.best = found
             yield replace(self.best, bound=bound)
-            ridged = math.sqrt(error**2 + self.ridge * float(found.weights @ found.weights))
+            ridged = math.sqrt(error**2 + self.ridge * instance.squared_norm(found.weights))
             gap, ridge_gap = instance.gap(found.objective, bound), instance.gap(ridged, self.prices.ridge_bound)
             self.size, self.slack = max(found.objective, 1e-3 * instance.gap_unit), ridged - self.prices.ridge_bound
             if (self.is_unique and gap <= aim) or (gap <= tolerance and not self.effort.settles_ties):
@@ -187,7 +187,9 @@ class Loop:
         return priced(restriction, clock)
 
     def _seek_feasibility(self, bound: float) -> None:
-        ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(self.instance.lam))
+        base = self.instance.base
+        largest_penalty = self.instance.lam if base is None else self.instance.lam / base.min()
+        ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(largest_penalty))
         if bound > ceiling * (1 + 1e-6) + 1e-9:  # No weights with a finite error are that bad, so there are none.
             raise InfeasibleError(self.instance.why_infeasible())
         if not self._widen(double=False, prune=False)[0]:

@@ -56,14 +56,15 @@ def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) ->
         constant += _price_flows(layout, restriction, flows, worth, x, radius)
 
     def bound(ridge: float) -> float:
-        least = constant + lowest(-worth[layout.group], restriction.cap, ridge / 2)
+        least = constant + lowest(-worth[layout.group], restriction.cap, ridge / 2, layout.classes.member_base)
         if ridge:
             return math.sqrt(max(2 * least - radius**2, 0))
         return max(least, 0) / radius if radius else math.inf if least > 1e-9 * restriction.elastic else 0.0
 
     own = bound(lam := layout.instance.lam)
-    best = np.clip(worth / lam, 0, restriction.cap) if lam else restriction.cap * (worth > 0)
-    lagrangian = constant + float(layout.count @ (best * (lam * best / 2 - worth)))
+    base, most = layout.classes.base, restriction.cap * layout.count
+    best = np.clip(base * worth / lam, 0, most) if lam else most * (worth > 0)
+    lagrangian = constant + float(best @ (lam * best / (2 * base) - worth))
     return Prices(own, own if restriction.ridge == lam else bound(restriction.ridge), worth, radius, lam, lagrangian)
 
 
@@ -83,7 +84,7 @@ def _price_flows(
         least = flow.least_prices(idle, radius)[0] if len(idle) else np.zeros(0)
         prices[idle] = np.maximum(least, -restriction.elastic)
         worth[flow.scope.controls[idle]] += prices[idle]
-    room = restriction.ridge * x / layout.count - worth
+    room = restriction.ridge * x / layout.classes.base - worth
     room = np.where(is_idle, room, np.maximum(room, 0))
     worth += room
     return sum(flow.priced(prices + (room / sharers)[flow.scope.controls], radius) for flow, prices in flows.items())

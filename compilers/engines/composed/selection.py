@@ -58,7 +58,8 @@ class Selection(Layout):
             blocks.append(part.restricted(chosen, place[part.scope.controls[chosen]]))
         sides, count = replace(self.sides, matrix=self.sides.matrix[self.active]), self.count[self.active]
         rules = tuple(partial(self.on_classes, rule) for rule in allowed.other_rules)
-        return Restriction(self.active, len(self), count, allowed.cap, blocks, sides, rules, ridge, elastic, size)
+        base = self.classes.base[self.active]
+        return Restriction(self.active, len(self), count, base, allowed.cap, blocks, sides, rules, ridge, elastic, size)
 
     def rows_at(self, controls: Array) -> tuple[Any, list[NormBlock]]:
         """Makes these controls the active ones, and gives each one's features and sides as a sparse row."""

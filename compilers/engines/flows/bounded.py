@@ -71,7 +71,7 @@ class Matching:
         """The pairs of units, with the supplies summing to 1. Identical sources share any shortage in whole units."""
         row, column, mass = routing.arcs
         if self.is_spread:
-            return spread_evenly(self.distances, (row, column, mass / self.sent.sum()), self.senders, self.takers)[1]
+            return spread_evenly(self.distances, (row, column, mass / self.sent.sum()), self.senders, self.takers)
         sent = self._dealt(self.senders, row, mass) if routing.unsent.any() else self.sent
         # Cut while the masses are whole numbers: sums of fractions would drift, and leave slivers of pairs.
         plan = plan_between(

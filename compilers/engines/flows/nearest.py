@@ -11,17 +11,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.neighbours import tied_nearest
+from ednm_dsl.compilers.algorithms.simplex import in_proportion
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
+from ednm_dsl.compilers.engines.flows.takers import merged_takers
 from ednm_dsl.spaces.data.pair_rules import TIE
 
 
 def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    """With no bound, each treated unit is split evenly among its nearest controls."""
+    """With no bound, each treated unit is split among its nearest controls, in proportion to their base weights."""
     distances = flow_distances(instance.error, instance.view)
-    senders, takers = Twins.among(distances, instance.sources), Twins.among(distances, instance.pool)
+    senders = Twins.among(distances, instance.sources)
+    takers, classes = merged_takers(instance, distances)
     supply, count = senders.total(instance.target[senders.units]), takers.count
     row, column, apart, last = tied_nearest(distances, senders.first, takers.first, count)
     wanted = 1 if distances.neighbours is None else distances.neighbours[senders.first][row]
@@ -29,5 +32,10 @@ def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate
     is_last = apart >= last[row] * (1 - TIE)
     nearer, tied = (np.bincount(row, count[column] * kind)[row] for kind in (~is_last, is_last))
     mass = supply[row] * count[column] * np.where(is_last, (wanted - nearer) / wanted, tied / wanted) / tied
-    weights, plan = spread_evenly(distances, (row, column, mass), senders, takers)
+    if instance.base is not None:
+        shared = np.bincount(row[is_last], mass[is_last], len(supply))
+        most = supply[row] * count[column] / wanted
+        mass[is_last] = in_proportion(row[is_last], shared, classes.base[column[is_last]], most[is_last])
+    weights = classes.spread(np.bincount(column, mass, len(count)))
+    plan = spread_evenly(distances, (row, column, mass), senders, takers)
     yield Candidate(weights, plan.cost, float(mass @ np.where(is_last, last[row], apart)), "nearest neighbours", plan)

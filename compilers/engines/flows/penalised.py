@@ -18,6 +18,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
+from ednm_dsl.compilers.engines.flows.takers import merged_takers
 from ednm_dsl.spaces.support.arrays import Array
 
 _FIRST_ARCS = 8
@@ -27,8 +28,9 @@ _DUST = 1e-8
 
 def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     distances, cap, lam = flow_distances(instance.error, instance.view), instance.allowed.cap, instance.lam
-    senders, takers = Twins.among(distances, instance.sources), Twins.among(distances, instance.pool)
-    supply, count = senders.total(instance.target[senders.units]), takers.count
+    senders = Twins.among(distances, instance.sources)
+    takers, classes = merged_takers(instance, distances)
+    supply, count = senders.total(instance.target[senders.units]), classes.count
     everyone, wanted = np.arange(len(supply)), np.full(len(supply), _FIRST_ARCS)
     arcs = Arcs(distances, senders.first, takers.first)
     arcs.add(*arcs.cheapest(everyone, wanted)[:2])
@@ -38,10 +40,11 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         *_, routing = cheapest_flow(wider, supply, cap * count * (1 + 1e-12))
         arcs.add(*routing.arcs[:2])
     while True:
-        flow, marginal = _on_arcs(arcs, supply, cap * count if cap < 1 else None, lam / count)
+        flow, marginal = _on_arcs(arcs, supply, cap * count if cap < 1 else None, lam / classes.base)
         used = flow > _DUST * supply[arcs.tail] / np.bincount(arcs.tail)[arcs.tail]
         mass = flow[used] * (supply / np.bincount(arcs.tail[used], flow[used]))[arcs.tail[used]]
-        weights, plan = spread_evenly(distances, (arcs.tail[used], arcs.head[used], mass), senders, takers)
+        plan = spread_evenly(distances, (arcs.tail[used], arcs.head[used], mass), senders, takers)
+        weights = classes.spread(np.bincount(arcs.head[used], mass, len(count)))
         objective = instance.penalised(plan.cost, weights)
 
         tau = max(plan.cost, 1e-9 * objective)
@@ -50,7 +53,7 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         tail, head, cost = arcs.cheapest(everyone, wanted, prices)
         least = value.copy()
         np.minimum.at(least, tail, cost)
-        squared = 2 * tau * float(supply @ least) - tau**2 + lowest(-marginal[takers.group], cap, lam)
+        squared = 2 * tau * float(supply @ least) - tau**2 + lowest(-marginal[takers.group], cap, lam, instance.base)
         bound = math.sqrt(max(squared, 0))
         yield Candidate(weights, objective, bound, "penalised flow", plan)
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.twins import dealt
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.integer.reduced_costs import by_reduced_costs
@@ -29,7 +28,7 @@ _START_WORK = 0.1
 
 def _from_counts(instance: Instance, loop: Loop, counts: Array, effort: Effort, solver: str) -> Iterator[Candidate]:
     size = int(counts.sum())
-    weights = dealt(instance.twins, loop.selection.spread(counts / size), size, effort.seed)
+    weights = instance.dealt(loop.selection.spread(counts / size), size, effort.seed)
     with suppress(SolverError):
         yield certify(instance, Candidate(weights, math.inf, 0.0, solver), 0.0).as_candidate()
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
-from ednm_dsl.compilers.bound.twins import dealt
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
@@ -32,6 +31,8 @@ _FINEST_GRID = 1e4
 def asks_for_largest(instance: Instance) -> bool:
     allowed, values = instance.allowed, instance.view.values
     if not allowed.at_least or allowed.size or allowed.other_rules:
+        return False
+    if instance.lam and instance.base is not None:  # The penalty then depends on who is chosen, and not only how many.
         return False
     features = (
         values[ex.norm_parts(term)[0]] if isinstance(term, ex.Norm) else None for term in leaves(instance.error)
@@ -56,7 +57,7 @@ def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         raise SolverError(f"No subset of {fewest:,} was found that meets the conditions. Raise their tolerance.")
     if size < most:
         warn(f"The subset of {size:,} is not proven to be the largest. None has more than {most:,}.")
-    weights = dealt(instance.twins, (x[:-1] / count)[instance.twins] / size, size, effort.seed)
+    weights = instance.dealt((x[:-1] / count)[instance.twins] / size, size, effort.seed)
     objective, least = (math.sqrt(instance.lam / members) for members in (size, most))
     yield Candidate(weights, objective, least, "largest subset", is_settled=size >= most)
 

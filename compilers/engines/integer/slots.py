@@ -158,7 +158,8 @@ def _annealed(
     members, low, high = selection.count[movable], size * sides.low, size * sides.high
     matrix = (rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data)
     origin = np.concatenate([*(-size * block.factor * block.goal for block in blocks), np.zeros(len(low))])
-    problem = (matrix, origin, group, exponent, low, high, copies * members, 1.0 * members, float(loop.instance.lam))
+    base = selection.classes.base[movable].astype(float)
+    problem = (matrix, origin, group, exponent, low, high, copies * members, base, float(loop.instance.lam))
 
     best, told = (np.zeros(len(movable), dtype=np.int64), np.array([np.inf])), np.inf
     rises = abs(walk(problem, lists, lists[1][start], lists[2][start], best, 0.0, 0.0, _SAMPLE, 0)[1])

@@ -15,6 +15,7 @@ from itertools import pairwise, repeat
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.neighbours import tree_of
+from ednm_dsl.compilers.algorithms.simplex import over_base
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.engines.integer.rounding import rounded
@@ -51,20 +52,23 @@ class _Landscape:
         instance = form.instance
         self.size, self.most, self.fixed = int(counts.sum()), instance.allowed.most_copies, counts
         squared_error, slope = form.slope(counts / self.size)
-        self.value = self.size**2 * squared_error + instance.lam * float(counts @ counts)
+        self.value = self.size**2 * squared_error + instance.lam * instance.squared_norm(counts)
         squared_error, slope_there = form.slope(relaxed)
-        self.floor = self.size**2 * (squared_error + instance.lam * float(relaxed @ relaxed))
-        slope_there = self.size * (slope_there + instance.lam * relaxed)
+        self.floor = self.size**2 * (squared_error + instance.lam * instance.squared_norm(relaxed))
+        penalty_slope = instance.lam * over_base(relaxed, instance.base)
+        slope_there = self.size * (slope_there + penalty_slope)
         free = (relaxed > 0) & (relaxed < instance.allowed.cap * (1 - 1e-9))
         reduced = slope_there - (np.median(slope_there[free]) if free.any() else slope_there[relaxed > 0].max())
         if worth is not None:  # Side constraints have prices too.
-            reduced = self.size * (instance.lam * relaxed - worth)
+            reduced = self.size * (penalty_slope - worth)
         self.movable = _movable(counts, np.where(free, relaxed * random.random(len(counts)), -abs(reduced)), random)
         self.G = form.block(self.movable, self.movable)
-        self.G[np.diag_indices_from(self.G)] += instance.lam
+        self.G[np.diag_indices_from(self.G)] += (
+            instance.lam * over_base(np.ones(len(counts)), instance.base)[self.movable]
+        )
         self.counts = counts[self.movable]
         self.limits = _limits(instance, counts, self.movable)
-        self.slope = (self.size * slope + instance.lam * counts)[self.movable]
+        self.slope = (self.size * slope + instance.lam * over_base(counts, instance.base))[self.movable]
 
         apart = np.add.outer(np.diag(self.G), np.diag(self.G)) - 2 * self.G
         # Swapping identical controls changes nothing, so they are no partners.

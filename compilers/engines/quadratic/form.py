@@ -67,7 +67,7 @@ class QuadraticForm:
 
     def candidate(self, weights: Array, squared_error: float, slope: Array, solver: str) -> Candidate:
         instance = self.instance
-        bound = quadratic_bound(squared_error, slope, weights, instance.allowed.cap, instance.lam)
+        bound = quadratic_bound(squared_error, slope, weights, instance.allowed.cap, instance.lam, instance.base)
         return Candidate(weights, instance.penalised(squared_error**0.5, weights), bound, solver)
 
 

@@ -26,7 +26,7 @@ _LEAST_VARIANCE, _LEAST_RIDGE = 1e-20, 1e-15
 
 def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     instance = form.instance
-    dual = RidgeDual(form.centred, instance.allowed.cap)
+    dual = RidgeDual(form.centred, instance.allowed.cap, instance.base)
     ridge = len(instance.pool) * dual.variances.max()
     smallest = max(dual.variances.min(), _LEAST_VARIANCE * dual.variances.max())
     earlier, best, best_gap = None, None, np.inf
@@ -40,7 +40,7 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         candidate = form.candidate(weights, *form.slope(weights), "dual Newton")
         if ridge == instance.lam:  # The dual's own point bounds better than a residual full of rounding.
             beta = -ridge * dual.y[1:] / dual.spread
-            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge) - float(beta @ beta)
+            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge, instance.base) - float(beta @ beta)
             candidate = replace(candidate, bound=max(candidate.bound, max(squared, 0) ** 0.5))
         gap = instance.gap(candidate.objective, candidate.bound)
         if best is not None and best_gap <= effort.tolerance and gap > max(10 * best_gap, 1e-12):

@@ -18,8 +18,9 @@ from dataclasses import replace
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.low_rank import LowRank
-from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.simplex import cap_over_base, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.twins import Classes
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.data.gram import Gram
@@ -60,20 +61,20 @@ def rough_passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator
 
 def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Candidate]:
     instance, gram = form.instance, form.gram
-    first, group = distinct_rows(gram.points[instance.pool])
-    units, count, cap = instance.pool[first], np.bincount(group), instance.allowed.cap
-    model = _nystrom(form, units, count, spread)
+    classes = instance.classes(*distinct_rows(gram.points[instance.pool]))
+    units, group, cap = instance.pool[classes.first], classes.group, instance.allowed.cap
+    model = _nystrom(form, units, classes, spread)
     accuracy = 0.02 * effort.tolerance * instance.gap_unit * math.sqrt(instance.lam / spread)
 
     def stepped(x: Array, slope: Array, accuracy: float) -> Array:
         x = model.step(x, slope, accuracy)
-        return rebalanced(x * (x > _DUST * count / len(group)), cap * count)
+        return rebalanced(x * (x > _DUST * classes.base / len(group)), cap * classes.count)
 
     def candidate(x: Array, squared_error: float, slope: Array) -> Candidate:
-        return form.candidate((x / count)[group], max(squared_error, 0), slope[group], _NAME)
+        return form.candidate(classes.spread(x), max(squared_error, 0), slope[group], _NAME)
 
     def whole_pass(x: Array, dtype: type) -> tuple[float, Array]:
-        signed, product = instance.signed((x / count)[group]), np.zeros(len(gram))
+        signed, product = instance.signed(classes.spread(x)), np.zeros(len(gram))
         rows = np.union1d(instance.sources, instance.pool)
         product[rows] = gram.applied(rows, signed[rows], dtype)
         return float(signed @ product), -product[units]
@@ -99,7 +100,7 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
         x, slope, earlier = x + step, after, gap
 
 
-def _nystrom(form: QuadraticForm, units: Array, count: Array, spread: float) -> LowRank:
+def _nystrom(form: QuadraticForm, units: Array, classes: Classes, spread: float) -> LowRank:
     """The features are centred at the target's mean, so that ‖Ψᵀx‖ is the error as far as they can see it."""
     from scipy.linalg.lapack import dpstrf, dtrtri
 
@@ -118,7 +119,8 @@ def _nystrom(form: QuadraticForm, units: Array, count: Array, spread: float) -> 
     columns = np.zeros((len(units), width), np.float32)
     columns[:, 0] = 1
     _fill(columns[:, 1 : 1 + rank], gram, units, landmarks, centre.astype(np.float32), turn.astype(np.float32))
-    return LowRank(columns, 1 + rank, count, instance.allowed.cap, instance.lam)
+    cap = cap_over_base(instance.allowed.cap, classes.count, classes.base)
+    return LowRank(columns, 1 + rank, classes.base, cap, instance.lam)
 
 
 def _fill(features: Array, gram: Gram, units: Array, landmarks: Array, centre: Array, turn: Array) -> None:

@@ -30,6 +30,7 @@ def wide_spread(form: QuadraticForm) -> int:
         spectrum, axes = np.linalg.eigh(gram.block(landmarks, landmarks))
         turn = axes / np.sqrt(np.where(spectrum > 1e-10 * spectrum[-1], spectrum, np.inf))
         cap, goal = thinning * instance.allowed.cap, gram.times(landmarks, sources, instance.target[sources]) @ turn
-        weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap).solve(goal, instance.lam / thinning)
+        base = None if instance.base is None else instance.base[::thinning]
+        weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap, base).solve(goal, instance.lam / thinning)
     free = thinning * int(((weights > 0) & (weights < cap)).sum())
     return free if free > most else 0

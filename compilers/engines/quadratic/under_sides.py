@@ -70,11 +70,12 @@ class _Sided(WorkingSet):
 
     def candidate(self, slope: Array) -> Candidate:
         instance, sides = self.form.instance, self.sides
-        weights, limits = (self.x / self.count)[self.group], np.where(self.prices > 0, sides.low, sides.high)
+        weights, limits = self.classes.spread(self.x), np.where(self.prices > 0, sides.low, sides.high)
         prices = np.where(np.isinf(limits), 0.0, self.prices)
         squared = self.form.squared_error(weights, slope[self.group])
         constant = squared - 2 * float(slope @ self.x) + 2 * float(prices[prices != 0] @ limits[prices != 0])
-        least = constant + lowest(2 * (slope - sides.matrix @ prices)[self.group], instance.allowed.cap, instance.lam)
+        priced_slope = 2 * (slope - sides.matrix @ prices)[self.group]
+        least = constant + lowest(priced_slope, instance.allowed.cap, instance.lam, instance.base)
         return Candidate(weights, instance.penalised(squared**0.5, weights), max(least, 0.0) ** 0.5, "working set")
 
     def has_stepped(self, slope: Array) -> bool:

@@ -23,6 +23,7 @@ from ednm_dsl.compilers.algorithms.box_qp import interior_point, least_squares, 
 from ednm_dsl.compilers.algorithms.cholesky import Cholesky
 from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.twins import Classes
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
@@ -60,12 +61,13 @@ class WorkingSet:
     def __init__(self, form: QuadraticForm) -> None:
         instance = form.instance
         self.form = form
-        self.first, self.group = distinct_rows(
-            instance.twins[:, None] if instance.allowed.has_sides else form.gram.points[instance.pool]
-        )
-        self.units, self.count = instance.pool[self.first], np.bincount(self.group)
+        rows = instance.twins[:, None] if instance.allowed.has_sides else form.gram.points[instance.pool]
+        # With no penalty the base weights only share out each class's total, which the tie rule does afterwards.
+        self.classes = instance.classes(*distinct_rows(rows)) if instance.lam else Classes(*distinct_rows(rows), None)
+        self.first, self.group, self.count = self.classes.first, self.classes.group, self.classes.count
+        self.units = instance.pool[self.first]
         self.cap = instance.allowed.cap * self.count
-        self.ridge, self.pull = instance.lam / self.count, form.pull[self.first]
+        self.ridge, self.pull = instance.lam / self.classes.base, form.pull[self.first]
         self.ill_conditioned = False
         diagonal = form.gram.diagonal(self.units)
         self.curvature = float(np.median(diagonal + self.ridge)) or 1.0
@@ -161,7 +163,7 @@ def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     best, stalled, is_rough = (math.inf, math.inf), 0, len(state.x) > _ROUGH_POOL
     while stalled < _PATIENCE:
         slope = state.slope()
-        weights, spread_slope = (state.x / state.count)[state.group], slope[state.group]
+        weights, spread_slope = state.classes.spread(state.x), slope[state.group]
         candidate = form.candidate(weights, form.squared_error(weights, spread_slope), spread_slope, "working set")
         yield candidate
         if (gap := instance.gap(candidate.objective, candidate.bound)) <= 1e-5 * effort.tolerance:
