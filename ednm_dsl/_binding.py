@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ednm_dsl._aligning import aligned
-from ednm_dsl._analysis.population import Population
+from ednm_dsl._analysis.population import ONE_ARM, Population
 from ednm_dsl._columns import as_numbers, column, is_missing, levels_of, rows_named
 from ednm_dsl._frames import LARGEST_EXACT_WHOLE
 from ednm_dsl._study import Study
@@ -23,7 +24,7 @@ from ednm_dsl.compilers.symbolic.derivation import error_steps
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.data.scaling import unbalanceable
-from ednm_dsl.spaces.data.units import Needs
+from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, SolverError, listing, warn
@@ -36,7 +37,13 @@ class Binding:
     statement: Statement
     #: From the ball to the error, with the rewrites that depend on the data decided.
     steps: list[Step]
-    arms: tuple[Arm, ...]
+    #: The data that the error's symbols stand for.
+    values: dict[Any, Any]
+
+    @cached_property
+    def arms(self) -> tuple[Arm, ...]:
+        units, masses = self.population.units, self.population.masses
+        return tuple(Arm.of(arm, units, masses, self.error, self.values, solve_term) for arm in units.weighted)
 
     @property
     def error(self) -> Any:
@@ -67,7 +74,9 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
         warn(caution)
     study, population = population_for(target, study, statement.needs | (also or Needs()))
     units = population.units
-    if population.name != "ATT":
+    if population.role == "one arm":
+        warn(ONE_ARM)
+    if population.name != "ATT" or (units.base is not None and not units.base.all()):
         for caution in population.beyond_reach():
             warn(caution)
     elif hopeless := unbalanceable(units):
@@ -76,12 +85,7 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
             "the treated. Leave it out, or restrict the study to where the groups overlap."
         )
     values = dict(statement.bind(units))
-    steps = error_steps(statement, values)
-    arms = (
-        Arm.of(treated, units, population.masses, steps[-1].expression, values, solve_term)
-        for treated in units.weighted
-    )
-    return Binding(study, population, statement, steps, tuple(arms))
+    return Binding(study, population, statement, error_steps(statement, values), values)
 
 
 def unit_column(study: Study, population: Population, name: str) -> pd.Series:
@@ -123,6 +127,16 @@ def _compared(study: Study, population: Population, name: str) -> Array:
     return levels_of(values)[0] if numbers is None or is_code else numbers
 
 
+def on_whole_arm(weights: Any, arm: Arm, units: Units) -> Any:
+    """A CVXPY expression for the pool's weights, as one for all the arm's units in the input's order."""
+    from ednm_dsl.compilers.programs.emit import placed
+
+    rows = np.sort(units.row[units.arm(arm.treated)])
+    if len(rows) == len(arm.pool):
+        return weights[np.argsort(units.row[arm.pool])]
+    return placed(weights, np.searchsorted(rows, units.row[arm.pool]), len(rows))
+
+
 @contextmanager
 def naming(arm: Arm, binding: Binding) -> Iterator[None]:
     """Says which arm a refusal is about, where it could be either."""
@@ -134,8 +148,8 @@ def naming(arm: Arm, binding: Binding) -> Iterator[None]:
         raise
 
 
-def signed_weights(binding: Binding, w: Any, whole: Study) -> list[Array]:
-    """A user's weights against the target, on each arm's rows. `w` may also follow the rows of the `whole` study."""
+def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Array]]:
+    """Each arm, and a user's weights against the target on its rows. `w` may follow the rows of the `whole` study."""
     study, units, arms = binding.study, binding.population.units, binding.arms
     n, choices = len(study._frame), [np.arange(len(study._frame))]
     for each in (whole, study):
@@ -155,6 +169,9 @@ def signed_weights(binding: Binding, w: Any, whole: Study) -> list[Array]:
     if len(arms) == 1 and stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
         is_plain = binding.population.name != "custom" and units.sampling is None
         target = stated if is_plain else target * np.sign(stated)
+    if any(weights[units.arm(arm.treated) & ~units.pool(arm.treated)].any() for arm in arms):
+        # Weights from elsewhere need not respect the base weights.
+        arms = replace(binding, population=replace(binding.population, units=replace(units, base=None))).arms
     signed = []
     for arm in arms:
         if (total := weights[arm.pool].sum()) <= 0 or (target < 0).any() or not target.any():
@@ -162,5 +179,5 @@ def signed_weights(binding: Binding, w: Any, whole: Study) -> list[Array]:
                 f"The weights of the {arm.view.nouns.pool} must have a positive sum, "
                 "and so must those of the target, none of which may be negative."
             )
-        signed.append(arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total)
+        signed.append((arm, arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total))
     return signed

@@ -41,7 +41,8 @@ class Frontier:
         top = 0.0
         for task in program._tasks:
             instance, n0 = task.instance, len(task.instance.pool)
-            error = evaluate(instance.error, instance.view, instance.signed(np.full(n0, 1 / n0))).error
+            unmatched_weights = np.full(n0, 1 / n0) if instance.base is None else instance.base / n0
+            error = evaluate(instance.error, instance.view, instance.signed(unmatched_weights)).error
             top = max(top, n0 * (error if 0 < error < math.inf else instance.typical_error) ** 2)
         self._grid: list[float] = []
         while len(self._grid) < _MOST:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._analysis.summary import BALANCED, FEWEST_EFFECTIVE
+from ednm_dsl._analysis.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
 from ednm_dsl._analysis.tune import tuned
 from ednm_dsl._binding import bind, needs_of, population_for, signed_weights
 from ednm_dsl._frontier import Frontier
@@ -29,7 +29,7 @@ from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
-from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError
+from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError, warn
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 from ednm_dsl.spaces.support.silence import silenced
 
@@ -59,7 +59,10 @@ class Model:
 
     @typechecked
     def regularized(self, lam: Real) -> Model:
-        """The model that minimises error² + lam·‖W‖², trading bias for variance."""
+        """The model that minimises error² + lam·‖W‖², trading bias for variance.
+
+        With base weights b, such as sampling weights, the penalty is lam·ΣW²/b, with b scaled to a mean of 1.
+        """
         return replace(self, lam=positive(lam, "lam", or_zero=True))
 
     @typechecked
@@ -138,9 +141,11 @@ class Model:
         if unmatched == "fewer":
             reason = "A unit that cannot have k controls has fewer. In a subset, their pairs are settled beforehand."
             steps = [*steps, Step("fewer", binding.error, reason)]
-        derivation = derive(
-            binding.statement, steps, self.weights._shape, self.lam, whole, stated.units.weighted, stated.description
-        )
+        has_base = any(task.instance.base is not None for task in tasks)
+        shape, weighted = self.weights._shape, stated.units.weighted
+        derivation = derive(binding.statement, steps, shape, self.lam, whole, weighted, stated.description, has_base)
+        if caution := base_only_in_ties(tasks):
+            warn(caution)
         return Program(self, binding, out, tasks, derivation)
 
     @typechecked
@@ -157,7 +162,7 @@ class Model:
         under a tilt or sampling weights it only says who is kept.
         """
         binding = bind(self.space, self._target, study, self.weights._needs)
-        signed = zip(binding.arms, signed_weights(binding, w, study), strict=True)
+        signed = signed_weights(binding, w, study)
         # A flow on admissible pairs cannot take a negative weight, as one in each stratum can.
         arms = ((arm if (a[arm.view.in_pool] > 0).any() else arm.merged(), a) for arm, a in signed)
         return sum(evaluate(arm.error, arm.view, a).error for arm, a in arms)

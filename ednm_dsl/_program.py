@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ednm_dsl._analysis.result import Result
-from ednm_dsl._binding import Binding, naming
+from ednm_dsl._binding import Binding, naming, on_whole_arm
 from ednm_dsl._files import replacing
 from ednm_dsl._match import Match
 from ednm_dsl.compilers.bound.arms import Task
@@ -81,7 +81,7 @@ class Program:
 
         units, tasks = self._binding.population.units, self._tasks
         if len(tasks) == 1:
-            return self._emit(tasks[0]).weights[np.argsort(units.row[tasks[0].arm.pool])]
+            return on_whole_arm(self._emit(tasks[0]).weights, tasks[0].arm, units)
         n = units.n0 + units.n1
         return total([placed(self._emit(task).weights, units.position[task.arm.pool], n) for task in tasks])
 

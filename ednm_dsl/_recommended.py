@@ -29,13 +29,13 @@ _FEWEST_TO_TUNE = 30
 def recommendation(population: Population, y: Array | None, seed: int) -> tuple[Space, float, bool]:
     """The space, lam, and whether the outcome had a say."""
     units = population.units
-    pools, d = [int(units.arm(treated).sum()) for treated in units.weighted], len(units.names)
+    pools, d = [int(units.pool(treated).sum()) for treated in units.weighted], len(units.names)
     n1 = int((population.masses > 0).sum())
     if min(max(pools), _EACH * n1) > _MOST_WEIGHTED or n1 * sum(pools) > _MOST_PAIRS:
         features = math.comb(d + 2, 2)
         degree = 2 if features <= _MOST_FEATURES and features * len(units) <= _MOST_ENTRIES else 1
         return Space.kernel(Kernel.polynomial(degree), scale="zscore"), _LAM, False
-    if y is None or not all(_is_telling(y[units.arm(treated)]) for treated in units.weighted):
+    if y is None or not all(_is_telling(y[units.pool(treated)]) for treated in units.weighted):
         return Space.kernel(Kernel.gaussian(), scale="zscore"), _LAM, False
     samples = samples_of(units, y, seed)
     fits = {kernel: tuned_parts(Space.kernel(kernel), units, samples, relevance=True) for kernel in _KERNELS}

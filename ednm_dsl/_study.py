@@ -33,7 +33,9 @@ class Study:
     The treatment is 0/1, boolean, or two labels of which `treated` names one. Text and categorical
     covariates become one 0/1 column a level. `missing` is "raise", "drop", or "indicator" (the median
     plus a 0/1 column). The frame is copied, and other columns reach the weights only if a model names them.
-    `sampling_weights`, a column's name or one number a row, multiply the target.
+    `sampling_weights`, a column's name or one number a row, say how many people each row stands for, in the
+    target and in each arm. A row with a gap in one of the columns `observed`, such as the outcome, stays in the
+    target and gets no weight.
     """
 
     @typechecked
@@ -46,6 +48,7 @@ class Study:
         treated: Hashable | None = None,
         missing: str = "raise",
         sampling_weights: Any = None,
+        observed: str | int | Iterable[Hashable] | None = None,
     ) -> None:
         if missing not in ("raise", "drop", "indicator"):
             raise DataError(f'missing must be "raise", "drop" or "indicator", not {missing!r}.')
@@ -58,6 +61,7 @@ class Study:
         self._treated, self._sampling = treated, None
         if sampling_weights is not None:
             self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
+        self._observed = [observed] if isinstance(observed, str | int) else list(() if observed is None else observed)
         self._use_rows(_complete_rows(self._columns(), missing))
 
     def _columns(self) -> list[pd.Series]:
@@ -79,7 +83,22 @@ class Study:
             sampling = checked_masses(self._sampling[kept], self._frame.index[kept], "The sampling weights")[order]
             if not (sampling[flags[order]].any() and sampling[~flags[order]].any()):
                 raise DataError("The sampling weights are 0 throughout one arm. Some unit of each needs a weight.")
-            self._units = replace(self._units, sampling=sampling)
+            self._units = replace(self._units, sampling=sampling, base=sampling)
+        self._leave_unobserved_out_of_pools()
+
+    def _leave_unobserved_out_of_pools(self) -> None:
+        units, has_gap = self._units, np.zeros(len(self._frame), dtype=bool)
+        for name in self._observed:
+            has_gap |= is_missing(column(self._frame, name))
+        if not has_gap[units.row].any():
+            return
+        self._units = replace(units, base=~has_gap[units.row] * (1.0 if units.base is None else units.base))
+        for treated, who in ((True, "treated unit"), (False, "control")):
+            if not self._units.pool(treated).any():
+                raise DataError(
+                    f"Every {who} has a gap in {listing(self._observed)}, so none can have weight. "
+                    "Fill some in, or name other columns in observed=."
+                )
 
     @staticmethod
     def from_arrays(X: Any, T: Any) -> Study:
@@ -168,11 +187,16 @@ class Study:
         given = aligned(self._frame.index, outcome, what, yes_or_no=True)
         y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
         if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
+            way_out = "Correct those values."
+            if np.isnan(y[absent]).any():
+                gaps = str(source) if isinstance(source, str | int) else "its column"
+                way_out = f"Leave those rows out of the frame, or keep them in the target with observed={gaps!r}."
             raise DataError(
                 f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
-                f"{listing(units.labels(absent))}, which the weights use. Fill it in, or remove those rows."
+                f"{listing(units.labels(absent))}, which the weights use. {way_out}"
             )
-        return y
+        # A unit that cannot have weight has no say in fits and variances either.
+        return np.where(units.pool(True) | units.pool(False), y, np.nan)
 
 
 def _complete_rows(columns: list[pd.Series], missing: str) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._aligning import aligned, checked_masses, numbers_for
-from ednm_dsl._analysis.population import ESTIMANDS, Population
+from ednm_dsl._analysis.population import ESTIMANDS, Population, TiltRole
 from ednm_dsl._columns import column, encode_like, is_missing, rows_named
 from ednm_dsl._frames import own_copy
+from ednm_dsl._predictable import is_determined
 from ednm_dsl._study import Study, content_order
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
@@ -73,6 +74,7 @@ class Target:
         if self.frame is not None:
             return self._outside(study, needed)
         units, name = study._units, self.name
+        role: TiltRole | None = None
         if self.masses is None:
             flags = {"ATT": units.treated, "ATC": ~units.treated}.get(name, np.ones(len(units)))
             tilt = flags.astype(float)
@@ -81,17 +83,27 @@ class Target:
             tilt = checked_masses(given[study._kept], units.index[study._kept], "The target's weights")[units.position]
             same = (named for named in _WEIGHTED if np.array_equal(tilt, units.treated == (named == "ATT")))
             name = next(same, name)
+        if name == "custom":
+            role = _role_of(tilt, units)
+        if role == "base":
+            units = replace(units, base=tilt if units.base is None else tilt * units.base)
         masses = tilt if units.sampling is None else tilt * units.sampling
         if not masses.any():
             raise DataError("The target and the sampling weights have no row in common. Widen the target.")
-        weighted = tuple(arm for arm in _BOTH if masses[~units.arm(arm)].any())
+        for treated in _BOTH:
+            if not units.pool(treated).any():
+                raise DataError(
+                    f"No {'treated unit' if treated else 'control'} in the target can have weight: each has a sampling "
+                    "weight of 0, or a gap in what must be observed. Widen the target."
+                )
+        weighted = tuple(arm for arm in _BOTH if masses[~units.pool(arm)].any())
         order = _order(units, weighted)
         units = units if order is None else replace(units.reordered(order), weighted=weighted)
         masses = masses if order is None else masses[order]
         if name == "ATO":
             odds = np.exp(-abs(propensity_logit(units)[:, 0]))
             masses = masses * odds / (1 + odds) ** 2
-        return Population(name, units, masses)
+        return Population(name, units, masses, role=role)
 
     def _outside(self, study: Study, needed: Iterable[str]) -> Population:
         assert self.frame is not None and self.masses is not None
@@ -102,10 +114,10 @@ class Target:
             raise DataError("Every row of the target has a missing value. Fill them in, or use fewer columns.")
         if absent.any():
             warn(f"Left out of the target for missing values: its {rows_named(columns[0], absent)}.")
-        if study._units.sampling is not None:
+        if study._units.sampling is not None and np.ptp(self.masses) == 0:
             warn(
-                "The study's sampling weights do not apply to another population. Give it its own with weights=, "
-                "or for a subgroup of the study pass one flag a row."
+                "The study's sampling weights do not apply to another population, only to the study's arms. "
+                "Give it its own with weights=, or for a subgroup of the study pass one flag a row."
             )
         known = (values.iloc[study._kept] for values in study._columns()[1:])
         X = np.column_stack(
@@ -121,6 +133,7 @@ class Target:
             position=np.append(own.position, n + order),
             row=np.append(own.row, len(own.index) + kept[order]),
             sampling=None if own.sampling is None else np.pad(own.sampling, (0, len(X))),
+            base=None if own.base is None else np.pad(own.base, (0, len(X))),
             outside=self.frame.index,
             weighted=_BOTH,
         )
@@ -146,6 +159,16 @@ def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         return column(frame, name)
     except DataError as cause:
         raise DataError(f"The target needs every column that the model uses. {cause}") from None
+
+
+def _role_of(tilt: Array, units: Units) -> TiltRole:
+    arms = [arm for arm in (units.arm(True), units.arm(False)) if tilt[arm].any()]
+    if len(arms) == 1:
+        return "determined" if is_determined(tilt[arms[0]], units.X[arms[0]]) else "one arm"
+    # In an order that does not depend on which arm is called treated, nor does the answer.
+    order = content_order(units.X, units.index[units.row])
+    is_like_first = units.treated[order] == units.treated[order[0]]
+    return "determined" if is_determined(tilt[order], np.column_stack([units.X[order], is_like_first])) else "base"
 
 
 def _order(units: Units, weighted: tuple[bool, ...]) -> Array | None:

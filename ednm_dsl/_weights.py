@@ -8,11 +8,11 @@ from fractions import Fraction
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import sympy
 
 from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._analysis.population import Population
+from ednm_dsl._binding import on_whole_arm
 from ednm_dsl._study import Study
 from ednm_dsl._terms import Term, columns_in, listed_terms, on_terms
 from ednm_dsl.compilers.bound.arms import Arm
@@ -20,10 +20,10 @@ from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
 from ednm_dsl.spaces.data.conic import checked_constraints
-from ednm_dsl.spaces.data.units import Needs, call_users
+from ednm_dsl.spaces.data.units import Needs, Units, call_users
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Array, Real, positive
+from ednm_dsl.spaces.support.arrays import Real, positive
 from ednm_dsl.spaces.support.errors import ModelError, listing
 from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
@@ -171,14 +171,14 @@ class Weights:
             if condition.rule:
                 from ednm_dsl.compilers.programs.rules import examined
 
-                seen, order = study._swapped() if arm.treated else study, np.argsort(units.row[arm.pool])
-                rules.append(examined(partial(_apply_rule, condition.rule, seen, order), len(order)))
+                seen = study._swapped() if arm.treated else study
+                rules.append(examined(partial(_apply_rule, condition.rule, seen, arm, units), len(arm.pool)))
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 
 
-def _apply_rule(rule: Callable[..., Any], study: Study, order: Array, weights: Any) -> list[Any]:
+def _apply_rule(rule: Callable[..., Any], study: Study, arm: Arm, units: Units, weights: Any) -> list[Any]:
     what = "The custom weight rule"
-    return checked_constraints(call_users(rule, what, weights[order], study), what)
+    return checked_constraints(call_users(rule, what, on_whole_arm(weights, arm, units), study), what)
 
 
 def _one(text: str, shape: WeightShape) -> Weights:

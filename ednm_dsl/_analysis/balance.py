@@ -70,7 +70,7 @@ def balance_table(population: Population, weights: Array, subgroup: Array | None
         rows.append(row | {"mean_target": origin + aim})
     statistics = ["smd", "variance_ratio", "ks", "mean_treated", "mean_control"]
     # Where an arm is the target, the other columns say all that these would.
-    is_own = population.name not in ("ATT", "ATC")
+    is_own = population.name not in ("ATT", "ATC") or len(units.weighted) > 1
     statistics += ["smd_treated_target", "smd_control_target"] * is_own
     columns = [f"{statistic}_{when}" for statistic in statistics for when in ("before", "after")]
     return pd.DataFrame(rows, pd.Index(units.names, name="covariate"))[columns + ["mean_target"] * is_own]

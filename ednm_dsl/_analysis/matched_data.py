@@ -22,7 +22,8 @@ def added_columns(result: Result) -> dict[str, pd.Series]:
     units, used, labels = result.units, result.weights != 0, {}
     arm, plan = result.tasks[0].arm, result.solutions[0].plan
     if len(result.tasks) == 1 and plan and (sets := _matched_sets(plan, len(used))) is not None:
-        labels["pair"] = sets
+        labels["pair"] = np.empty(len(units), dtype=int)
+        labels["pair"][arm.rows] = sets
     if partitions := [partition.codes for partition in _partitions(result.tasks[0].instance.error, arm.view)]:
         labels["stratum"] = np.empty(len(units), dtype=int)
         labels["stratum"][arm.rows] = Partition.crossing(partitions).codes

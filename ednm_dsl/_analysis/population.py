@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,14 @@ ESTIMANDS = {
 #: By chance about 2/n of a target lies beyond n units like it. A warning needs this many times 1/n, and this share.
 _BEYOND_CHANCE, _NOTABLE = 10, 0.05
 
+#: A custom target is "determined" by the covariates, or else multiplies the "base" weights. It cannot do that if it
+#: lies in "one arm", since the other would have nobody left.
+TiltRole = Literal["determined", "base", "one arm"]
+ONE_ARM = (
+    "The target is a part of one arm that the covariates do not determine, so the other arm serves it with all its "
+    "units, from inside the subgroup or not. Add what defines the subgroup to the covariates, or study its rows alone."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Population:
@@ -34,6 +43,7 @@ class Population:
     masses: Array
     #: The rows of `units.outside`.
     frame: pd.DataFrame | None = None
+    role: TiltRole | None = None
 
     @cached_property
     def target(self) -> Array:
@@ -49,7 +59,7 @@ class Population:
         units, held = self.units, self.masses > 0
         X, shares = units.X[held], self.target[held]
         for treated in units.weighted:
-            arm = units.X[units.arm(treated)]
+            arm = units.X[units.pool(treated)]
             low, high, mean = arm.min(axis=0), arm.max(axis=0), X[0] + shares @ (X - X[0])
             outside = shares @ ((low > X) | (high < X))
             is_notable = (outside > max(_NOTABLE, _BEYOND_CHANCE / len(arm))) | (mean < low) | (mean > high)

@@ -59,6 +59,7 @@ class Result:
         """One a unit, summing to 1 in each arm."""
         weights = self.population.target * self.units.in_study
         for task, solution in zip(self.tasks, self.solutions, strict=True):
+            weights[self.units.arm(task.arm.treated)] = 0
             weights[task.arm.pool] = solution.weights
         return np.asarray(weights)
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from html import escape
 
 import numpy as np
 
+from ednm_dsl._analysis.population import ONE_ARM, Population
 from ednm_dsl._analysis.result import Result
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
+from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
 
@@ -32,6 +35,8 @@ def _facts(result: Result) -> dict[str, str]:
         if treated in units.weighted or np.ptp(weights[weights > 0]):
             text += f" have weight; effective sample {result.arms[name].ess:,.1f}"
         facts["Treated" if treated else "Controls"] = text
+    if base := _base_weights(stated):
+        facts["Base"] = base
     before, after = (result.differences[when].abs() for when in ("before", "after"))
     facts["Balance"] = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
     facts["Balance"] += f" ({after.idxmax()})" * bool(after.max() >= 5e-4)
@@ -44,6 +49,38 @@ def _facts(result: Result) -> dict[str, str]:
         facts["Objective"] = f"{total.objective:.6g}"
     facts["Status"] = f"{result.status}: lower bound {total.lower_bound:.6g}, gap {result.gap:.1e}, by {result.solver}"
     return facts
+
+
+def _base_weights(population: Population) -> str:
+    """What each arm's weights start from, if that is more than one for each unit."""
+    units, sentences = population.units, []
+    if units.sampling is not None:
+        sentences.append("The sampling weights are each arm's base weights.")
+    if population.role == "determined":
+        sentences.append("The covariates determine the target, so units outside it may serve it.")
+    if population.role == "base":
+        sentences.append("The covariates do not determine the target, so it multiplies the base weights.")
+    unobserved = units.in_study & (population.masses > 0) & ~units.pool(True) & ~units.pool(False)
+    if unobserved.any():
+        sentences.append(f"{unobserved.sum():,} units with a gap in what must be observed stay in the target.")
+    return " ".join(sentences)
+
+
+def base_only_in_ties(tasks: Iterable[Task]) -> str | None:
+    """A caution, if the base weights vary and the model leaves them next to no say."""
+    for task in tasks:
+        instance = task.instance
+        if instance.base is None:
+            continue
+        grams = (instance.view.values[term.args[0]] for term in instance.error.atoms(ex.Quadratic))
+        has_one_minimiser = instance.error.has(ex.Flow, ex.Transport) or any(gram.features is None for gram in grams)
+        if instance.allowed.is_integer or (has_one_minimiser and not instance.lam):
+            return (
+                f"The base weights of the {instance.view.nouns.pool} vary, but pairs, subsets and kernels without a "
+                "penalty can use them only to break ties. If they depend on the outcome beyond the covariates, the "
+                "estimate is biased. Then use Weights.probability() with Space.linear(), cells or a penalised kernel."
+            )
+    return None
 
 
 def _imbalance(result: Result) -> list[str]:
@@ -71,6 +108,10 @@ def _imbalance(result: Result) -> list[str]:
 def cautions(result: Result) -> list[str]:
     kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
     notes = _imbalance(result)
+    if result.stated.role == "one arm":
+        notes.append(ONE_ARM)
+    if caution := base_only_in_ties(result.tasks):
+        notes.append(caution)
     for task, solution in zip(result.tasks, result.solutions, strict=True):
         hoped = kept if len(result.tasks) == 1 else min(kept, len(solution.weights))
         if solution.ess < max(hoped / 4, FEWEST_EFFECTIVE):

@@ -41,10 +41,10 @@ def tuned(space: Space, units: Units, y: Array, seed: int, relevance: bool) -> t
 def samples_of(units: Units, y: Array, seed: int) -> list[Sample]:
     samples = []
     for treated in units.weighted:
-        rows, who = np.flatnonzero(units.arm(treated) & np.isfinite(y)), "treated units" if treated else "controls"
+        rows, who = np.flatnonzero(units.pool(treated) & np.isfinite(y)), "treated units" if treated else "controls"
         if len(rows) < 3 or np.ptp(y[rows]) == 0:
             raise DataError(f"Tuning needs at least 3 {who} whose outcomes are known and differ. Set lam yourself.")
-        if lacking := int(units.arm(treated).sum()) - len(rows):
+        if lacking := int(units.pool(treated).sum()) - len(rows):
             warn(f"{lacking} {who} have no outcome, so tuning used the other {len(rows)}.")
         rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
         samples.append((rows, y[rows] - y[rows].mean()))

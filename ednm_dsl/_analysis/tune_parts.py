@@ -37,7 +37,7 @@ def rounded(value: float, digits: int = 4) -> float:
 
 def useful_pool(units: Units) -> int:
     """About how many units of an arm will carry its weight: all of them, or a few for each of the other's."""
-    sizes = {True: units.n1, False: units.n0}
+    sizes = {treated: int(units.pool(treated).sum()) for treated in (True, False)}
     return min(min(sizes[treated], _EACH * sizes[not treated]) for treated in units.weighted)
 
 
