@@ -53,7 +53,8 @@ class Case:
     lam: float
     unmatched: str
     solve_options: dict = field(default_factory=dict)
-    #: The frame's "tilt" is the target if this is "tilt", and its "sampling" multiplies any target.
+    #: The frame's "tilt" is the target if this is "tilt", and its "sampling" multiplies any target. A row with a gap
+    #: in "seen" gets no weight.
     target: str = "ATT"
 
     @property
@@ -63,7 +64,15 @@ class Case:
 
     @property
     def study(self) -> Study:
-        return Study(self.frame, "T", COVARIATES, sampling_weights=self.frame.get("sampling"))
+        observed = "seen" if "seen" in self.frame else None
+        return Study(self.frame, "T", COVARIATES, sampling_weights=self.frame.get("sampling"), observed=observed)
+
+    @property
+    def base(self):
+        """Each unit's base weight. Whether a tilt is a part of it is a judgement, which is tested on its own."""
+        base = Setting(self.frame, self.target).study_base
+        is_part = self.target == "tilt" and self.model._target.bind(self.study).role == "base"
+        return base * self.frame["tilt"].to_numpy() if is_part else base
 
 
 @dataclass(frozen=True)
@@ -83,9 +92,14 @@ class Setting:
         return np.asarray(tilt * self.frame.get("sampling", 1.0))
 
     @property
+    def study_base(self):
+        ones = np.ones(len(self.T))
+        return np.asarray(self.frame.get("sampling", ones) * np.isfinite(self.frame.get("seen", ones)))
+
+    @property
     def arms(self):
         """Who is in each arm that is weighted."""
-        return [arm for arm in (self.T, ~self.T) if self.masses[~arm].any()]
+        return [arm for arm in (self.T, ~self.T) if self.masses[~arm | (self.study_base == 0)].any()]
 
     @property
     def reference(self):
@@ -101,6 +115,8 @@ def draw(seed, times=1, plain=False):
     random, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     frame = _frame(random, times)
     setting = Setting(frame, "ATT") if plain else _setting(extra, frame)
+    if not plain:
+        setting = _with_base_weights(np.random.default_rng([seed, 2]), setting)
     ball = _composed(random, setting, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
     lam, unmatched = pick(random, 0, 0, 0, 0.01, 0.5, 20), pick(random, "raise", "drop", "drop")
     allowed = _allowed(random, setting)
@@ -121,6 +137,23 @@ def _setting(random, frame):
     if random.random() < 0.25:
         frame = frame.assign(sampling=pick(random, random.integers(1, 4, n), random.lognormal(size=n)))
     return Setting(frame, target, random)
+
+
+def _with_base_weights(random, setting):
+    """Base weights that vary only among the controls, or a unit that cannot have weight."""
+    frame, kind = setting.frame, pick(random, "uneven", "unseen", "unsampled", *[None] * 5)
+    if kind == "uneven":
+        frame = frame.assign(sampling=np.where(setting.T, 1, random.lognormal(size=len(frame))))
+    # Each arm must keep a unit of the target, if it has any.
+    usable = (setting.masses > 0) | (setting.target != "tilt")
+    spare = [k for k in np.flatnonzero(usable) if (usable & (setting.T[k] == setting.T)).sum() > 1]
+    if spare and kind in ("unseen", "unsampled"):
+        is_out = np.arange(len(frame)) == random.choice(spare)
+        if kind == "unseen":
+            frame = frame.assign(seen=np.where(is_out, np.nan, 1))
+        else:
+            frame = frame.assign(sampling=frame.get("sampling", 1.0) * ~is_out)
+    return replace(setting, frame=frame)
 
 
 def _frame(random, times):
@@ -194,8 +227,8 @@ def _lipschitz(random, X, setting):
 
     def inside(f, t, rows, sign):
         among = arcs[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool)
-        # A unit of the pool's own arm needs no neighbours.
-        shares = (k > 1) & ~np.isin(setting.T[rows % n], setting.T[rows[rows >= n] - n])
+        # A unit of the pool itself needs no neighbours.
+        shares = (k > 1) & ~np.isin(rows % n, rows[rows >= n] - n)
         means = [
             k * f[i] <= _sum_of_least(f[among[i]] + t * D[rows[i], rows[among[i]]], k)
             for i in np.flatnonzero(shares & (among.sum(axis=1) >= k))
@@ -364,7 +397,12 @@ def _allowed(random, setting):
             return np.vstack([np.eye(pool)[0], -np.eye(pool)[-2:].sum(axis=0)])
 
         weights = allowed.weights & Weights.custom(lambda w, study: [G(study.n0) @ w <= h])
-        return replace(allowed, weights=weights, rows=(lambda target, arm: (G(arm.sum()), h),))
+
+        def rows(target, pool):
+            arm = setting.T[pool][0] == setting.T
+            return G(arm.sum())[:, pool[arm]], h
+
+        return replace(allowed, weights=weights, rows=(rows,))
     if side == "conic":
         return replace(
             allowed, weights=allowed.weights & Weights.custom(lambda w, _: [cp.norm(w) <= 0.75]), longest=0.75

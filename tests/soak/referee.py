@@ -43,7 +43,10 @@ class Referee:
     """For one arm. Targets have one entry a unit, and f has one for each of `rows`."""
 
     def __init__(self, case, arm, masses):
+        base = case.base
+        arm = arm & (base > 0)
         self.case, self.arm, self.pool = case, arm, int(arm.sum())
+        self.base = base[arm] / base[arm].mean()
         self.senders = np.flatnonzero(~arm | (masses > 0))
         rows = np.append(self.senders, len(arm) + np.flatnonzero(arm))
         n, sizes = len(rows), cp.Variable(2, nonneg=True)
@@ -62,7 +65,10 @@ class Referee:
         return _maximum(self.bias)
 
     def objective(self, error, w):
-        return np.hypot(error, np.sqrt(self.case.lam * w @ w))
+        return np.hypot(error, self.penalty(w))
+
+    def penalty(self, w):
+        return np.sqrt(self.case.lam * w @ (w / self.base))
 
     def is_allowed(self, target, w, slack=1e-6):
         allowed = self.case.allowed
@@ -88,7 +94,7 @@ class Referee:
         """Each worst case found also bounds all the other weights from below, so few need a program of their own."""
         weights = self.whole_weights(target)
         signed = np.array([self.signed(target, w) for w in weights]).reshape(len(weights), self.a.size)
-        penalty = np.sqrt([self.case.lam * w @ w for w in weights])
+        penalty = np.array([self.penalty(w) for w in weights])
         best, floor = np.inf, np.zeros(len(weights))
         while len(weights) and (open_ := np.hypot(floor, penalty)).min() < best - ACCURACY / 10:
             k = open_.argmin()
@@ -115,9 +121,9 @@ class Referee:
         if allowed.longest:
             y = cp.Variable(controls)
             pull, value = pull - y, value - allowed.longest * cp.norm(y)
-        # The objective is the 2-norm of (error, √lam·w), so its dual ball is round too.
+        # The objective is the 2-norm of (error, √(lam/base)·w), so its dual ball is round too.
         u = cp.Variable(controls)
-        limits = [pull == np.sqrt(lam) * u, cp.norm(cp.hstack([self.norm, u])) <= 1]
+        limits = [pull == cp.multiply(np.sqrt(lam / self.base), u), cp.norm(cp.hstack([self.norm, u])) <= 1]
         return _maximum(cp.Problem(cp.Maximize(value), [*self.inside, *limits]))
 
     def most_kept(self, masses):
@@ -166,6 +172,7 @@ def _judge(case):
     if len(match.dropped):
         assert case.unmatched == "drop" and is_impossible(), "dropped without need"
         assert not drops_fewest or np.count_nonzero(kept) == referees[0].most_kept(masses), "dropped too many"
+    assert not weights[case.base == 0].any(), "weight on a unit that cannot have any"
     best = 0
     for referee in referees:
         figures = match.arms["treated" if setting.T[referee.arm][0] else "control"]
