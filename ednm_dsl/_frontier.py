@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.estimate import half_width
+from ednm_dsl._analysis.intervals import half_width
 from ednm_dsl._analysis.plots import draw_frontier
 from ednm_dsl._analysis.variance import unit_variances
 from ednm_dsl._match import Match

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.intervals import breakdown_norm, half_width, widening
 from ednm_dsl._analysis.means import ARMS, Means
 from ednm_dsl._analysis.regression import FOLDS, CrossFitting, checked_adjustment
 from ednm_dsl._analysis.result import Result
@@ -19,7 +19,6 @@ from ednm_dsl.compilers.search.progress import counting
 from ednm_dsl.spaces.support.arrays import Array, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
 
-_NORMAL = NormalDist()
 _SCALES = {"difference": "Estimate", "ratio": "Ratio", "odds": "Odds ratio"}
 #: Fewer clusters than the first are refused, and than the second warned of.
 _FEWEST_CLUSTERS, _FEW_CLUSTERS = 5, 20
@@ -118,11 +117,11 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
             for sign in (1, -1)
         )
 
-    spread, max_bias = se * _widening(asked.level, freedom), None if asked.norm is None else bias_at(asked.norm)
+    spread, max_bias = se * widening(asked.level, freedom), None if asked.norm is None else bias_at(asked.norm)
     ends = value + np.array([0, -1, 1]) * min(half_width(spread, max_bias or 0.0, asked.level), 1e300)
     with np.errstate(over="ignore"):
         low, high = (np.exp(ends) if is_log else ends)[1:].tolist()
-    breakdown = _breakdown(abs(value), spread, bias_at, asked.level)
+    breakdown = breakdown_norm(abs(value), spread, bias_at, asked.level)
     both = pd.Series({ARM_NAMES[arm]: levels[arm] for arm in ARMS}, name="mean")
     figures = math.exp(value) if is_log else value, se, (low, high), max_bias, breakdown, asked.level, asked.norm
     return Estimate(*figures, result.estimand, asked.scale, both, name, asked.population, count)
@@ -167,43 +166,3 @@ def _cluster_sizes(result: Result, clusters: Array) -> tuple[int, float]:
     if count < _FEW_CLUSTERS:
         warn(f"The weights fall in only {count} clusters, so the standard error is itself uncertain.")
     return count, max(float(shares.sum() ** 2 / (shares @ shares)) - 1, 1.0)
-
-
-def _widening(level: float, freedom: float) -> float:
-    """Student's critical value over the normal one."""
-    from scipy.special import stdtrit
-
-    return 1.0 if math.isinf(freedom) else float(stdtrit(freedom, (1 + level) / 2)) / _NORMAL.inv_cdf((1 + level) / 2)
-
-
-def half_width(se: float, bias: float, level: float) -> float:
-    """The `level` quantile of |N(bias, se²)|: Armstrong and Kolesár's (2021) bias-aware half-width."""
-    from scipy.optimize import brentq
-
-    if not se > 0:
-        return bias if se == 0 else math.nan
-    shift = bias / se
-
-    def shortfall(z: float) -> float:
-        return _NORMAL.cdf(z) - _NORMAL.cdf(-z - 2 * shift) - level
-
-    # The quantile lies between the one-sided and the two-sided critical values, beyond the bias.
-    low, high = _NORMAL.inv_cdf(level) - 1e-6, _NORMAL.inv_cdf((1 + level) / 2) + 1e-6
-    return bias + se * float(brentq(shortfall, low, high, xtol=1e-14))
-
-
-def _breakdown(size: float, se: float, bias_at: Callable[[float], float], level: float) -> float:
-    from scipy.optimize import brentq
-
-    if math.isnan(se):
-        return math.nan
-    if half_width(se, 0.0, level) >= size:
-        return 0.0
-    if bias_at(1.0) == 0:
-        return math.inf
-    bias, norm = brentq(lambda b: half_width(se, b, level) - size, 0, size + 10 * se, xtol=1e-14 * size), 1.0
-    while bias_at(norm) > bias:
-        norm /= 2
-    while bias_at(2 * norm) <= bias:
-        norm *= 2
-    return float(brentq(lambda c: min(bias_at(c), 2 * bias) - bias, norm, 2 * norm, xtol=1e-14 * norm))

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._analysis.balance import balance_table
-from ednm_dsl._analysis.estimate import Estimate, half_width
+from ednm_dsl._analysis.estimate import Estimate
+from ednm_dsl._analysis.intervals import half_width
 from ednm_dsl._analysis.result import Result
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary

@@ -1,0 +1,47 @@
+"""Confidence intervals that can allow for a bounded bias."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+
+_NORMAL = NormalDist()
+
+
+def widening(level: float, freedom: float) -> float:
+    """Student's critical value over the normal one."""
+    from scipy.special import stdtrit
+
+    return 1.0 if math.isinf(freedom) else float(stdtrit(freedom, (1 + level) / 2)) / _NORMAL.inv_cdf((1 + level) / 2)
+
+
+def half_width(se: float, bias: float, level: float) -> float:
+    """The `level` quantile of |N(bias, se²)|: Armstrong and Kolesár's (2021) bias-aware half-width."""
+    from scipy.optimize import brentq
+
+    if not se > 0:
+        return bias if se == 0 else math.nan
+    shift = bias / se
+
+    def shortfall(z: float) -> float:
+        return _NORMAL.cdf(z) - _NORMAL.cdf(-z - 2 * shift) - level
+
+    # The quantile lies between the one-sided and the two-sided critical values, beyond the bias.
+    low, high = _NORMAL.inv_cdf(level) - 1e-6, _NORMAL.inv_cdf((1 + level) / 2) + 1e-6
+    return bias + se * float(brentq(shortfall, low, high, xtol=1e-14))
+
+
+def breakdown_norm(size: float, se: float, bias_at: Callable[[float], float], level: float) -> float:
+    from scipy.optimize import brentq
+
+    if math.isnan(se):
+        return math.nan
+    if half_width(se, 0.0, level) >= size:
+        return 0.0
+    if bias_at(1.0) == 0:
+        return math.inf
+    bias, norm = brentq(lambda b: half_width(se, b, level) - size, 0, size + 10 * se, xtol=1e-14 * size), 1.0
+    while bias_at(norm) > bias:
+        norm /= 2
+    while bias_at(2 * norm) <= bias:
+        norm *= 2
+    return float(brentq(lambda c: min(bias_at(c), 2 * bias) - bias, norm, 2 * norm, xtol=1e-14 * norm))
