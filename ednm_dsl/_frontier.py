@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.estimate import sample_of
 from ednm_dsl._analysis.intervals import half_width
+from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.plots import draw_frontier
+from ednm_dsl._analysis.standard_errors import variance_of
 from ednm_dsl._analysis.variance import unit_variances
 from ednm_dsl._match import Match
 from ednm_dsl._study import Study
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Real, positive
+from ednm_dsl.spaces.support.arrays import Array, Real, positive
 from ednm_dsl.spaces.support.errors import EdnmWarning, ModelError
 
 if TYPE_CHECKING:
@@ -76,13 +79,17 @@ class Frontier:
             row |= match._result.largest_smds
             if self._y is not None:
                 weights, used = match._result.signed, match._result.weights > 0
-                row |= {
-                    "estimate": float(weights[used] @ self._y[used]),
-                    "se": math.sqrt(weights[used] ** 2 @ self._variances[used]),
-                }
+                row |= {"estimate": float(weights[used] @ self._y[used]), "se": self._se(match, self._y)}
             rows.append(row | {"status": match.status})
         table, is_one_arm = pd.DataFrame(rows), len(self._program._tasks) == 1
         return self._at(self._grid[0])._named(table.drop(columns=["max_smd_target"] * is_one_arm))
+
+    def _se(self, match: Match, y: Array) -> float:
+        sample = sample_of(match._result, y)
+        if sample.base is not None:
+            return variance_of(Means.plain(sample), {True: 1.0, False: -1.0}, population=False).se
+        used = sample.weights > 0  # The same as `Match.estimate` gives, without finding the neighbours again.
+        return math.sqrt(sample.weights[used] ** 2 @ self._variances[used])
 
     @typechecked
     def best(self, norm: Real, *, level: Real = 0.95) -> Model:

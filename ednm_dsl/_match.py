@@ -7,10 +7,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import by_row
 from ednm_dsl._analysis.balance import balance_table
 from ednm_dsl._analysis.estimate import Estimate, Question, estimate
 from ednm_dsl._analysis.matched_data import added_columns, with_columns
@@ -20,7 +18,7 @@ from ednm_dsl._analysis.result import ArmFigures, Result
 from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._binding import unit_column
-from ednm_dsl._columns import column, is_missing, levels_of, rows_named
+from ednm_dsl._clusters import cluster_codes
 from ednm_dsl._outcome import outcome_name
 from ednm_dsl._study import Study
 from ednm_dsl._terms import Term, listed_terms, on_terms
@@ -136,35 +134,20 @@ class Match:
     ) -> Estimate:
         """The effect on the target, for a column's name or one number a row.
 
-        `adjust` is "linear", "boosting" or a scikit-learn regressor: the weights then apply to its residuals.
+        `adjust` is "linear", "logistic", "boosting", or a scikit-learn regressor or classifier: the weights then
+        apply to its residuals.
         `norm` is your bound on the norm of each weighted arm's outcome function, or of its regression's error.
         With it the interval allows for a bias of `norm · error`. `population` and `cluster`, a column's name or one
         label a row, change the standard error. `scale` is "difference", "ratio" or "odds".
         """
         result = self._result
         y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
-        clusters = None if cluster is None else self._clusters(cluster)
+        clusters = None if cluster is None else cluster_codes(cluster, self._study._frame, result, population)
         bound = None if norm is None else float(norm)
-        return estimate(
-            result, y, Question(float(level), bound, scale, adjust, population, clusters, int(seed), progress)
+        asked = Question(
+            float(level), bound, scale, adjust, population, clusters, int(seed), progress, outcome_name(outcome)
         )
-
-    def _clusters(self, cluster: Any) -> Array:
-        result, units, frame = self._result, self._result.units, self._study._frame
-        if isinstance(cluster, str | int):
-            values = column(frame if cluster in frame else self.data(), cluster)
-        else:
-            values = by_row(frame.index, cluster, "the clusters")
-        rows, is_needed = units.row[units.in_study], np.zeros(len(frame), dtype=bool)
-        is_needed[rows] = (result.weights + result.population.target)[units.in_study] > 0
-        if (absent := is_missing(values) & is_needed).any():
-            raise DataError(
-                f"The cluster is missing in {rows_named(values, absent)}. Fill it in, or remove those rows."
-            )
-        known, codes = np.flatnonzero(~is_missing(values)[rows]), np.arange(len(units)) + len(units)
-        codes[known] = levels_of(values.iloc[rows[known]])[0]
-        # An unmatched unit with no cluster stands alone, as does each row of another population.
-        return np.asarray(np.unique(codes, return_inverse=True)[1])
+        return estimate(result, y, asked)
 
     @typechecked
     def balance(self, terms: Term | Iterable[Term] | None = None, by: str | None = None) -> pd.DataFrame:

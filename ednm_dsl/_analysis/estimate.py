@@ -10,18 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.intervals import breakdown_norm, half_width, widening
-from ednm_dsl._analysis.means import ARMS, Means
+from ednm_dsl._analysis.intervals import breakdown_norm, half_width, p_value, widening
+from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.regression import FOLDS, CrossFitting, checked_adjustment
 from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._analysis.standard_errors import counted_clusters, degrees_of_freedom, variance_of
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
 from ednm_dsl.spaces.support.arrays import Array, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
 
 _SCALES = {"difference": "Estimate", "ratio": "Ratio", "odds": "Odds ratio"}
-#: Fewer clusters than the first are refused, and than the second warned of.
-_FEWEST_CLUSTERS, _FEW_CLUSTERS = 5, 20
+#: A figure below this share of the outcomes' size is only rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,11 +53,15 @@ class Estimate:
     population: bool = False
     #: How many clusters have weight, if any were given.
     clusters: int | None = None
+    #: Two-sided, for no effect. It is below 1 − level exactly when the interval excludes no effect.
+    p_value: float = field(default=math.nan, compare=False)
+    #: The outcome's name, if it has one.
+    outcome: str | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         head, null = f"{_SCALES[self.scale]} {self.value:.6g}", int(self.scale != "difference")
         if math.isnan(self.se):
-            return f"{head}; its standard error cannot be estimated from a group of one"
+            return f"{head}; its standard error cannot be estimated"
         bias = "assumes no bias" if self.norm is None else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
         breakdown = f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds {null}"
         if math.isinf(self.breakdown):
@@ -84,6 +90,7 @@ class Question:
     clusters: Array | None = None
     seed: int = 0
     progress: bool | None = None
+    outcome: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.level < 1:
@@ -94,37 +101,115 @@ class Question:
 
 
 def estimate(result: Result, y: Array, asked: Question) -> Estimate:
-    name = None if asked.adjust is None else checked_adjustment(asked.adjust)
-    count, freedom = (None, math.inf) if asked.clusters is None else _cluster_sizes(result, asked.clusters)
-    means, units = Means(result, y, asked.clusters), result.units
+    sample = sample_of(result, y, asked.clusters)
+    name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample)
+    count = None if asked.clusters is None else counted_clusters(sample, asked.clusters, asked.population)
+    means = Means.plain(sample)
     if name:
         with counting("adjusting", 2 * FOLDS, asked.progress) as tick:
-            means.adjust(CrossFitting(units.X, units.names, asked.adjust, asked.clusters, asked.seed, tick))
-    levels = {arm: means.origin + means.values[arm] for arm in ARMS}
-    link, slopes = _link(asked.scale, levels, y[result.weights > 0])
-    is_log = asked.scale != "difference"
-    value = link(levels[True]) - link(levels[False]) if is_log else means.values[True] - means.values[False]
-    if math.isnan(se := math.sqrt(means.variance(slopes, asked.population))):
-        warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
+            means = means.adjusted(CrossFitting(sample, asked.adjust, asked.seed, tick))
+    contrast = _Contrast.of(means, asked.scale)
+    variance = variance_of(means, contrast.slopes, asked.population)
+    se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels)
+    freedom = degrees_of_freedom(sample, asked.clusters, variance)
 
     def bias_at(norm: float) -> float:
-        if not (is_log and result.error):
+        if asked.scale == "difference" or not result.error:
             return norm * result.error
-        # Each mean may be off by norm times its own arm's error, in whichever directions move the contrast most.
-        reach = {arm: norm * result.arms[ARM_NAMES[arm]].error for arm in ARMS}
+        return contrast.largest_move({arm: norm * result.arms[ARM_NAMES[arm]].error for arm in ARMS})
+
+    spread = se * widening(asked.level, freedom)
+    max_bias = None if asked.norm is None else bias_at(asked.norm)
+    reach = min(half_width(spread, max_bias or 0.0, asked.level), 1e300)
+    figures = contrast.value + np.array([0, -reach, reach])
+    with np.errstate(over="ignore"):
+        value, low, high = (figures if asked.scale == "difference" else np.exp(figures)).tolist()
+    return Estimate(
+        value=value,
+        se=se,
+        interval=(low, high),
+        max_bias=max_bias,
+        breakdown=breakdown_norm(abs(contrast.value), spread, bias_at, asked.level),
+        level=asked.level,
+        norm=asked.norm,
+        estimand=result.estimand,
+        scale=asked.scale,
+        means=pd.Series({ARM_NAMES[arm]: contrast.levels[arm] for arm in ARMS}, name="mean"),
+        adjust=name,
+        population=asked.population,
+        clusters=count,
+        p_value=p_value(abs(contrast.value), se, max_bias or 0.0, freedom),
+        outcome=asked.outcome,
+    )
+
+
+def sample_of(result: Result, y: Array, clusters: Array | None = None) -> Sample:
+    is_grouped = clusters is not None and np.bincount(clusters).max() > 1
+    return Sample(result.units, y, result.weights, result.population.target, clusters if is_grouped else None)
+
+
+@dataclass(frozen=True)
+class _Contrast:
+    """The difference between the arms' means, after a link such as the logarithm."""
+
+    value: float
+    levels: dict[bool, float]
+    link: Callable[[float], float]
+    #: The value's slope in each arm's mean.
+    slopes: dict[bool, float]
+    #: The order of the terms that were added up to give it.
+    size: float
+
+    @staticmethod
+    def of(means: Means, scale: str) -> _Contrast:
+        used, values = means.sample.y[means.sample.weights != 0], means.values
+        largest = float(abs(used).max())
+        levels = {arm: _without_rounding(means.origin + values[arm], largest) for arm in ARMS}
+        link, slopes = _link(scale, levels, means.origin + used)
+        value = values[True] - values[False] if scale == "difference" else link(levels[True]) - link(levels[False])
+        size = largest * max(map(abs, slopes.values()))
+        return _Contrast(_without_rounding(value, size), levels, link, slopes, size)
+
+    def largest_move(self, reach: dict[bool, float]) -> float:
+        """If each mean is off by its reach, in whichever directions move the contrast most."""
+        treated, control = self.levels[True], self.levels[False]
         return max(
-            abs(link(levels[True] + sign * reach[True]) - link(levels[False] - sign * reach[False]) - value)
+            abs(self.link(treated + sign * reach[True]) - self.link(control - sign * reach[False]) - self.value)
             for sign in (1, -1)
         )
 
-    spread, max_bias = se * widening(asked.level, freedom), None if asked.norm is None else bias_at(asked.norm)
-    ends = value + np.array([0, -1, 1]) * min(half_width(spread, max_bias or 0.0, asked.level), 1e300)
-    with np.errstate(over="ignore"):
-        low, high = (np.exp(ends) if is_log else ends)[1:].tolist()
-    breakdown = breakdown_norm(abs(value), spread, bias_at, asked.level)
-    both = pd.Series({ARM_NAMES[arm]: levels[arm] for arm in ARMS}, name="mean")
-    figures = math.exp(value) if is_log else value, se, (low, high), max_bias, breakdown, asked.level, asked.norm
-    return Estimate(*figures, result.estimand, asked.scale, both, name, asked.population, count)
+
+def _without_rounding(value: float, size: float) -> float:
+    return 0.0 if abs(value) <= _ROUNDING * size else value
+
+
+def _believable(se: float, sample: Sample, levels: dict[bool, float]) -> float:
+    """The standard error, or NaN if it is 0 for want of events. Warns of what else the figures cannot bear."""
+    if math.isnan(se):
+        warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
+        return se
+    used = {arm: sample.y[sample.own_weights(arm) > 0] for arm in ARMS}
+    is_binary = bool(np.isin(sample.y[np.isfinite(sample.y)], (0, 1)).all())
+    constant = [arm for arm in ARMS if np.ptp(used[arm]) == 0]
+    if len(constant) == 2 and (is_binary or used[True][0] == used[False][0]):
+        warn(
+            f"The outcome is {used[True][0]:g} for all the treated and {used[False][0]:g} for all the controls who "
+            "have weight, so nothing shows how much it varies. No standard error can be estimated, and no interval."
+        )
+        return math.nan
+    if is_binary and constant:
+        arm = constant[0]
+        warn(
+            f"The outcome is {used[arm][0]:g} for every {ARM_NAMES[arm]} unit that has weight, so the standard error "
+            "leaves out that arm's uncertainty, and the interval is too short."
+        )
+    for arm in ARMS:
+        if is_binary and not -_ROUNDING <= levels[arm] <= 1 + _ROUNDING:
+            warn(
+                f"The {ARM_NAMES[arm]} arm's adjusted risk is {levels[arm]:.3g}, outside 0 to 1. "
+                'Use adjust="logistic", or weights that balance the covariates better.'
+            )
+    return se
 
 
 def _link(scale: str, means: dict[bool, float], y: Array) -> tuple[Callable[[float], float], dict[bool, float]]:
@@ -138,9 +223,9 @@ def _link(scale: str, means: dict[bool, float], y: Array) -> tuple[Callable[[flo
         )
     if not all(1e-12 * abs(y).max() < mean < (1 - 1e-12 if is_odds else math.inf) for mean in means.values()):
         needs = "between 0 and 1" if is_odds else "positive"
-        raise DataError(
-            f'scale="{scale}" needs both means to be {needs}, and they are {found}. Use scale="difference".'
-        )
+        is_overshot = y.min() >= 0 and y.max() <= 1 and not all(0 <= mean <= 1 for mean in means.values())
+        way_out = 'adjust="logistic"' if is_overshot else 'scale="difference"'
+        raise DataError(f'scale="{scale}" needs both means to be {needs}, and they are {found}. Use {way_out}.')
 
     def link(mean: float) -> float:
         if mean <= 0 or (is_odds and mean >= 1):
@@ -148,21 +233,3 @@ def _link(scale: str, means: dict[bool, float], y: Array) -> tuple[Callable[[flo
         return math.log(mean / (1 - mean) if is_odds else mean)
 
     return link, {arm: (1 if arm else -1) / (mean * (1 - mean * is_odds)) for arm, mean in means.items()}
-
-
-def _cluster_sizes(result: Result, clusters: Array) -> tuple[int, float]:
-    """How many have weight, and Satterthwaite's degrees of freedom if the variance is in proportion to Σ weight²."""
-    shares = np.bincount(clusters, result.weights**2)
-    count, by_arm = (
-        int(np.count_nonzero(shares)),
-        [len(np.unique(clusters[result.units.arm(arm) & (result.weights > 0)])) for arm in ARMS],
-    )
-    if count < _FEWEST_CLUSTERS or min(by_arm) < 2:
-        raise DataError(
-            f"The weights fall in {count} clusters, {by_arm[0]} with treated units and {by_arm[1]} with controls. A "
-            f"clustered standard error needs {_FEWEST_CLUSTERS}, and two in each arm. "
-            "Use finer clusters, or match .within them."
-        )
-    if count < _FEW_CLUSTERS:
-        warn(f"The weights fall in only {count} clusters, so the standard error is itself uncertain.")
-    return count, max(float(shares.sum() ** 2 / (shares @ shares)) - 1, 1.0)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from statistics import NormalDist
 
 _NORMAL = NormalDist()
+#: Nearer to 0 or 1 than this, a level has too few digits left.
+_LEAST_P = 1e-12
 
 
 def widening(level: float, freedom: float) -> float:
@@ -28,6 +30,34 @@ def half_width(se: float, bias: float, level: float) -> float:
     # The quantile lies between the one-sided and the two-sided critical values, beyond the bias.
     low, high = _NORMAL.inv_cdf(level) - 1e-6, _NORMAL.inv_cdf((1 + level) / 2) + 1e-6
     return bias + se * float(brentq(shortfall, low, high, xtol=1e-14))
+
+
+def p_value(size: float, se: float, bias: float, freedom: float) -> float:
+    """One less the level at which the interval around an estimate of this size just reaches 0."""
+    from scipy.optimize import brentq
+    from scipy.special import ndtr, stdtr
+
+    def tails(spread: float) -> float:
+        return float(ndtr((bias - size) / spread) + ndtr((-bias - size) / spread))
+
+    if math.isnan(se):
+        return math.nan
+    if se == 0 or math.isinf(bias):
+        return float(size <= bias)
+    if math.isinf(freedom):
+        return tails(se)
+    unbiased = float(2 * stdtr(freedom, -size / se))
+    if not bias:
+        return unbiased
+
+    def excess(p: float) -> float:
+        return tails(se * widening(1 - p, freedom)) - p
+
+    # Student's widening depends on the level. A bias can only raise the p-value.
+    low, high = max(unbiased, _LEAST_P), 1 - _LEAST_P
+    if low >= high or excess(high) >= 0:
+        return 1.0
+    return low if excess(low) <= 0 else float(brentq(excess, low, high, xtol=1e-300))
 
 
 def breakdown_norm(size: float, se: float, bias_at: Callable[[float], float], level: float) -> float:

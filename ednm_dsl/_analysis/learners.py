@@ -1,4 +1,7 @@
-"""The regressions behind adjust="linear" and "boosting". Each gives columns of predictions at the rows `at`."""
+"""The regressions behind adjust="linear", "logistic" and "boosting".
+
+Each fits `y` on `X`, under the weights `base` if there are any, and gives columns of predictions at the rows `at`.
+"""
 
 from __future__ import annotations
 
@@ -25,42 +28,61 @@ _MOST_TO_CHOOSE = 5000
 _BLOCK = 20_000
 
 
-def least_squares(X: Array, y: Array, at: Array) -> Array:
+def least_squares(X: Array, y: Array, at: Array, base: Array | None) -> Array:
     from sklearn.linear_model import LinearRegression
 
-    spread = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
-    return np.asarray(LinearRegression().fit(X / spread, y).predict(at / spread)[:, None])
+    spread = _spread(X)
+    return np.asarray(LinearRegression().fit(X / spread, y, base).predict(at / spread)[:, None])
 
 
-def boosted(X: Array, y: Array, at: Array, seed: int, kinds: int) -> Array:
+def logistic(X: Array, y: Array, at: Array, base: Array | None) -> Array:
+    """A standard normal prior on each slope, per SD, keeps the fit finite where a covariate separates the events."""
+    from sklearn.linear_model import LogisticRegression
+
+    if np.ptp(y) == 0:  # A rare event can be absent from a fold.
+        return np.full((len(at), 1), y[0])
+    centre, spread = X.mean(axis=0), _spread(X)
+    with silenced():
+        fit = LogisticRegression(solver="newton-cholesky", tol=1e-8).fit((X - centre) / spread, y, base)
+    return np.asarray(fit.predict_proba((at - centre) / spread)[:, 1:])
+
+
+def _spread(X: Array) -> Array:
+    spread = X.std(axis=0)
+    return np.where(spread > 0, spread, 1)
+
+
+def boosted(X: Array, y: Array, at: Array, base: Array | None, seed: int, kinds: int) -> Array:
     """A ridge regression. Unless `kinds` is 0, also broken lines, and that many kinds of boosted trees.
 
     The first trees fit what the broken lines leave, and the others the outcome itself.
     """
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    spread, centre, size = np.where(X.std(axis=0) > 0, X.std(axis=0), 1), y.mean(), y.std() or 1.0
+    spread, centre, size = _spread(X), y.mean(), y.std() or 1.0
     X, y, at = X / spread, (y - centre) / size, at / spread
-    columns = [_ridge(X, y).predict(at)]
+    columns = [_ridge(X, y, base).predict(at)]
     if kinds:
-        inside, broken = _broken_lines(X, y, at)
+        inside, broken = _broken_lines(X, y, at, base)
         columns.append(broken)
-        for base, goal, options in [(broken, y - inside, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
-            trees = HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal)
-            columns.append(base + trees.predict(at))
+        for start, goal, options in [(broken, y - inside, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
+            trees = HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal, base)
+            columns.append(start + trees.predict(at))
     return np.asarray(centre + size * np.column_stack(columns))
 
 
-def _ridge(X: Array, y: Array) -> Any:
+def _ridge(X: Array, y: Array, base: Array | None) -> Any:
     from sklearn.linear_model import Ridge, RidgeCV
 
     step = math.ceil(len(X) / _MOST_TO_CHOOSE)
     with silenced():
-        fit = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X[::step], y[::step])
-        return fit if step == 1 else Ridge(fit.alpha_, solver="cholesky").fit(X, y)
+        fit = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(
+            X[::step], y[::step], None if base is None else base[::step]
+        )
+        return fit if step == 1 else Ridge(fit.alpha_, solver="cholesky").fit(X, y, base)
 
 
-def _broken_lines(X: Array, y: Array, at: Array) -> tuple[Array, Array]:
+def _broken_lines(X: Array, y: Array, at: Array, base: Array | None) -> tuple[Array, Array]:
     """A sum of linear splines, one a column, at X and at `at`. Trees are flat in a long tail, where these go on."""
     from scipy.special import ndtr, ndtri
 
@@ -78,5 +100,5 @@ def _broken_lines(X: Array, y: Array, at: Array) -> tuple[Array, Array]:
     def predicted(rows: Array) -> Array:
         return np.concatenate([fit.predict(design(part)) for part in np.array_split(rows, len(rows) // _BLOCK + 1)])
 
-    fit = _ridge(design(X), y)
+    fit = _ridge(design(X), y, base)
     return predicted(X), predicted(at)

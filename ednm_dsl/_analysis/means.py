@@ -1,101 +1,88 @@
-"""Each arm's mean over the target, plain or adjusted (Hirshberg and Wager 2021), and the variance of a contrast.
-
-With a the signed weights, V the target and mₜ a local estimate of each arm's outcome function, unit i's term is
-aᵢ(yᵢ − m(xᵢ)), and for the population also Vᵢ(m₁(xᵢ) − m₀(xᵢ) − τ). Terms are summed within clusters, then squared.
-"""
+"""Each arm's mean over the target: plain, or augmented by an outcome regression (Hirshberg and Wager 2021)."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ednm_dsl._analysis.cluster_effects import ClusterEffects
 from ednm_dsl._analysis.regression import FEWEST, CrossFitting
-from ednm_dsl._analysis.result import Result
-from ednm_dsl._analysis.variance import means_nearby, residual_variances
+from ednm_dsl._analysis.sample import ARMS, Sample
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.arrays import Array
 
-ARMS = (True, False)
 
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Means:
-    result: Result
-    y: Array
-    clusters: Array | None
-    #: By whether the arm is the treated one: its mean, and its regression at all units if it has one.
-    values: dict[bool, float] = field(default_factory=dict)
+    #: Its outcomes count from `origin`: a common offset cancels, and would only cost digits.
+    sample: Sample
+    origin: float
+    is_adjusted: bool = False
+    #: Whether the weights apply to the residuals of `fits`. If not, those serve only the variance.
+    is_augmented: bool = False
+    #: Each arm's regression at all units, out of fold.
     fits: dict[bool, Array] = field(default_factory=dict)
+    #: What to add to both fits, if the clusters are a covariate.
+    cluster_levels: Array | float = 0.0
 
-    def __post_init__(self) -> None:
-        self.units, self.weights, self.target = (
-            self.result.units,
-            self.result.weights.copy(),
-            self.result.population.target,
-        )
-        self.seen = {arm: np.flatnonzero(self.units.arm(arm) & np.isfinite(self.y)) for arm in ARMS}
-        # A common offset cancels, and would only cost digits.
-        self.origin = float(self.y[np.flatnonzero(self.weights)[0]])
-        self.y = self.y - self.origin
-        self.values = {arm: float(self.weights[rows] @ self.y[rows]) for arm, rows in self.seen.items()}
+    @staticmethod
+    def plain(sample: Sample) -> Means:
+        origin = float(sample.y[np.flatnonzero(sample.weights)[0]])
+        return Means(replace(sample, y=sample.y - origin), origin)
 
-    def adjust(self, fitting: CrossFitting) -> None:
-        y, is_own = self.y, not isinstance(fitting.adjust, str)
-        for arm in self.units.weighted:
-            rows, who = self.seen[arm], "treated units" if arm else "controls"
-            # A user's regressor may count on the outcome's own range, as a Poisson loss does.
-            self.fits[arm] = fit = fitting.predictions(y + self.origin * is_own, rows, who) - self.origin * is_own
-            if not is_own and fitting.adjust == "linear":
-                self._balance_means(arm)
+    @property
+    def values(self) -> dict[bool, float]:
+        """Each arm's mean, less `origin`."""
+        sample = self.sample
+        values = {arm: sample.mean(arm, sample.y) for arm in ARMS}
+        for arm in sample.units.weighted if self.is_augmented else ():
+            fit = self.fits[arm] + self.cluster_levels
+            values[arm] = sample.mean(arm, sample.y - fit) + float(sample.target @ fit)
+        return values
+
+    def shift(self, arm: bool) -> Array:
+        """Each unit's part in what the clusters' levels take off this arm's mean."""
+        return np.asarray((self.sample.own_weights(arm) - self.sample.target) * self.cluster_levels)
+
+    def adjusted(self, fitting: CrossFitting) -> Means:
+        sample = self.sample
+        if fitting.is_linear:
+            # With clusters or base weights, the variance makes its own linear fit.
+            fits = self._cross_fitted(fitting) if sample.clusters is None and sample.base is None else {}
+            return replace(self, sample=replace(sample, weights=_with_equal_means(sample)), is_adjusted=True, fits=fits)
+        augmented = replace(self, is_adjusted=True, is_augmented=True, fits=self._cross_fitted(fitting))
+        if not (effects := ClusterEffects.of(sample)):
+            return augmented
+        fits = {arm: effects.levelled(fit) for arm, fit in augmented.fits.items()}
+        residuals = sample.y - np.where(sample.units.treated, fits[True], fits[False])
+        return replace(augmented, fits=fits, cluster_levels=effects.levels(residuals, np.zeros((len(residuals), 0))))
+
+    def _cross_fitted(self, fitting: CrossFitting) -> dict[bool, Array]:
+        y, seen = self.sample.y, self.sample.seen
+        # A classifier, or a user's regressor with a Poisson loss, counts on the outcome's own range.
+        offset = self.origin if fitting.needs_own_range else 0.0
+        fits = {arm: fitting.predictions(y + offset, seen[arm]) - offset for arm in self.sample.units.weighted}
+        for arm in set(ARMS) - fits.keys():  # It holds the target, and is fitted only for its variances.
+            rows, other = seen[arm], fits[not arm]
+            if len(rows) < FEWEST:
+                fits[arm] = other + (y - other)[rows].mean()
+                fits[arm][rows] -= (y - fits[arm])[rows] / (len(rows) - 1 or math.nan)
+            elif fitting.needs_own_range:
+                fits[arm] = fitting.predictions(y + offset, rows) - offset
             else:
-                self.values[arm] = float(self.weights[rows] @ (y - fit)[rows] + self.target @ fit)
-        for arm in set(ARMS) - self.fits.keys():  # It holds the target, and is fitted only for its variances.
-            rows, other = self.seen[arm], self.fits[not arm]
-            if len(rows) >= FEWEST and is_own:
-                self.fits[arm] = fitting.predictions(y + self.origin, rows, "") - self.origin
-            elif len(rows) >= FEWEST:
-                self.fits[arm] = other + fitting.predictions(y - other, rows, "", is_rough=True)
-            else:
-                self.fits[arm] = other + (y - other)[rows].mean()
-                self.fits[arm][rows] -= (y - self.fits[arm])[rows] / (len(rows) - 1 or math.nan)
+                fits[arm] = other + fitting.predictions(y - other, rows, is_rough=True)
+        return fits
 
-    def _balance_means(self, arm: bool) -> None:
-        """Least squares on the whole arm only adds to the weights, so the variance can count its noise exactly."""
-        rows, X = self.seen[arm], total_whitened(self.units)
-        centred = X[rows] - X[rows].mean(axis=0)
-        self.weights[rows] += np.linalg.lstsq(centred.T, self.target @ X - self.weights[rows] @ X[rows], rcond=1e-9)[0]
-        self.values[arm] = float(self.weights[rows] @ self.y[rows])
 
-    def variance(self, slopes: dict[bool, float], population: bool) -> float:
-        """Of the sum over the arms of slope times mean."""
-        conditional = self._variance(slopes, False)
-        return max(self._variance(slopes, True), conditional) if population else conditional
-
-    def _variance(self, slopes: dict[bool, float], population: bool) -> float:
-        terms, noise, share = np.zeros(len(self.y)), 0.0, self.target * population
-        points = None if self.fits else total_whitened(self.units)
-        for arm, slope in slopes.items():
-            rows, own = self.seen[arm], self.weights * self.units.arm(arm)
-            used, asked = np.flatnonzero(own), np.flatnonzero((own != 0) | (share > 0))
-            if points is None:
-                fit = self.fits[arm]
-            elif not (population or self.clusters is not None):
-                noise -= (
-                    slope**2
-                    * own[used] ** 2
-                    @ residual_variances(points[rows], self.y[rows], np.searchsorted(rows, used))
-                )
-                continue
-            else:
-                fit, fit_variance = np.zeros((2, len(terms)))
-                fit[asked], fit_variance[asked] = means_nearby(points, self.y, rows, asked, self.clusters)
-                # The neighbours' own noise is in each squared term, and is no part of the estimate's.
-                noise += slope**2 * float((share - own) ** 2 @ fit_variance)
-            terms[used] += slope * own[used] * (self.y - fit)[used]
-            terms += slope * share * (fit - self.values[arm])
-        totals = terms if self.clusters is None else np.bincount(self.clusters, terms)
-        squares = float(totals @ totals)
-        # Chance can make the correction too large. It is at most a quarter for independent units and their own noise.
-        return max(squares - noise, squares / 2) if squares else -noise
+def _with_equal_means(sample: Sample) -> Array:
+    """Least squares on the whole arm only adds to the weights, so the variance can count its noise exactly."""
+    weights, X = sample.weights.copy(), total_whitened(sample.units)
+    for arm in sample.units.weighted:
+        rows = sample.seen[arm]
+        base = sample.base_at(rows)
+        centred = (X[rows] - np.average(X[rows], axis=0, weights=base)) * np.sqrt(base)[:, None]
+        imbalance = sample.target @ X - weights[rows] @ X[rows]
+        weights[rows] += np.sqrt(base) * np.linalg.lstsq(centred.T, imbalance, rcond=1e-9)[0]
+    return weights

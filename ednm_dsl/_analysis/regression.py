@@ -2,122 +2,132 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ednm_dsl._analysis.learners import boosted, least_squares
+from ednm_dsl._analysis.learners import boosted, least_squares, logistic
+from ednm_dsl._analysis.own_learners import OwnLearner, is_classifier, refuse_unless_learner
+from ednm_dsl._analysis.sample import Sample
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import DataError, ModelError
+from ednm_dsl.spaces.support.errors import DataError
+from ednm_dsl.spaces.support.resources import cores, one_blas_thread
 
 FOLDS = 5
 #: Cross-fitting needs this many units of an arm, and trees with early stopping this many.
 FEWEST, _FEWEST_FOR_TREES = 10, 50
-#: Below this many rows the trees' own threads only contend.
+#: From this many rows the folds run side by side. Below it, threads would only wait for the interpreter.
 _THREADED = 20_000
 
-#: From the covariates and outcomes to fit, and the covariates to predict at, to one or more columns of predictions.
-_Learner = Callable[[Array, Array, Array], Array]
+#: From the covariates and outcomes to fit, the covariates to predict at, and any base weights, to one or more columns
+#: of predictions.
+_Learner = Callable[[Array, Array, Array, Array | None], Array]
 
 
-def checked_adjustment(adjust: Any) -> str:
+def checked_adjustment(adjust: Any, sample: Sample) -> str:
     """Its name."""
-    if isinstance(adjust, str) and adjust in ("linear", "boosting"):
-        return adjust
-    if isinstance(adjust, type) or not all(hasattr(adjust, name) for name in ("fit", "predict", "get_params")):
-        raise ModelError(
-            f'adjust must be "linear", "boosting" or a scikit-learn regressor such as Ridge(), not {adjust!r:.60}.'
+    is_built_in = isinstance(adjust, str) and adjust in ("linear", "logistic", "boosting")
+    if not is_built_in:
+        refuse_unless_learner(adjust)
+    name = adjust if is_built_in else type(adjust).__name__
+    known = sample.y[np.isfinite(sample.y)]
+    if (adjust == "logistic" if is_built_in else is_classifier(adjust)) and not np.isin(known, (0, 1)).all():
+        raise DataError(
+            f"Adjusting by {name} needs an outcome of 0 and 1, and this runs from {known.min():g} to {known.max():g}. "
+            'Name the event with Outcome.equals(column, value), or use adjust="boosting".'
         )
-    if hasattr(adjust, "__sklearn_tags__") and adjust.__sklearn_tags__().estimator_type == "classifier":
-        raise ModelError(f"{type(adjust).__name__} predicts classes, and adjust needs means. Use a regressor.")
-    return type(adjust).__name__
+    for arm in sample.units.weighted:
+        if (size := len(sample.seen[arm])) < FEWEST:
+            raise DataError(
+                f"Cross-fitting needs at least {FEWEST} {'treated units' if arm else 'controls'} with an outcome, and "
+                f"there are {size}. Leave out adjust."
+            )
+    return str(name)
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
-    X: Array
-    names: tuple[str, ...]
+    sample: Sample
     adjust: Any
-    clusters: Array | None
     seed: int
     #: Called after each fold.
     tick: Callable[[], Any]
 
-    def predictions(self, y: Array, rows: Array, who: str, is_rough: bool = False) -> Array:
-        """At all units, from the outcomes of `rows`. Those get their own fold's, and the others the folds' mean."""
-        if len(rows) < FEWEST:
-            raise DataError(
-                f"Cross-fitting needs at least {FEWEST} {who} with an outcome, and there are {len(rows)}. "
-                "Leave out adjust."
-            )
-        groups = (
-            np.arange(len(rows)) if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1]
-        )
-        fold = np.random.default_rng(self.seed).permutation(groups.max() + 1)[groups] % FOLDS
-        # Every fold must fit the same learners, so the smallest sample decides.
-        kinds = 0 if len(rows) - np.bincount(fold).max() < _FEWEST_FOR_TREES else 1 if is_rough else 3
-        learner, total, held_out = self._learner(kinds), 0.0, []
-        with _threads_for(len(rows)):
-            for k in range(folds := fold.max() + 1):
-                found = learner(self.X[rows[fold != k]], y[rows[fold != k]], self.X)
-                total = total + found / folds
-                held_out.append(found[rows[fold == k]])
-                self.tick()
-        columns = np.asarray(total)
-        columns[rows[np.argsort(fold, kind="stable")]] = np.vstack(held_out)
-        return np.asarray(columns @ _stacking(columns[rows], y[rows]))
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.adjust, str) and self.adjust == "linear"
 
     @property
-    def _state(self) -> int:
-        return self.seed % 2**32  # The most that scikit-learn takes.
+    def needs_own_range(self) -> bool:
+        return not isinstance(self.adjust, str) or self.adjust == "logistic"
+
+    def predictions(self, y: Array, rows: Array, is_rough: bool = False) -> Array:
+        """At all units, from the outcomes of `rows`.
+
+        Those, and all others of their clusters, get the fit that left out their fold. The rest get the folds' mean.
+        """
+        from joblib import Parallel, delayed
+
+        X, base, fold = self.sample.units.X, self.sample.base, self._folds(rows)
+        # Every fold must fit the same learners, so the smallest sample decides.
+        kinds = 0 if len(rows) - np.bincount(fold[rows]).max() < _FEWEST_FOR_TREES else 1 if is_rough else 3
+        learner, is_large, is_built_in = self._learner(kinds), len(rows) >= _THREADED, isinstance(self.adjust, str)
+        if is_built_in or not is_large:  # On many rows, a user's own regressor knows best how to use the cores.
+            learner = partial(_on_one_thread, learner)
+        training = [rows[fold[rows] != k] for k in range(fold.max() + 1)]
+        jobs = (delayed(learner)(X[own], y[own], X, None if base is None else base[own]) for own in training)
+        workers = cores() if is_large and is_built_in else None
+        total, held_out = 0.0, []
+        for k, found in enumerate(Parallel(workers, prefer="threads", return_as="generator")(jobs)):
+            total = total + found / len(training)
+            held_out.append(found[fold == k])
+            self.tick()
+        columns = np.asarray(total)
+        for k, found in enumerate(held_out):
+            columns[fold == k] = found
+        return np.asarray(columns @ _stacking(columns[rows], y[rows], self.sample.base_at(rows)))
+
+    def _folds(self, rows: Array) -> Array:
+        """Each unit's fold, or −1 if its cluster has none of these rows."""
+        clusters = np.arange(len(self.sample.y)) if self.sample.clusters is None else self.sample.clusters
+        present, fold = np.unique(clusters[rows]), np.full(clusters.max() + 1, -1)
+        fold[present] = np.random.default_rng(self.seed).permutation(len(present)) % FOLDS
+        return np.asarray(fold[clusters])
 
     def _learner(self, kinds: int) -> _Learner:
-        if isinstance(self.adjust, str):
-            return least_squares if self.adjust == "linear" else lambda X, y, at: boosted(X, y, at, self._state, kinds)
-        return self._users
-
-    def _users(self, X: Array, y: Array, at: Array) -> Array:
-        import pandas as pd
-        from sklearn.base import clone
-
-        name = type(self.adjust).__name__
-        try:
-            model = clone(self.adjust)
-            unset = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
-            model.set_params(**dict.fromkeys(unset, self._state))
-            model.fit(pd.DataFrame(X, columns=self.names), y)
-            found = np.asarray(model.predict(pd.DataFrame(at, columns=self.names)), dtype=float).reshape(len(at), 1)
-        except Exception as cause:
-            raise ModelError(
-                f"The regressor {name} failed on {len(X):,} rows of {X.shape[1]} columns, with {type(cause).__name__}: "
-                f'{cause} It gets the columns of study.X. Check its settings, or use adjust="boosting".'
-            ) from cause
-        if not np.isfinite(found).all():
-            raise ModelError(
-                f'The regressor {name} predicted NaN or infinity. Check its settings, or use adjust="boosting".'
-            )
-        return found
+        state = self.seed % 2**32  # The most that scikit-learn takes.
+        if not isinstance(self.adjust, str):
+            return OwnLearner(self.adjust, self.sample.units.names, state)
+        if self.adjust == "boosting":
+            return partial(boosted, seed=state, kinds=kinds)
+        return least_squares if self.is_linear else logistic
 
 
-@contextmanager
-def _threads_for(rows: int) -> Iterator[None]:
+@cache
+def _openmp_pools() -> Any:
     import sklearn.ensemble  # noqa: F401  Its threads must be loaded before they can be limited.
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    with threadpool_limits(1 if rows < _THREADED else None):
-        yield
+    return ThreadpoolController().select(user_api="openmp")
 
 
-def _stacking(columns: Array, y: Array) -> Array:
+def _on_one_thread(learner: _Learner, *arguments: Any) -> Array:
+    """OpenMP's threads spin on a busy machine, and hang in a forked child. Its limit holds for this thread alone."""
+    with _openmp_pools().limit(limits=1), one_blas_thread():
+        return learner(*arguments)
+
+
+def _stacking(columns: Array, y: Array, base: Array) -> Array:
     """The mixture of the columns that predicts best (Breiman 1996)."""
     from scipy.optimize import nnls
 
     if columns.shape[1] == 1:
         return np.ones(1)
     # Scaled to sum to 1, this solves least squares on the simplex.
-    errors = (columns - y[:, None]) / (np.linalg.norm(columns[:, 0] - y) or 1)
+    errors = (columns - y[:, None]) * np.sqrt(base)[:, None]
+    errors /= np.linalg.norm(errors[:, 0]) or 1
     shares = nnls(np.vstack([errors, np.ones(columns.shape[1])]), np.append(np.zeros(len(y)), 1))[0]
     return np.asarray(shares / shares.sum())

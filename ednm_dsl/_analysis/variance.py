@@ -4,7 +4,7 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
-from ednm_dsl.spaces.data.pair_rules import TIE, Unequal
+from ednm_dsl.spaces.data.pair_rules import TIE
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
@@ -48,43 +48,40 @@ def unit_variances(units: Units, y: Array) -> Array:
     return found
 
 
-def means_nearby(points: Array, y: Array, among: Array, asked: Array, clusters: Array | None) -> tuple[Array, Array]:
+def means_nearby(points: Array, y: Array, among: Array, asked: Array) -> tuple[Array, Array]:
     """For each unit `asked`, the mean outcome of its neighbours `among` an arm, and that mean's variance.
 
-    No unit is its own neighbour, or that of its cluster.
+    No unit is its own neighbour.
     """
     if len(among) < 2:
         return np.full(len(asked), np.nan), np.full(len(asked), np.nan)
     everyone = np.union1d(among, asked)
-    (mean,), size = _nearby(points, y[among, None], among, everyone, clusters)
+    mean, size = _nearby(points, y[among], among, everyone)
     inside, at = np.searchsorted(everyone, among), np.searchsorted(everyone, asked)
     variances = np.zeros(len(everyone))
     variances[inside] = size[inside] / (size[inside] + 1) * (y[among] - mean[inside]) ** 2
     # A unit of the arm has a variance of its own. The others take their neighbours'.
     if (others := np.setdiff1d(at, inside)).size:
-        variances[others] = _nearby(points, variances[inside, None], among, everyone[others], clusters)[0][0]
+        variances[others] = _nearby(points, variances[inside], among, everyone[others])[0]
     return mean[at], (variances / size)[at]
 
 
-def _nearby(points: Array, values: Array, among: Array, asked: Array, clusters: Array | None) -> tuple[Array, Array]:
-    """The means of the columns of `values` over each unit's neighbours, and how many those are."""
-    keyed = points if clusters is None else np.column_stack([points, clusters])
-    (senders, sender), (takers, taker) = distinct_rows(keyed[asked]), distinct_rows(keyed[among])
-    both, count = np.append(asked[senders], among[takers]), np.bincount(taker)
-    totals = np.array([count, *(np.bincount(taker, column) for column in values.T)])
-    is_sender = np.arange(len(both)) < len(senders)
-    rules = () if clusters is None else (Unequal("clusters", clusters[both], 1.0 * is_sender),)
-    distances, sums = PointDistances(points[both], 2, rules=rules), np.zeros((len(totals), len(senders)))
-    # Without clusters a unit of the arm finds itself, and is taken out afterwards.
-    is_own = np.isin(asked, among) & (clusters is None)
+def _nearby(points: Array, values: Array, among: Array, asked: Array) -> tuple[Array, Array]:
+    """The mean of `values` over each unit's neighbours, and how many those are."""
+    (senders, sender), (takers, taker) = distinct_rows(points[asked]), distinct_rows(points[among])
+    both, count, total = np.append(asked[senders], among[takers]), np.bincount(taker), np.bincount(taker, values)
+    distances, columns = PointDistances(points[both], 2), np.arange(len(senders), len(both))
+    # A unit of the arm finds itself, and is taken out afterwards.
+    is_own = np.isin(asked, among)
     wanted = NEIGHBOURS + (np.bincount(sender, is_own) > 0)
+    size, sums = np.zeros((2, len(senders)))
     batch, k = np.arange(len(senders)), NEIGHBOURS + 2
     while len(batch):
-        found, apart = nearest(distances, batch, np.flatnonzero(~is_sender), k)
+        found, apart = nearest(distances, batch, columns, k)
         last = np.minimum((np.cumsum(count[found], axis=1) < wanted[batch, None]).sum(axis=1), found.shape[1] - 1)
-        near = (apart <= np.take_along_axis(apart, last[:, None], 1) * (1 + TIE)) & np.isfinite(apart)
-        sums[:, batch] = (totals[:, found] * near).sum(axis=2)
+        near = apart <= np.take_along_axis(apart, last[:, None], 1) * (1 + TIE)
+        size[batch], sums[batch] = (count[found] * near).sum(axis=1), (total[found] * near).sum(axis=1)
         batch, k = batch[near[:, -1] & (k < len(takers))], 4 * k
-    sums = sums[:, sender]
-    sums[:, is_own] -= np.vstack([np.ones(is_own.sum()), values[np.searchsorted(among, asked[is_own])].T])
-    return sums[1:] / sums[0], sums[0]
+    size, sums = size[sender] - is_own, sums[sender]
+    sums[is_own] -= values[np.searchsorted(among, asked[is_own])]
+    return sums / size, size

@@ -14,7 +14,7 @@ from public_data import CATTANEO, cattaneo
 from pytest import approx
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LogisticRegression, PoissonRegressor, RidgeClassifier
+from sklearn.linear_model import PoissonRegressor, RidgeClassifier
 from sklearn.neighbors import KNeighborsRegressor
 from two_covariates import AB, EVEN, FREE, NEAREST, solved, table
 
@@ -142,7 +142,6 @@ def test_what_cannot_be_estimated_is_named():
         (lambda: match.estimate(frame.y - 9, scale="ratio"), DataError, "both means to be positive"),
         (lambda: match.estimate("y", scale="odds"), DataError, "from 0 to 1"),
         (lambda: match.estimate("y", adjust=PoissonRegressor()), ModelError, "PoissonRegressor failed"),
-        (lambda: match.estimate("event", adjust=LogisticRegression()), ModelError, "predicts classes"),
         (lambda: match.estimate("event", adjust=RidgeClassifier()), ModelError, "predicts classes"),
         (lambda: match.estimate("y", adjust="trees"), ModelError, "adjust must be"),
         (lambda: tiny.estimate("y", adjust="boosting"), DataError, "at least 10 controls"),
