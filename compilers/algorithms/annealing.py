@@ -9,6 +9,7 @@ from typing import no_type_check
 
 import numpy as np
 
+from ednm_dsl.compilers.algorithms.draws import below, seeded, uniform
 from ednm_dsl.spaces.support.compiling import compiled
 
 
@@ -81,15 +82,17 @@ def anneal(G, now, best, most, limits, singles, doubles, home, pull, temperature
     the units it may move to, and `doubles` such a move together with another unit's; each with its
     squared length. The walk's stationary distribution is multiplied by exp(−pull·‖counts − home‖²/2).
     """
-    np.random.seed(seed)
+    generator = seeded(seed)
     counts, slope, value = now
     sides = _sides(limits, counts)
     (partners, costs), (triples, double_costs) = singles, doubles
     # Exponential draws are reused along random strides: fresh ones would cost more than the rest.
-    thresholds = -np.log(1 - np.random.random(4096))
+    thresholds = np.empty(4096)
+    for k in range(len(thresholds)):
+        thresholds[k] = -np.log(1 - uniform(generator))
     for temperature in temperatures:
-        draw = np.random.randint(1 << 30)
-        stride = 2 * np.random.randint(2048) + 1
+        draw = below(generator, 1 << 30)
+        stride = 2 * below(generator, 2048) + 1
         for i in range(len(counts)):
             if counts[i] == 0:
                 continue

@@ -10,6 +10,7 @@ from typing import no_type_check
 
 import numpy as np
 
+from ednm_dsl.compilers.algorithms.draws import below, seeded, uniform
 from ednm_dsl.spaces.support.compiling import compiled
 
 _COST, _NORMS, _SQUARES, _EXCESS = range(4)
@@ -40,7 +41,7 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
     then takes over. `held` and `paid` are each slot's control and cost, and `best` has counts and [objective]. Those
     three are updated. The steps are closures, because passing this many arrays would cost more than using them.
     """
-    np.random.seed(seed)
+    generator = seeded(seed)
     (starts, columns, entries), origin, group, exponent, low, high, most, members, ridge = problem
     first, options, costs, by_control = lists
     z, powers, totals = origin.copy(), np.zeros(len(exponent)), np.zeros(4)
@@ -83,10 +84,10 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
     slots, controls, charges = np.zeros(2, np.int64), np.zeros(2, np.int64), np.zeros(2)
     rises = np.zeros(min(proposals, _SAMPLE))
     for proposal in range(proposals):
-        before, broken, slot, moves = objective(), totals[_EXCESS], np.random.randint(len(held)), 0
+        before, broken, slot, moves = objective(), totals[_EXCESS], below(generator, len(held)), 0
         while moves < 2:
             owner = held[slot] if by_control else slot
-            pick = first[owner] + np.random.randint(first[owner + 1] - first[owner])
+            pick = first[owner] + below(generator, first[owner + 1] - first[owner])
             slots[moves], controls[moves], charges[moves], wanted = slot, held[slot], paid[slot], options[pick]
             add(held[slot], -1)
             add(wanted, 1)
@@ -97,11 +98,11 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
             elif proposal % _DOUBLE_EVERY:
                 break
             else:
-                slot = np.random.randint(len(held))
+                slot = below(generator, len(held))
         rise = objective() - before
         if proposal < len(rises):
             rises[proposal] = rise
-        is_taken = rise + price * (totals[_EXCESS] - broken) < -temperature * np.log(1 - np.random.random())
+        is_taken = rise + price * (totals[_EXCESS] - broken) < -temperature * np.log(1 - uniform(generator))
         for move in range(moves - 1, -1, -1):
             slot = slots[move]
             if not is_taken:
