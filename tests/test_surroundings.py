@@ -14,11 +14,12 @@ from types import SimpleNamespace
 import joblib
 import psutil
 import pytest
+from sklearn.utils.parallel import Parallel, delayed
 from studies import SPACES, compose
 
 from ednm_dsl import Weights
 from ednm_dsl.compilers.programs.solvers.clarabel import Clarabel
-from ednm_dsl.spaces.support import cgroups, resources
+from ednm_dsl.spaces.support import cgroups, compiling, resources
 from ednm_dsl.spaces.support.silence import silenced
 
 ROOT = Path(__file__).parents[1]
@@ -56,6 +57,38 @@ print(scan.__file__, (e.Space.lipschitz() @ e.Weights.subset(e.n1)).solve(study)
 """
     printed = run_python(code, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home))
     assert printed.startswith(str(package)) and printed.endswith(" optimal\n")
+
+
+def run_compiled(folder, answer, most_bytes):
+    """Compile a function in a process whose files cannot grow beyond a size, and give what it returns."""
+    # Importing the whole package would take most of the time.
+    source = f"""
+import runpy
+compiled = runpy.run_path({compiling.__file__!r})["compiled"]
+@compiled()
+def answer(x):
+    return x + {answer}
+"""
+    module = folder / "module.py"
+    if not module.exists() or module.read_text() != source:
+        module.write_text(source)
+    code = f"""
+import resource, module
+resource.setrlimit(resource.RLIMIT_FSIZE, ({most_bytes}, {most_bytes}))
+print(module.answer(0), len(module.answer.stats.cache_hits))
+"""
+    value, hits = run_python(code, folder, PYTHONDONTWRITEBYTECODE="1").split()
+    return SimpleNamespace(value=int(value), was_cached=hits == "1")
+
+
+def test_a_full_disk_costs_only_the_cache(tmp_path):
+    pytest.importorskip("resource")
+    assert run_compiled(tmp_path, 1, most_bytes=0).value == 1
+    assert not run_compiled(tmp_path, 1, most_bytes=10**9).was_cached
+    assert run_compiled(tmp_path, 1, most_bytes=0).was_cached
+    # A new release finds room for the cache's index, but not to replace the old code.
+    assert run_compiled(tmp_path, 22, most_bytes=3000).value == 22
+    assert run_compiled(tmp_path, 22, most_bytes=10**9).value == 22
 
 
 def overlap(context):
@@ -102,20 +135,79 @@ def test_strata_on_threads_silence_only_their_own_solvers(monkeypatch):
     assert {str(warning.message) for warning in heard} == {"from another thread", "afterwards"}
 
 
-def test_overlapping_threads_put_back_the_number_of_blas_threads(monkeypatch):
+def test_scikit_learn_can_copy_the_filters_of_a_silenced_thread():
+    def job():
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.warn("from a worker", stacklevel=1)
+        return len(heard)
+
+    with warnings.catch_warnings(action="always"), silenced(), ThreadPoolExecutor(1) as elsewhere:
+        assert elsewhere.submit(Parallel(), [delayed(job)()]).result() == [1]
+
+
+def test_a_copy_of_the_filters_keeps_no_trace_of_the_silence():
+    before, copying = list(warnings.filters), warnings.catch_warnings()
+    with silenced():
+        copying.__enter__()
+    during = list(warnings.filters)
+    copying.__exit__()
+    assert during == warnings.filters == before
+
+
+@pytest.fixture
+def blas(monkeypatch):
+    """A BLAS of 8 threads. As in threadpoolctl 3.5, any thread may limit it, and puts back the number that it found."""
     blas = SimpleNamespace(threads=8)
 
     @contextmanager
-    def limit(limits, user_api):
+    def limit(limits):
         before, blas.threads = blas.threads, limits
         yield
         blas.threads = before
 
-    monkeypatch.setattr(resources, "_thread_pools", lambda: SimpleNamespace(limit=limit))
-    overlap(resources.one_blas_thread)
+    blas.limit = limit
+    monkeypatch.setattr(resources, "_blas_pools", lambda: blas)
+    return blas
+
+
+def test_blas_stays_limited_until_the_last_thread_leaves(blas):
+    before_leaving = []
+
+    @contextmanager
+    def watched():
+        with resources.one_blas_thread():
+            yield
+            before_leaving.append(blas.threads)
+
+    overlap(watched)
+    assert (before_leaving, blas.threads) == ([1, 1], 8)
+
+
+def test_blas_is_put_back_around_a_librarys_own_limits(blas):
+    @contextmanager
+    def nested():
+        with resources.one_blas_thread(), resources.one_blas_thread(), blas.limit(1):
+            yield
+
+    overlap(nested)
     assert blas.threads == 8
-    with resources.one_blas_thread():
-        assert blas.threads == 1
+    with pytest.raises(ZeroDivisionError), resources.one_blas_thread():
+        raise ZeroDivisionError
+    assert blas.threads == 8
+
+
+def test_overlapping_threads_put_back_the_real_thread_pools(tmp_path):
+    code = """
+import scipy.linalg, sklearn.ensemble, threadpoolctl
+from test_surroundings import overlap, resources
+threadpoolctl.threadpool_limits(3)
+with threadpoolctl.threadpool_limits(None):  # Leaving a limit lets other threads set one.
+    pass
+before = threadpoolctl.threadpool_info()
+overlap(resources.one_blas_thread)
+print(threadpoolctl.threadpool_info() == before)
+"""
+    assert run_python(code, tmp_path, PYTHONPATH=os.pathsep.join(sys.path)) == "True\n"
 
 
 @pytest.mark.parametrize(

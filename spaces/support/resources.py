@@ -1,9 +1,10 @@
 """Memory and cores: refuse what cannot fit, and spread blocks of work over threads."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,7 +12,15 @@ from ednm_dsl.spaces.support.cgroups import room_in_cgroups
 from ednm_dsl.spaces.support.errors import SolverError
 
 T = TypeVar("T")
-_BLAS_OWNER = threading.RLock()
+#: One limit for each thread that is inside `one_blas_thread`, the latest last.
+_BLAS_LIMITS: list[ExitStack] = []
+_BLAS_LOCK = threading.Lock()
+_THIS_THREAD = threading.local()
+
+if hasattr(os, "register_at_fork"):  # A child that inherited the lock from another thread would wait for ever.
+    os.register_at_fork(
+        before=_BLAS_LOCK.acquire, after_in_parent=_BLAS_LOCK.release, after_in_child=_BLAS_LOCK.release
+    )
 
 
 def available_memory() -> float:
@@ -34,25 +43,35 @@ def cores() -> int:
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_pools() -> Any:
     import scipy.linalg  # noqa: F401  SciPy loads a BLAS of its own, which the controller must see.
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    # A limit puts back every library that its controller knows, and OpenMP's number belongs to one thread.
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context for work on small matrices, or on our own threads, where BLAS threads only contend."""
-    # One thread at a time sets the limit: a second would take the first's 1 for the number to put back.
-    if not _BLAS_OWNER.acquire(blocking=False):
+    """A context for work on small matrices, or on our own threads, where BLAS threads only contend.
+
+    The number of BLAS threads belongs to the whole process, and each limit puts back the number that it found. So a
+    thread that leaves undoes the latest limit, whoever set it. The last to leave then undoes the first.
+    """
+    if getattr(_THIS_THREAD, "is_limited", False):
         yield
         return
+    pools, limit = _blas_pools(), ExitStack()
+    with _BLAS_LOCK:
+        limit.enter_context(pools.limit(limits=1))
+        _BLAS_LIMITS.append(limit)
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
+        _THIS_THREAD.is_limited = True
+        yield
     finally:
-        _BLAS_OWNER.release()
+        _THIS_THREAD.is_limited = False
+        with _BLAS_LOCK:
+            _BLAS_LIMITS.pop().close()
 
 
 def map_blocks(work: Callable[[slice], T], rows: int, width: int, entries: int = 1 << 18) -> list[T]:

@@ -14,6 +14,9 @@ from typing import Any
 class _OnThread:
     """Stands where a filter has its pattern, and matches every message from the thread that made it."""
 
+    #: scikit-learn rebuilds each filter from this text. The copy would hold on all threads, so it matches nothing.
+    pattern = "(?!)"
+
     def __init__(self) -> None:
         self.thread: int | None = threading.get_ident()
 
@@ -31,5 +34,6 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         pattern.thread = None  # Another thread may have copied the list.
-        with suppress(ValueError):
-            filters.remove(entry)
+        for each in (filters, warnings.filters):
+            with suppress(ValueError):
+                each.remove(entry)
