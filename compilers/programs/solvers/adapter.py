@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -51,6 +52,10 @@ class Adapter:
         elif limits.seconds < math.inf:
             warn(f"time_limit cannot be passed to {self.name}, which runs to its end. Use its own options.")
         return options
+
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Our options with the given ones in their place, however CVXPY lets those be spelt. It changes neither."""
+        return {**ours, **given}
 
     def prepare(self, data: dict[str, Any]) -> None:
         """Adjust the solver's data in ways that leave the program as it is."""

@@ -42,12 +42,8 @@ def call_solver(
     The solver sees the objective times `scale`, so that its absolute tolerances suit the problem.
     """
     adapter, integer = adapter_for(name), problem.is_mixed_integer()
-    settings = adapter.options(limits, integer)
-    for key, value in (options or {}).items():
-        settings[key] = {**settings.get(key, {}), **value} if isinstance(value, dict) else value
+    settings = adapter.overridden(adapter.options(limits, integer), options or {})
     verbose = settings.pop("verbose", False)
-    if "scip_params" in settings:  # CVXPY applies these last; the user's loose ones must win.
-        settings = {"scip_params": {**settings.pop("scip_params"), **settings}}
     ctrl_c = Interruption(limits.clock)
     try:
         with silenced():  # CVXPY's doubts about accuracy are settled by the certificate.

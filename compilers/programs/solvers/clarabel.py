@@ -1,6 +1,7 @@
 """Clarabel: the open choice for continuous quadratic and conic programs."""
 
 import math
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +17,12 @@ class Clarabel(Adapter):
         accuracy = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
         # An iterate that stalls just short of that accuracy is usually good; `certify` judges it.
         return {**accuracy, "time_limit": limits.seconds, "accept_unknown": True}
+
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        options = {**ours, **given}
+        if not options["accept_unknown"]:  # CVXPY looks only for the key, whatever its value.
+            del options["accept_unknown"]
+        return options
 
     def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
         """As CVXPY does it, with a callback after each iteration."""

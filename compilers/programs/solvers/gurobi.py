@@ -2,6 +2,7 @@
 
 import math
 import signal
+from collections.abc import Mapping
 from typing import Any
 
 from ednm_dsl.compilers.programs.solvers.adapter import Adapter, Limits
@@ -19,6 +20,12 @@ class Gurobi(Adapter):
             return options | {"FeasibilityTol": 1e-9, "OptimalityTol": 1e-9, "BarConvTol": 1e-10, "BarQCPConvTol": 1e-9}
         options |= {"MIPGap": limits.relative_gap, "MIPGapAbs": limits.absolute_gap}
         return options | {"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8, "NodeLimit": limits.nodes or math.inf}
+
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Gurobi ignores case and underscores in names. The given ones come last, so they win in any spelling."""
+        if given.get("env") is not None:
+            ours = {name: value for name, value in ours.items() if not _is_set_in(given["env"], name)}
+        return {**ours, **given}
 
     def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
         import gurobipy
@@ -44,3 +51,12 @@ class Gurobi(Adapter):
         if model.Status == _OPTIMAL and getattr(model, "DualVio", math.inf) <= 1e-8 * max(1.0, abs(model.ObjVal)):
             return min(bound, float(model.ObjVal))
         return -math.inf
+
+
+def _is_set_in(environment: Any, parameter: str) -> bool:
+    """Whether the user's environment has a value other than Gurobi's default."""
+    import gurobipy
+
+    with gurobipy.Model(env=environment) as model:
+        _, _, value, _, _, default = model.getParamInfo(parameter)
+    return bool(value != default)

@@ -1,6 +1,7 @@
 """HiGHS: the open choice for linear programs, with or without integers."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,14 @@ class Highs(Adapter):
         options |= {"mip_feasibility_tolerance": 1e-8}
         return options | ({"mip_max_nodes": limits.nodes} if limits.nodes else {})
 
-    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
-        from cvxpy.reductions.solvers.conic_solvers.highs_conif import unpack_highs_options_inplace
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """CVXPY takes an option as a keyword or inside `highs_options`, and refuses one that comes both ways."""
+        keywords = dict(given)
+        nested = keywords.pop("highs_options", {})
+        return {**ours, **keywords, **nested}
 
+    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
         # CVXPY has no hook between loading the model and running it, so its own run gets no time.
-        unpack_highs_options_inplace(options)
         cache: dict[str, Any] = {}
         interface.solve_via_data(data, False, False, options | {"time_limit": 0.0}, cache)
         highs = cache[self.name][0]

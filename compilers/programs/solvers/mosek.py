@@ -1,10 +1,24 @@
 """MOSEK: preferred for every program that goes through CVXPY, where it is licensed."""
 
 import math
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 from ednm_dsl.compilers.programs.solvers.adapter import Adapter, Limits
+from ednm_dsl.compilers.programs.solvers.interruption import Interruption
+
+#: The ways in which a run ends for want of time or work, by their names in `mosek.rescode`.
+_LIMITS = (
+    "trm_max_time",
+    "trm_max_iterations",
+    "trm_mio_num_branches",
+    "trm_mio_num_relaxs",
+    "trm_num_max_num_int_solutions",
+    "trm_user_callback",
+)
+#: An objective is a bound only if it is feasible to this, as with the other solvers.
+_FEASIBLE = 1e-8
 
 
 @cache
@@ -43,6 +57,45 @@ class Mosek(Adapter):
         # An iterate that stalls or meets the limit is "unknown", and `certify` judges it. With integers there is none.
         return {"mosek_params": parameters, "accept_unknown": not integer}
 
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """CVXPY's `eps` sets only the tolerances that `mosek_params` leaves out, so ours make way for it."""
+        from cvxpy.reductions.solvers.conic_solvers.mosek_conif import MOSEK
+
+        parameters = ours["mosek_params"]
+        if "eps" in given:
+            parameters = {name: value for name, value in parameters.items() if name not in MOSEK.tolerance_params()}
+        return {**ours, **given, "mosek_params": {**parameters, **given.get("mosek_params", {})}}
+
+    def run(self, interface: Any, data: Any, verbose: bool, options: dict[str, Any], ctrl_c: Interruption) -> Any:
+        """As CVXPY does it, with a callback, and keeping the reason why the run ended."""
+        import mosek
+        from cvxpy.reductions.solution import failure_solution
+
+        if not len(data["c"]) and not data.get("c_bar_data"):  # The task would be empty, and CVXPY answers itself.
+            return super().run(interface, data, verbose, options, ctrl_c)
+        task = mosek.Task()
+        options = interface.handle_options(task, verbose, options)
+        if "dualized" in data:
+            interface._build_dualized_task(task, data)
+        else:
+            interface._build_slack_task(task, data)
+        if options["save_file"]:
+            task.writedata(options["save_file"])
+        task.set_Progress(lambda _: int(ctrl_c.is_requested))
+        with ctrl_c.deferred():
+            ending = task.optimize()
+        if verbose:
+            task.solutionsummary(mosek.streamtype.msg)
+        if not any(task.solutiondef(kind) for kind in mosek.soltype.values):
+            # It stopped before its first iterate. CVXPY would ask for one all the same, which MOSEK calls an error.
+            return {"sol": failure_solution("solver_error"), "ending": ending}
+        return {"task": task, "solver_options": options, "ending": ending}
+
+    def met_limit(self, raw: Any) -> bool:
+        import mosek
+
+        return raw.get("ending") in [getattr(mosek.rescode, name) for name in _LIMITS]
+
     def read_bound(self, raw: Any, integer: bool) -> float:
         import mosek
 
@@ -53,7 +106,15 @@ class Mosek(Adapter):
             defined = task.getintinf(mosek.iinfitem.mio_obj_bound_defined)
             return float(task.getdouinf(mosek.dinfitem.mio_obj_bound)) if defined else -math.inf
         kind = mosek.soltype.itr if task.solutiondef(mosek.soltype.itr) else mosek.soltype.bas
-        if task.getsolsta(kind) != mosek.solsta.optimal:
+        if task.getsolsta(kind) != mosek.solsta.optimal or not _is_strict(task):
             return -math.inf
         # CVXPY hands MOSEK the dual of a continuous program, so take whichever side is lower.
         return float(min(task.getprimalobj(kind), task.getdualobj(kind)))
+
+
+def _is_strict(task: Any) -> bool:
+    """Whether "optimal" still means feasible, after the user's tolerances."""
+    import mosek
+
+    names = ("intpnt_tol_pfeas", "intpnt_tol_dfeas", "intpnt_co_tol_pfeas", "intpnt_co_tol_dfeas")
+    return all(task.getdouparam(getattr(mosek.dparam, name)) <= _FEASIBLE for name in names)

@@ -1,6 +1,7 @@
 """SCIP: the open choice for integer programs with quadratics or cones."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from ednm_dsl.compilers.programs.solvers.adapter import Adapter, Limits
@@ -19,6 +20,13 @@ class Scip(Adapter):
             "misc/catchctrlc": False,  # Its own handler prints, and keeps the signal from Python.
         }
         return {"scip_params": parameters}
+
+    def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """CVXPY takes a parameter as a keyword or inside `scip_params`, and would apply ours after the keywords."""
+        keywords = dict(given)
+        verbose = keywords.pop("verbose", False)
+        nested = keywords.pop("scip_params", {})
+        return {"scip_params": {**ours["scip_params"], **nested, **keywords}, "verbose": verbose}
 
     def prepare(self, data: dict[str, Any]) -> None:
         """SCIP holds constraints to an absolute tolerance, too loose for errors near 0.01, so stretch them."""

@@ -27,7 +27,10 @@ INTERNALS = {
     "reductions.solvers.solving_chain:SolvingChain.invert": ["solution", "inverse_data"],
     f"{SOLVERS}.clarabel_conif:CLARABEL.parse_solver_opts": ["verbose", "opts"],
     f"{SOLVERS}.clarabel_conif:dims_to_solver_cones": [],
-    f"{SOLVERS}.highs_conif:unpack_highs_options_inplace": [],
+    f"{SOLVERS}.mosek_conif:MOSEK._build_dualized_task": ["task", "data"],
+    f"{SOLVERS}.mosek_conif:MOSEK._build_slack_task": ["task", "data"],
+    f"{SOLVERS}.mosek_conif:MOSEK.handle_options": ["task", "verbose", "solver_opts"],
+    f"{SOLVERS}.mosek_conif:MOSEK.tolerance_params": [],
     f"{SOLVERS}.scip_conif:SCIP._solve": ["model"],
 }
 
