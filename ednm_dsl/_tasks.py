@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,17 +13,26 @@ from ednm_dsl._unmatched import Losses
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import Arm, Task
 from ednm_dsl.compilers.bound.flows import flows_in, without_idle_shares
-from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
+from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import WeightSet, resolve
+from ednm_dsl.compilers.search.admissible import restrictions
 from ednm_dsl.compilers.search.cardinality import is_surely_possible, most_balanced, needs_whole_check
-from ednm_dsl.compilers.search.crowding import warn_if_unproven
 from ednm_dsl.compilers.search.fewer import with_fewer_controls, with_fewer_neighbours
+from ednm_dsl.compilers.search.last_resort import is_ruled_out, most_servable, sets_at
+from ednm_dsl.compilers.search.ratio_slip import stated_ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, warn
+from ednm_dsl.spaces.support.errors import ModelError, warn
 
 _RARELY = "Exact balance is rarely possible with whole units on a continuous column."
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    losses: Losses
+    #: For each arm, allowed weights for those kept, if the search came upon any.
+    known: Sequence[Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +50,14 @@ class _Setup:
     def shape(self) -> WeightShape:
         return self.weights._shape
 
-    def tasks(self, masses: Array) -> tuple[Task, ...]:
-        return tuple(_task(self, arm, masses) for arm in self.arms)
+    @property
+    def least_shape(self) -> WeightShape:
+        """What a unit needs in order to stay."""
+        return WeightShape(subsets=(ex.n1,)) if self.ratio > 1 else self.shape
+
+    def tasks(self, choice: _Choice) -> tuple[Task, ...]:
+        masses = choice.losses.masses
+        return tuple(_task(self, arm, masses, known) for arm, known in zip(self.arms, choice.known, strict=True))
 
 
 def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) -> tuple[Array, tuple[Task, ...]]:
@@ -51,16 +67,18 @@ def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) ->
     if not dropping or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
         _refuse_empty_set(binding, shape)
     _warn_if_uneven(binding, shape)
+    _warn_of_ratio(binding, shape)
     setup = _Setup(binding, weights, lam, _arms(binding, shape, unmatched), ratio)
 
-    least_shape = WeightShape(subsets=(ex.n1,)) if ratio > 1 else shape
-    losses = Losses.found(binding.population, setup.arms, least_shape, dropping)
-    losses.refuse_unless(dropping)
-    tasks = setup.tasks(losses.masses)
-    if dropping and _needs_joint_choice(setup, losses, tasks):
-        losses, tasks = _chosen_jointly(setup, losses, tasks)
-    losses.warn()
-    return losses.left_out, tasks
+    quick = Losses.found(binding.population, setup.arms, setup.least_shape, dropping)
+    choice = _Choice(quick, known=[None] * len(setup.arms)) if quick.kept else _last_resort(setup, quick)
+    if choice.losses.causes and not dropping:
+        raise choice.losses.refusal()
+    tasks = setup.tasks(choice)
+    if dropping and quick.kept:
+        choice, tasks = _made_possible(setup, choice, tasks)
+    choice.losses.warn()
+    return choice.losses.left_out, tasks
 
 
 def _is_even(binding: Binding) -> bool:
@@ -82,17 +100,36 @@ def _warn_if_uneven(binding: Binding, shape: WeightShape) -> None:
         )
 
 
+def _warn_of_ratio(binding: Binding, shape: WeightShape) -> None:
+    n1 = int(np.count_nonzero(binding.population.masses))
+    if slip := stated_ratio_slip(shape, binding.arms[-1].view, n1):
+        warn(slip)
+
+
 def _arms(binding: Binding, shape: WeightShape, unmatched: str) -> tuple[Arm, ...]:
     """The weighted arms, with their strata merged and their neighbours cut down where that applies."""
     arms, masses = binding.arms, binding.population.masses
-    is_continuous = not (shape.subsets or shape.multisubsets or shape.at_least)
     is_whole_flow = _is_even(binding) and replace(shape, sides=()).whole_supplies
     # Only such weights need not be told of the strata, since a whole flow keeps their totals by itself.
-    if is_continuous or is_whole_flow:
+    if is_whole_flow or not shape.is_integer:
         arms = tuple(arm.merged() for arm in arms)
     if unmatched == "fewer":
         arms = tuple(replace(arm, view=with_fewer_neighbours(arm.error, arm.view, arm.on_rows(masses))) for arm in arms)
     return arms
+
+
+def _made_possible(setup: _Setup, choice: _Choice, tasks: tuple[Task, ...]) -> tuple[_Choice, tuple[Task, ...]]:
+    """The quick losses suffice for fractions of units, under calipers and strata. The weight set may ask for more."""
+    quick, is_joint = choice.losses, _needs_joint_choice(setup, choice.losses, tasks)
+    if is_joint:
+        choice = _chosen_jointly(setup, quick, tasks)
+        tasks = setup.tasks(choice) if choice.losses.kept else ()
+    instances = [task.instance for task in tasks]
+    is_open = any(_may_be_impossible(setup, instance, is_joint) for instance in instances)
+    if not tasks or (is_open and is_ruled_out(setup.arms, instances, choice.losses.masses, setup.shape)):
+        choice = _last_resort(setup, quick)
+        tasks = setup.tasks(choice)
+    return choice, tasks
 
 
 def _needs_joint_choice(setup: _Setup, losses: Losses, tasks: tuple[Task, ...]) -> bool:
@@ -109,17 +146,58 @@ def _needs_joint_choice(setup: _Setup, losses: Losses, tasks: tuple[Task, ...]) 
     return most_balanced(setup.arms, bands, losses.masses, setup.shape).most < losses.kept
 
 
-def _chosen_jointly(setup: _Setup, so_far: Losses, tasks: tuple[Task, ...]) -> tuple[Losses, tuple[Task, ...]]:
-    """All restrictions choose together, so only those go first who could be served by nobody."""
+def _chosen_jointly(setup: _Setup, quick: Losses, tasks: tuple[Task, ...]) -> _Choice:
+    """All restrictions choose together, so only those go first whom the freest weights would lose."""
     bands = [task.instance.allowed.bands for task in tasks]
     losses = Losses.found(setup.binding.population, setup.arms, WeightShape(), dropping=True)
+    if not losses.kept:
+        return _Choice(losses, [])
     found = most_balanced(setup.arms, bands, losses.masses, setup.shape)
-    if not found.kept.any():
-        advice = _RARELY if bands[0] else "Use fewer neighbours, or Weights.bounded."
-        raise InfeasibleError(f"{EMPTY_SET} No part of the target was found for which they can be met. {advice}")
-    losses.add(np.flatnonzero((losses.masses > 0) & ~found.kept), "no allowed weights can serve them", "")
-    warn_if_unproven(losses.kept, min(found.most, so_far.kept))
-    return losses, tuple(map(_knowing, setup.tasks(losses.masses), found.weights))
+    losses.keep_only(found.kept, quick, _remedy(setup.shape))
+    losses.most = min(found.most, quick.kept)
+    # That program reads the sizes at the stated n1, so they may not exist at the number that it kept.
+    if not sets_at(setup.arms, setup.shape, losses.kept):
+        losses.keep_only(np.zeros_like(found.kept), quick, _remedy(setup.shape))
+    return _Choice(losses, found.weights)
+
+
+def _may_be_impossible(setup: _Setup, instance: Instance, is_joint: bool) -> bool:
+    """Whether the choice so far has left out of account something that dropping could mend."""
+    allowed = instance.allowed
+    if setup.ratio > 1:
+        return False
+    if any(rule.linear for rule in allowed.rules):
+        return True
+    if not allowed.is_integer:
+        return is_joint
+    flows, divisions = restrictions(instance.error, instance.view)
+    if _is_even(setup.binding) and replace(setup.shape, sides=()).whole_supplies:
+        # One flow with whole supplies has a whole solution, and the joint choice has seen to any balance.
+        return len(flows) + len(divisions) > 1
+    return bool(flows or divisions or allowed.bands)
+
+
+def _last_resort(setup: _Setup, quick: Losses) -> _Choice:
+    """A choice by the slow search. If that keeps nobody either, the refusal says whether it has a proof."""
+    binding, shape = setup.binding, setup.shape
+    losses = Losses.certain(binding.population, setup.arms)
+    if not losses.kept:
+        raise losses.refusal()
+    sides = [setup.weights._with_sides(WeightSet(), binding.study, binding.population, arm) for arm in setup.arms]
+    found = most_servable(setup.arms, sides, losses.masses, shape if shape.sides else setup.least_shape)
+    # A side constraint was tried only with all k controls, so the bound says nothing of fewer.
+    losses.most = losses.kept if setup.ratio > 1 and shape.sides else found.most
+    losses.keep_only(found.kept, quick, _remedy(shape))
+    if not losses.kept:
+        is_exact = any(band.width == 0 for band in sides[0].bands)
+        raise losses.refusal(_RARELY if is_exact and shape.is_integer else "")
+    return _Choice(losses, found.weights if setup.ratio == 1 else [None])
+
+
+def _remedy(shape: WeightShape) -> str:
+    if shape.sides:
+        return "raise the tolerance of Weights.balanced, or loosen the bound, the size or the custom rule"
+    return "allow more weights, such as Weights.probability()"
 
 
 def _ratio(binding: Binding, shape: WeightShape) -> int:
@@ -137,7 +215,7 @@ def _ratio(binding: Binding, shape: WeightShape) -> int:
     )
 
 
-def _task(setup: _Setup, arm: Arm, masses: Array) -> Task:
+def _task(setup: _Setup, arm: Arm, masses: Array, known: Array | None) -> Task:
     binding, weights, ratio = setup.binding, setup.weights, setup.ratio
     kept, view, held = replace(binding.population, masses=masses), arm.view, None
     target, n1 = arm.on_rows(kept.target), int(np.count_nonzero(masses))
@@ -147,7 +225,7 @@ def _task(setup: _Setup, arm: Arm, masses: Array) -> Task:
         sized = WeightSet(1 / (ratio * n1), ratio * n1, held=held)
     else:
         sized = resolve(setup.shape, len(arm.pool), n1, view.nouns)
-    allowed = weights._with_sides(sized, binding.study, kept, arm)
+    allowed = weights._with_sides(replace(sized, known=known), binding.study, kept, arm)
     if arm.error.has(ex.SharedTransport):
         shared = {
             symbol: without_idle_shares(view.values[symbol], target, allowed.cap)
@@ -155,7 +233,3 @@ def _task(setup: _Setup, arm: Arm, masses: Array) -> Task:
         }
         view = view.with_values(shared)
     return Task(replace(arm, view=view), Instance(arm.error, view, target, allowed, setup.lam))
-
-
-def _knowing(task: Task, weights: Array | None) -> Task:
-    return replace(task, instance=replace(task.instance, allowed=replace(task.instance.allowed, known=weights)))

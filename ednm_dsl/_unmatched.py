@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,12 +11,14 @@ import numpy as np
 from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._analysis.population import Population
 from ednm_dsl.compilers.bound.arms import Arm
-from ednm_dsl.compilers.search.dropping import shortfalls
+from ednm_dsl.compilers.search.crowding import warn_if_unproven
+from ednm_dsl.compilers.search.dropping import shortfalls, without_partner
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, listing, warn
 
 _MOST_CAUSES = 5
+_SEARCH_FAILED = "The search for units to drop failed"
 
 
 @dataclass
@@ -27,6 +30,8 @@ class Losses:
     masses: Array
     causes: list[tuple[Array, str]] = field(default_factory=list)
     remedies: set[str] = field(default_factory=set)
+    #: If known, the most that could have been kept.
+    most: int = 0
 
     @staticmethod
     def found(population: Population, arms: Sequence[Arm], shape: WeightShape, dropping: bool) -> Losses:
@@ -41,6 +46,24 @@ class Losses:
                 pending = [other for other in arms if other is not arm]
         return losses
 
+    @staticmethod
+    def certain(population: Population, arms: Sequence[Arm]) -> Losses:
+        """The units that go under every weight set and every choice of the others."""
+        losses = Losses(population, arms[0].view.nouns.target, population.masses.copy())
+        for arm in arms:
+            target, X = arm.on_rows(losses.masses), population.units.X[arm.rows]
+            for shortfall in without_partner(arm.error, arm.view, target, X):
+                losses.add(arm.rows[shortfall.units], shortfall.reason, shortfall.remedy)
+        return losses
+
+    def keep_only(self, kept: Array, earlier: Losses, remedy: str) -> None:
+        """The others go, each under the cause that an earlier search gave for it, if there is one."""
+        for units, reason in earlier.causes:
+            if len(going := units[(self.masses[units] > 0) & ~kept[units]]):
+                self.add(going, reason, ", or ".join(earlier.remedies))
+        if len(going := np.flatnonzero((self.masses > 0) & ~kept)):
+            self.add(going, "no allowed weights can serve them", remedy)
+
     def add(self, units: Array, reason: str, remedy: str) -> None:
         self.masses[units] = 0
         self.causes.append((units, reason))
@@ -54,32 +77,50 @@ class Losses:
     def left_out(self) -> Array:
         return np.asarray((self.population.masses > 0) & (self.masses == 0))
 
-    def refuse_unless(self, dropping: bool) -> None:
-        if not self.causes or (dropping and self.masses.any()):
-            return
-        everyone, labels, hidden = (
-            np.count_nonzero(self.population.masses),
-            self.population.units.labels,
-            len(self.causes) - _MOST_CAUSES,
-        )
-        detail = "; ".join(f"{listing(labels(gone))}: {reason}" for gone, reason in self.causes[:_MOST_CAUSES])
-        detail += f"; and {hidden} more causes" * (hidden > 0)
+    def refusal(self, note: str = "") -> InfeasibleError:
+        everyone = f"{np.count_nonzero(self.population.masses)} {self.noun}"
+        labels = self.population.units.labels
+        causes = [f"{listing(labels(gone))}: {reason}" for gone, reason in self.causes[:_MOST_CAUSES]]
+        if len(self.causes) > _MOST_CAUSES:
+            causes.append(f"and {len(self.causes) - _MOST_CAUSES} more causes")
         loosen = ", or ".join(sorted(self.remedies, reverse=True))
-        loosen = loosen[0].upper() + loosen[1:]
-        if not self.masses.any():
-            raise InfeasibleError(f"None of the {everyone} {self.noun} can be matched. Index {detail}. {loosen}.")
-        raise InfeasibleError(
-            f"{self.left_out.sum()} of the {everyone} {self.noun} cannot be matched. Index {detail}. {loosen}; "
-            'or pass unmatched="drop", which changes the estimand.'
-        )
+        detail = f"Index {'; '.join(causes)}. {loosen[0].upper()}{loosen[1:]}"
+        if self.kept:
+            text = (
+                f"{self.left_out.sum()} of the {everyone} cannot be matched. {detail}; "
+                'or pass unmatched="drop", which changes the estimand.'
+            )
+        elif self.most:
+            text = (
+                f"{_SEARCH_FAILED}: it found no part of the {everyone} that allowed weights can serve, though a part "
+                f"with up to {self.most} may exist. What stopped it: {detail}."
+            )
+        else:
+            text = f"None of the {everyone} can be matched. {detail}."
+        return InfeasibleError(f"{text} {note}".rstrip())
 
     def warn(self) -> None:
+        warn_if_unproven(self.kept, self.most)
         everyone, out = np.count_nonzero(self.population.masses), self.left_out
         if lost := int(out.sum()):
             warn(
                 f"{lost} of the {everyone} {self.noun} were dropped, so the estimand changed: it is now the effect on "
                 f"the {everyone - lost} that remain. `match.dropped` lists the others. {_change(self.population, out)}"
             )
+
+
+@contextmanager
+def after_search(unmatched: str) -> Iterator[None]:
+    """Around a solve. Its refusal speaks only of the units that were kept, so it must not pass for a proof."""
+    try:
+        yield
+    except InfeasibleError as refusal:
+        if unmatched == "raise":
+            raise
+        raise InfeasibleError(
+            f"{refusal} {_SEARCH_FAILED}: no allowed weights serve the units that it kept, though some may serve "
+            "another part of the target. It does not see every restriction, and is not complete in a large study."
+        ) from None
 
 
 def _change(population: Population, out: Array) -> str:

@@ -27,6 +27,10 @@ _NODE_WORK, _NODES = 3e6, (30, 1000)
 _WHOLE = 1e-6
 
 
+def node_limit(coefficients: int) -> int:
+    return int(np.clip(_NODE_WORK / (coefficients + 1), *_NODES))
+
+
 @dataclass(frozen=True, eq=False)
 class Counting:
     """Maximise gain·x over 0 ≤ x ≤ upper, with `below`·x ≤ 0 and `level`·x = 0.
@@ -80,7 +84,7 @@ class Counting:
             bounds=Bounds(0, upper),
             options={
                 "mip_rel_gap": 0.01 / max(upper[gain > 0].sum(), 1),
-                "node_limit": int(np.clip(_NODE_WORK / (matrix.nnz + 1), *_NODES)),
+                "node_limit": node_limit(matrix.nnz),
             },
         )
         if result.x is None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ednm_dsl.compilers.bound.weight_sets import Sides
 from ednm_dsl.compilers.programs.counting import Counting
 from ednm_dsl.spaces.support.arrays import Array
 
@@ -33,6 +34,14 @@ class Pool:
     strata: Sequence[tuple[Array, Array]] = ()
     #: Columns at the target and at the pool, and how far their means may differ.
     bands: Sequence[tuple[Array, Array, float]] = ()
+    #: The user's own linear constraints on its weights.
+    rules: Sequence[Sides] = ()
+
+
+def placed(matrix: Array | sparse.sparray, first: int, width: int) -> sparse.csr_array:
+    """Rows over `width` variables, with these coefficients from the variable `first` on."""
+    entries = sparse.coo_array(matrix)
+    return sparse.csr_array((entries.data, (entries.row, first + entries.col)), (entries.shape[0], width))
 
 
 def serving(supply: Array, pools: Sequence[Pool], with_costs: bool = True) -> tuple[Counting, list[slice]]:
@@ -45,16 +54,12 @@ def serving(supply: Array, pools: Sequence[Pool], with_costs: bool = True) -> tu
     cost, upper, is_whole = np.zeros(width), np.full(width, np.inf), np.arange(width) < n1
     upper[:n1] = 1
 
-    def placed(matrix: Array | sparse.sparray, first: int) -> sparse.csr_array:
-        entries = sparse.coo_array(matrix)
-        return sparse.csr_array((entries.data, (entries.row, first + entries.col)), (entries.shape[0], width))
-
     def totals(codes: Array, amounts: Array | float, first: int, count: int) -> sparse.csr_array:
         return sparse.csr_array(
             (np.zeros(len(codes)) + amounts, (codes, first + np.arange(len(codes)))), (count, width)
         )
 
-    level, below, loads = [placed(np.append(supply, -1)[None, :], 0)], [sparse.csr_array((0, width))], []
+    level, below, loads = [placed(np.append(supply, -1)[None, :], 0, width)], [sparse.csr_array((0, width))], []
     for pool in pools:
         at, grain, everyone = start, pool.grain or 1.0, np.arange(pool.size)
         loads.append(slice(at, start := at + pool.size))
@@ -64,13 +69,17 @@ def serving(supply: Array, pools: Sequence[Pool], with_costs: bool = True) -> tu
             count = int(max(own.max(), other.max())) + 1
             level.append(totals(own, supply, 0, count) - totals(other, grain, at, count))
         if pool.share < 1:
-            below.append(totals(everyone, grain, at, pool.size) - placed(np.full((pool.size, 1), pool.share), n1))
+            shares = placed(np.full((pool.size, 1), pool.share), n1, width)
+            below.append(totals(everyone, grain, at, pool.size) - shares)
         for own, other, limit in pool.bands:
-            gaps, room = (
-                placed(grain * other.T, at) - placed(supply * own.T, 0),
-                placed(np.full((own.shape[1], 1), limit), n1),
-            )
+            gaps = placed(grain * other.T, at, width) - placed(supply * own.T, 0, width)
+            room = placed(np.full((own.shape[1], 1), limit), n1, width)
             below += [gaps - room, -gaps - room]
+        for rule in pool.rules:
+            sums = placed(grain * rule.matrix.T, at, width)
+            for sign, limits in ((1, rule.high), (-1, rule.low)):
+                rows = np.flatnonzero(np.isfinite(limits))
+                below.append(sign * (sums[rows] - placed(limits[rows, None], n1, width)))
         for tail, head, distance, share in pool.flows:
             level.append(totals(tail, 1.0, start, n1) - totals(np.arange(n1), supply, 0, n1))
             level.append(totals(head, 1.0, start, pool.size) - totals(everyone, grain, at, pool.size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,16 +16,21 @@ from ednm_dsl.compilers.bound.weight_sets import Band
 from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.search.admissible import listed, restrictions
+from ednm_dsl.compilers.search.fewer import owners
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING, WeightShape
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError
 
+if TYPE_CHECKING:
+    from ednm_dsl.compilers.programs.joint import Pool
+
 #: Each unit is offered its nearest admissible pairs: at least this many, and as many as keep all within this number.
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 50_000
 _FEW_PAIRS = 1000
 #: Up to this many units, whole controls are checked even where continuous weights would do.
-_CHECKED_WHOLE = 700
+CHECKED_WHOLE = 700
 #: In a larger pool the loop finds valid weights sooner than an LP does.
 _LP_POOL = 20_000
 #: An uneven target's mean supply moves as units go, and each control's capacity with it.
@@ -62,7 +68,39 @@ def is_surely_possible(instance: Instance) -> bool:
 
 
 def needs_whole_check(instance: Instance) -> bool:
-    return bool(instance.allowed.size) and len(instance.view) <= _CHECKED_WHOLE
+    return bool(instance.allowed.size) and len(instance.view) <= CHECKED_WHOLE
+
+
+def offered_pools(arms: Sequence[Arm], bands: Sequence[Sequence[Band]], masses: Array) -> tuple[list[Pool], bool]:
+    """Each arm's pool with no limit on its units yet, and whether every admissible pair is among those offered."""
+    from ednm_dsl.compilers.programs.joint import Pool
+
+    n1, pools, is_complete = int(np.count_nonzero(masses)), [], True
+    offered = max(_FEWEST_PAIRS, _MOST_PAIRS // n1)
+    for arm, own in zip(arms, bands, strict=True):
+        sources, pool = np.flatnonzero(arm.on_rows(masses)), np.flatnonzero(arm.view.in_pool)
+        flows, divisions = restrictions(arm.error, arm.view)
+        pairs = [listed(distances, sources, pool, offered) for distances in flows]
+        is_complete &= offered >= len(pool) or all(np.bincount(tail, minlength=1).max() < offered for tail, *_ in pairs)
+        if not flows and n1 * len(pool) <= _FEW_PAIRS:  # They restrict nothing, but choose between equally few.
+            pairs = [listed(distances, sources, pool) for _, distances in flows_in(arm.error, arm.view)][:1]
+        strata = [(codes[sources], codes[pool]) for codes in divisions]
+        means = [(band.others[sources], band.matrix, band.width) for band in own]
+        pools.append(Pool(len(pool), flows=pairs, strata=strata, bands=means))
+    return pools, is_complete
+
+
+def most_with_own_controls(arms: Sequence[Arm], bands: Sequence[Sequence[Band]], masses: Array, k: int) -> Cardinality:
+    """For an even target. Under one caliper and nothing else a flow does it, and sees every admissible pair."""
+    arm = arms[0]
+    flows, divisions = restrictions(arm.error, arm.view)
+    if len(arms) > 1 or bands[0] or divisions or len(flows) != 1 or flows[0].neighbours is not None or k > 1:
+        return most_balanced(arms, bands, masses, WeightShape(subsets=(k * ex.n1,)))
+    sources, pool = np.flatnonzero(arm.on_rows(masses)), np.flatnonzero(arm.view.in_pool)
+    owner = owners(flows[0], sources, np.ones(len(sources)), pool)[pool]
+    is_taken = owner >= 0
+    kept = np.isin(np.arange(len(masses)), arm.rows[owner[is_taken]])
+    return Cardinality(kept, int(is_taken.sum()), [is_taken / is_taken.sum()])
 
 
 def most_balanced(
@@ -70,23 +108,15 @@ def most_balanced(
 ) -> Cardinality:
     """`masses` and the result's `kept` have one entry a unit."""
     from ednm_dsl.compilers.programs.counting import SMALL
-    from ednm_dsl.compilers.programs.joint import Pool, serving
+    from ednm_dsl.compilers.programs.joint import serving
 
-    units, pools, is_complete = np.flatnonzero(masses), [], True
+    units = np.flatnonzero(masses)
     n1, is_even, kept = len(units), np.ptp(masses[units]) == 0, np.ones(len(units), dtype=bool)
-    for arm, own in zip(arms, bands, strict=True):
-        sources, pool = np.flatnonzero(arm.on_rows(masses)), np.flatnonzero(arm.view.in_pool)
-        (flows, divisions), offered = restrictions(arm.error, arm.view), max(_FEWEST_PAIRS, _MOST_PAIRS // n1)
-        pairs = [listed(distances, sources, pool, offered) for distances in flows]
-        is_complete &= offered >= len(pool) or all(np.bincount(tail, minlength=1).max() < offered for tail, *_ in pairs)
-        if not flows and n1 * len(pool) <= _FEW_PAIRS:  # They restrict nothing, but choose between equally few.
-            pairs = [listed(distances, sources, pool) for _, distances in flows_in(arm.error, arm.view)][:1]
-        capacity, share, grain = shape.per_unit(len(pool), n1)
-        strata, means = (
-            [(codes[sources], codes[pool]) for codes in divisions],
-            [(b.others[sources], b.matrix, b.width) for b in own],
-        )
-        pools.append(Pool(len(pool), capacity, share, grain * is_even, pairs, strata, means))
+    unlimited, is_complete = offered_pools(arms, bands, masses)
+    pools = []
+    for pool in unlimited:
+        capacity, share, grain = shape.per_unit(pool.size, n1)
+        pools.append(replace(pool, capacity=capacity, share=share, grain=grain if is_even else 0.0))
     for _ in range(_MOST_ROUNDS):
         mean = masses[units][kept].mean()
         program, loads = serving(np.ones(n1) if is_even else masses[units] / mean, pools, with_costs=n1 <= SMALL)

@@ -66,6 +66,14 @@ def shortfalls(
         capacity = cap * n1
 
 
+def without_partner(error: Any, view: View, target: Array, X: Array) -> Iterator[Shortfall]:
+    """Only those whom no weights could serve, whoever else is dropped."""
+    kept = target > 0
+    for shortfall in _Search(kept, np.ones(len(view)), math.inf, X).find(error, view, np.arange(len(view)), False):
+        kept[shortfall.units] = False
+        yield shortfall
+
+
 @dataclass(frozen=True, eq=False)
 class _Search:
     kept: Array

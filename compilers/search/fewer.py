@@ -37,14 +37,14 @@ def with_fewer_controls(error: Any, view: View, target: Array, k: int) -> tuple[
     """The pairs of the units that cannot have k controls of their own, as a rule of the flow. Each can have one."""
     symbol, distances = max(flows_in(error, view), key=lambda flow: flow[1].is_restricted)
     distances, sources, pool = replace(distances, neighbours=None), np.flatnonzero(target), np.flatnonzero(view.in_pool)
-    owner = _owners(distances, sources, np.full(len(sources), k), pool)
+    owner = owners(distances, sources, np.full(len(sources), k), pool)
     if ((count := np.bincount(owner[owner >= 0], minlength=len(view)))[sources] == k).all():
         return view, None
     is_dense = count.sum() * len(pool) <= _MOST_DENSE
     if is_mended := not count[sources].all():
-        _give_each_one(owner, count, _owners(distances, sources, np.ones(len(sources)), pool))
+        _give_each_one(owner, count, owners(distances, sources, np.ones(len(sources)), pool))
     if is_dense or is_mended:
-        owner = (_owners_by_means if is_dense else _owners)(distances, sources, count[sources], pool)
+        owner = (_owners_by_means if is_dense else owners)(distances, sources, count[sources], pool)
     sink = np.flatnonzero((owner >= 0) & (count[owner] < k))
     source, key, stated = owner[sink], np.full(len(view), -1.0), view.values[symbol]
     key[sink] = key[source] = source
@@ -54,7 +54,7 @@ def with_fewer_controls(error: Any, view: View, target: Array, k: int) -> tuple[
     return view.with_values({symbol: ruled}), Held(np.bincount(sink, plan.mass, len(view))[pool], symbol, plan)
 
 
-def _owners(distances: Distances, sources: Array, count: Array, pool: Array) -> Array:
+def owners(distances: Distances, sources: Array, count: Array, pool: Array) -> Array:
     """For each unit, the source that has it in the cheapest of the largest matches, or −1."""
     matching, owner = Matching(distances, sources, count.astype(float), pool, 1.0, seed=0), np.full(len(distances), -1)
     *_, routing = matching.routings()

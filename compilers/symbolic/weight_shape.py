@@ -31,6 +31,10 @@ class WeightShape:
         return WeightShape(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
+    def is_integer(self) -> bool:
+        return bool(self.subsets or self.multisubsets or self.at_least)
+
+    @property
     def whole_supplies(self) -> bool:
         sizes = self.subsets + self.multisubsets
         return bool(sizes) and not (self.at_least or self.sides) and all((m / ex.n1).is_integer for m in sizes)
@@ -71,6 +75,13 @@ class WeightShape:
         share = min([1.0, *(_value(cap, n0, n1) for cap in caps if not cap.has(ex.n1))])
         ratios = [m / ex.n1 for m in self.subsets + self.multisubsets]
         return capacity, share, 1 / float(ratios[0]) if len(ratios) == 1 and ratios[0].is_number else 0.0
+
+    def at_any_count(self, n0: int) -> tuple[float, float]:
+        """The first two of those, from only the limits that are the same at every n1."""
+        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
+        capacity = min([math.inf, *(_value(cap, n0, 1) for cap in caps if not (cap * ex.n1).has(ex.n1))])
+        share = min([1.0, *(_value(cap, n0, 1) for cap in caps if not cap.has(ex.n1))])
+        return capacity, share
 
 
 def _value(size: Any, n0: int, n1: int) -> float:

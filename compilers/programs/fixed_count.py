@@ -1,0 +1,131 @@
+"""Whether exactly so many units of the target can be served: the program of `joint.py`, at one count.
+
+Once the count is fixed, so is every size and bound, whatever expression in n1 it is. What may still be open is the
+load t of one draw of a control: it is the kept supply over the number of draws, and the first is unknown for an uneven
+target, the second under `subset(at_least=m)`. A load is then t times a whole number. That number is written in binary,
+and the product of t and a digit is stated exactly by three inequalities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from ednm_dsl.compilers.programs.counting import Counting, node_limit
+from ednm_dsl.compilers.programs.joint import Pool, placed, serving
+from ednm_dsl.spaces.support.arrays import Array
+
+#: SciPy gives this status to a malformed program too, so the message must agree.
+_INFEASIBLE = 2
+#: Distances only choose between equally many, so they need not be the least to the last digit.
+_GAP = 1e-3
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equal loads on from `fewest` to `most` draws, of which at most `copies` are of one control."""
+
+    fewest: int
+    most: int
+    copies: int
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    #: A flag for each unit of the target, or None if no choice was found.
+    kept: Array | None
+    #: For each pool, allowed weights for those kept, if they are whole controls.
+    weights: list[Array | None]
+    #: Whether it is proven that there is no such choice.
+    is_impossible: bool = False
+
+
+def keeping(
+    count: int, among: Array, supply: Array, pools: Sequence[Pool], draws: Sequence[Draws | None], with_costs: bool
+) -> Attempt:
+    """`count` of the units flagged in `among`. A pool has `draws` if it takes whole controls, but has no grain."""
+    n1 = len(supply)
+    counting, loads = serving(supply, pools, with_costs)
+    program = _Program(counting, n1)
+    program.upper[:n1] = among
+    program.require(count, count, (0, np.ones((1, n1))))
+    largest_total = float(np.sort(supply[among])[-count:].sum())
+    places_of_t = [
+        _in_equal_draws(program, at, own, largest_total) if own else None for at, own in zip(loads, draws, strict=True)
+    ]
+    result = program.solved()
+    if result.x is None:
+        return Attempt(None, [], result.status == _INFEASIBLE and "infeasible" in result.message)
+    weights: list[Array | None] = []
+    for pool, at, t in zip(pools, loads, places_of_t, strict=True):
+        if t is None and not pool.grain:
+            weights.append(None)
+            continue
+        copies = np.round(result.x[at] if t is None else result.x[at] / result.x[t])
+        weights.append(copies / copies.sum())
+    return Attempt(result.x[:n1] > 0.5, weights)
+
+
+def _in_equal_draws(program: _Program, loads: slice, draws: Draws, largest_total: float) -> int:
+    """Adds the rows that make these loads whole multiples of one load t, and returns the place of t."""
+    n0, powers = loads.stop - loads.start, 2.0 ** np.arange(draws.copies.bit_length())
+    size, largest = n0 * len(powers), largest_total / draws.fewest
+    t = program.add(1, largest, is_whole=False)
+    digits = program.add(size, 1, is_whole=True)
+    products = program.add(size, largest, is_whole=False)
+    each, to_all = sparse.eye_array(size), np.ones((size, 1))
+    in_binary = sparse.kron(sparse.eye_array(n0), powers[None, :])
+
+    program.require(0, 0, (products, in_binary), (loads.start, -sparse.eye_array(n0)))
+    program.require(-np.inf, 0, (products, each), (digits, -largest * each))
+    program.require(-np.inf, 0, (products, each), (t, -to_all))
+    program.require(-largest, np.inf, (products, each), (t, -to_all), (digits, -largest * each))
+    program.require(0, draws.copies, (digits, in_binary))
+    program.require(draws.fewest, draws.most, (digits, np.tile(powers, (1, n0))))
+    # Whole digits imply these two, but the relaxation is far tighter with them.
+    program.require(0, np.inf, (loads.start, np.ones((1, n0))), (t, np.array([[-draws.fewest]])))
+    program.require(-np.inf, 0, (loads.start, np.ones((1, n0))), (t, np.array([[-draws.most]])))
+    return t
+
+
+class _Program:
+    """A `Counting` with only its costs to minimise, to which variables and rows can be added."""
+
+    def __init__(self, counting: Counting, n1: int) -> None:
+        self.cost = -counting.gain
+        self.cost[:n1] = 0
+        self.upper, self.is_whole = counting.upper.copy(), counting.is_whole
+        self.rows: list[tuple[float, float, Sequence[tuple[int, Any]]]] = []
+        self.require(-np.inf, 0, (0, counting.below))
+        self.require(0, 0, (0, counting.level))
+
+    def add(self, count: int, upper: float, is_whole: bool) -> int:
+        """The place of the first of these new variables."""
+        first = len(self.cost)
+        self.cost = np.append(self.cost, np.zeros(count))
+        self.upper = np.append(self.upper, np.full(count, upper))
+        self.is_whole = np.append(self.is_whole, np.full(count, is_whole))
+        return first
+
+    def require(self, low: float, high: float, *terms: tuple[int, Any]) -> None:
+        """Limits on a sum of terms. Each is the place of its first variable, and a matrix."""
+        self.rows.append((low, high, terms))
+
+    def solved(self) -> Any:
+        constraints, entries = [], 0
+        for low, high, terms in self.rows:
+            matrix: Any = sum(placed(block, first, len(self.cost)) for first, block in terms)
+            constraints.append(LinearConstraint(matrix, low, high))
+            entries += matrix.nnz
+        return milp(
+            self.cost / (self.cost.max() or 1),
+            constraints=constraints,
+            integrality=self.is_whole,
+            bounds=Bounds(0, self.upper),
+            options={"mip_rel_gap": _GAP, "node_limit": node_limit(entries)},
+        )
