@@ -8,12 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._columns import as_numbers, as_zero_or_one, column, rows_named
+from ednm_dsl._frames import plain_series
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing
 
 
 def by_row(index: pd.Index, given: Any, what: str) -> pd.Series:
     """A user's values for the rows of `index`, by label if they have any."""
+    if isinstance(given, pd.api.extensions.ExtensionArray) and len(given) == len(index):
+        given = pd.Series(given, index)
+    if isinstance(given, pd.Series):
+        given = plain_series(given)
     if isinstance(given, pd.Series) and not given.index.equals(index):
         comparable = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
         if not (comparable and index.isin(given.index).all()):
@@ -27,7 +32,9 @@ def by_row(index: pd.Index, given: Any, what: str) -> pd.Series:
     return given if isinstance(given, pd.Series) else pd.Series(np.ravel(given), index)
 
 
-def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> Array:
+def aligned(
+    index: pd.Index, given: Any, what: str, yes_or_no: bool = False, way_out: str = "Convert it first."
+) -> Array:
     """The same, as numbers."""
     values = by_row(index, given, what)
     numbers = as_numbers(values)
@@ -39,7 +46,7 @@ def aligned(index: pd.Index, given: Any, what: str, yes_or_no: bool = False) -> 
         found = "categories" if isinstance(values.dtype, pd.CategoricalDtype) else "text"
         if stray.any():
             found = f"{listing(text[stray].unique())} in {rows_named(values, stray)}"
-        raise DataError(f"Numbers are needed for {what}, which holds {found}. Convert it first.")
+        raise DataError(f"Numbers are needed for {what}, which holds {found}. {way_out}")
     return numbers
 
 

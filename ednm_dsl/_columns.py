@@ -11,6 +11,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._frames import plain_series
+from ednm_dsl._identifiers import FEWEST_TO_JUDGE, looks_like_identifier
 from ednm_dsl._narrow_floats import widened
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.arrays import Array
@@ -18,7 +20,8 @@ from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 _MOST_LEVELS = 1000
 _SECONDS_A_DAY = 86_400
-_ZERO_OR_ONE = ({"0": 0, "1": 1}, {"no": 0, "yes": 1}, {"false": 0, "true": 1})
+YES_OR_NO = ({"no": 0, "n": 0, "yes": 1, "y": 1}, {"false": 0, "f": 0, "true": 1, "t": 1})
+_ZERO_OR_ONE = ({"0": 0, "1": 1}, *YES_OR_NO)
 _NO_DOUBT = (*_ZERO_OR_ONE, {"control": 0, "treated": 1})
 
 
@@ -28,7 +31,7 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         raise DataError(f"There is no column {name!r}. {suggestion(str(name), list(map(str, frame.columns)))}")
     if len(hits) > 1:
         raise DataError(f"{len(hits)} columns are called {name!r}. Rename or drop all but one.")
-    return frame.iloc[:, hits[0]]
+    return plain_series(frame.iloc[:, hits[0]])
 
 
 def rows_named(values: pd.Series, mask: Array) -> str:
@@ -58,7 +61,7 @@ def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
         return np.asarray(codes == levels.index(1))
     words = [str(level).strip().casefold() for level in levels]
     for meaning in _NO_DOUBT:
-        if set(words) == meaning.keys():
+        if {meaning.get(word) for word in words} == {0, 1}:
             return np.asarray(codes == [meaning[word] for word in words].index(1))
     raise DataError(
         f"The treatment {values.name!r} has the values {listing(levels)}. Say which marks the treated, "
@@ -133,11 +136,16 @@ def encode(values: pd.Series) -> list[tuple[str, Array]]:
             f"The covariate {name!r} is infinite in {rows_named(values, np.isinf(numbers))}. "
             "Correct those values, or set them to NaN and choose missing=."
         )
+    is_time = isinstance(values[~absent].iloc[0], date | time | timedelta | pd.Period)
+    if not is_time and looks_like_identifier(name, numbers[~absent]):
+        _warn_of_identifier(name)
     if absent.any():
         numbers[absent] = np.median(numbers[~absent])
-    if re.search(r"(?i:(^|[\W_])id$|^(index|row|unnamed: 0)$)|[a-z]I[Dd]$", name) and pd.Series(numbers).is_unique:
-        warn(f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out.")
     return [(name, numbers), *indicator]
+
+
+def _warn_of_identifier(name: str) -> None:
+    warn(f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out if it is.")
 
 
 def levels_of(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -154,13 +162,20 @@ def _indicators(values: pd.Series, name: str) -> list[tuple[str, Array]]:
     labels = [str(level) for level in levels]
     if not declared:
         _refuse_spoilt_numbers(values, codes, labels)
-    if len(labels) > _MOST_LEVELS or (len(labels) > max(20, len(values) / 2) and not declared):
-        raise DataError(
-            f"The covariate {name!r} has {len(labels):,} different labels in {len(values):,} rows, as an ID "
-            f"or free text has. Leave it out, group its levels, or match exactly with .within({name!r})."
-        )
+    _check_count_of_levels(name, len(labels), int((codes >= 0).sum()), declared)
     order = np.argsort(values.cat.categories.get_indexer(levels) if declared else labels)
     return [(f"{name}_{labels[k]}", (codes == k).astype(float)) for k in order]
+
+
+def _check_count_of_levels(name: str, levels: int, rows: int, declared: bool) -> None:
+    found = f"The covariate {name!r} has {levels:,} different labels in {rows:,} rows"
+    most_are_single = levels > rows / 2
+    if most_are_single and levels > (_MOST_LEVELS if declared else FEWEST_TO_JUDGE):
+        raise DataError(f"{found}, as an ID or free text has. Leave it out, or group its levels.")
+    if levels > _MOST_LEVELS:
+        raise DataError(f"{found}. Leave it out, group its levels, or match exactly with .within({name!r}).")
+    if levels == rows:  # Then no treated unit shares its label with a control.
+        _warn_of_identifier(name)
 
 
 def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -> None:
@@ -175,24 +190,35 @@ def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -
             f"The covariate {values.name!r} holds numbers, but also {words} in {rows_named(values, stray)}. {way_out}"
         )
     if numeric.all() and len(labels) > 10:
+        if len(labels) == (codes >= 0).sum():
+            way_out += " If it is an ID, leave it out."
         raise DataError(f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}")
 
 
-def encode_like(values: pd.Series, known: pd.Series) -> list[Array]:
-    """A target's column in the float columns that `encode` gives for the study's, `known`."""
-    name, absent, encoded = str(known.name), is_missing(values), [numbers for _, numbers in encode(known)]
+def encode_like(values: pd.Series, known: pd.Series, fill: bool) -> list[Array]:
+    """A target's column in the float columns that `encode` gives for the study's, `known`.
+
+    Where the study has no gap there is no indicator. A gap in the target is then refused, unless `fill`.
+    """
+    name, absent = str(known.name), is_missing(values)
     indicator = [absent.astype(float)] if is_missing(known).any() else []
-    if absent.any() and not indicator:
-        raise DataError(
-            f"The target's {name!r} is missing (NaN) in {rows_named(values, absent)}, and in no row of the study. "
-            "Fill it in, or remove those rows."
-        )
+    needs_filling = absent.any() and not indicator
+    if needs_filling:
+        gaps = f"The target's {name!r} is missing (NaN) in {rows_named(values, absent)}, and in no row of the study"
+        if not fill:
+            raise DataError(f'{gaps}. Fill it in, or use missing="drop" or missing="indicator".')
+        filling = "most common level" if as_numbers(known) is None else "median"
+        warn(f"{gaps}, so no indicator of the gaps can be balanced. They were filled in with the study's {filling}.")
     if (own := as_numbers(known)) is not None:
-        if (numbers := as_numbers(values)) is None or np.isinf(numbers).any():
+        numbers = np.full(len(values), np.nan) if absent.all() else as_numbers(values)
+        if numbers is None or np.isinf(numbers).any():
             raise DataError(f"The target's {name!r} needs finite numbers, as in the study. Convert or correct it.")
         return [np.where(absent, np.nanmedian(own), numbers), *indicator]
-    levels = pd.Index([known.iloc[flags.argmax()] for flags in encoded[: len(encoded) - len(indicator)]], dtype=object)
+    encoded = [flags for _, flags in _indicators(known, name)]
+    levels = pd.Index([known.iloc[flags.argmax()] for flags in encoded], dtype=object)
     codes = levels.get_indexer(values.astype(object))
+    if needs_filling:
+        codes[absent] = np.argmax([flags.sum() for flags in encoded])
     if (new := (codes < 0) & ~absent).any():
         raise DataError(
             f"The target's {name!r} has the level {listing(values[new].unique())}, which the study lacks, so no "

@@ -8,9 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._columns import column, is_missing, levels_of
+from ednm_dsl._aligning import aligned, by_row
+from ednm_dsl._columns import as_numbers, column, is_missing, levels_of
 from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing
+
+#: With more labels than this, a column is more likely numbers that a stray word turned into text.
+_MOST_SUGGESTED = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +50,8 @@ class Outcome:
     def _values(self, frame: pd.DataFrame) -> pd.Series:
         """One number a row."""
         values = column(frame, self._column)
+        if values.dtype.kind == "f":  # So that a float32 equals the decimal that it prints as.
+            values = pd.Series(as_numbers(values), values.index)
         codes, levels = levels_of(values)
         is_event = np.array([bool(level == self._value) for level in levels], dtype=bool)
         if not is_event.any():
@@ -55,6 +62,16 @@ class Outcome:
 
     def __repr__(self) -> str:
         return f"Outcome.equals({self._column!r}, {self._value!r})"
+
+
+def outcome_numbers(index: pd.Index, given: object, what: str) -> Array:
+    """One number a row. Labels that do not say yes or no are refused, with the way to name the event."""
+    values, way_out = by_row(index, given, what), "Convert it first."
+    if as_numbers(values) is None and len(levels := levels_of(values)[1].tolist()) <= _MOST_SUGGESTED:
+        name = outcome_name(values) or "its column"
+        choices = " or ".join(repr(Outcome(name, level)) for level in sorted(levels, key=str))
+        way_out = f"Say which value is the event, with {choices}."
+    return aligned(index, values, what, yes_or_no=True, way_out=way_out)
 
 
 def outcome_name(outcome: object) -> str | None:

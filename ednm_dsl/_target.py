@@ -120,8 +120,9 @@ class Target:
                 "Give it its own with weights=, or for a subgroup of the study pass one flag a row."
             )
         known = (values.iloc[study._kept] for values in study._columns()[1:])
+        fill = study._missing == "indicator"
         X = np.column_stack(
-            [x for pair in zip(columns, known, strict=True) for x in encode_like(pair[0].iloc[kept], pair[1])]
+            [x for pair in zip(columns, known, strict=True) for x in encode_like(pair[0].iloc[kept], pair[1], fill)]
         )
         masses = checked_masses(self.masses.to_numpy()[kept], self.frame.index[kept], "The target's weights")
         own = study._units.reordered(content_order(study._units.X, study._units.index[study._units.row]))

@@ -5,12 +5,13 @@ import datetime
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 from studies import line
 
-from ednm_dsl import Coarsening, DataError, Space, Study, Weights, n1
+from ednm_dsl import Coarsening, DataError, Outcome, Space, Study, Weights, n1
 
 PAIRS = Space.lipschitz("euclidean") @ Weights.subset(n1)
 T = [1, 1, 0, 0, 0]
@@ -82,6 +83,8 @@ def test_long_identifiers_beside_a_null_stay_distinct(kind):
     [
         ["Yes", "yes ", "no", "YES", None],
         ["true", "true", "false", "true", None],
+        ["Y", "y", "N", "Yes", None],
+        ["T", "T", "F", "T", None],
         pd.Categorical([1, 1, 0, 1, None], [1, 0]),
         pd.Categorical([1.0, 1.0, 0.0, 1.0, None]),
         pd.Categorical([True, True, False, True, None]),
@@ -112,3 +115,82 @@ def test_matched_sets_serve_as_fixed_effects(name, model, spare):
     fit = smf.ols(f"y ~ t + C({name})", rows.query("weight > 0")).fit()
     assert fit.params["t[T.True]"] == approx(match.estimate(rows.y).value)
     assert rows[name].tolist() == [1, 2, 3, 1, 2, 3] + [pd.NA] * len(spare)
+
+
+def arrow(values):
+    return pd.arrays.ArrowExtensionArray(values)
+
+
+CODES = [30, 10, 20, 30, 10, 20, None, 10]
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        pa.array(CODES).dictionary_encode(),
+        pa.array(CODES).dictionary_encode(null_encoding="encode"),
+        pa.chunked_array([pa.array(CODES[:2]).dictionary_encode(), pa.array(CODES[2:]).dictionary_encode()]),
+    ],
+    ids=["plain", "null as a level", "in chunks"],
+)
+def test_an_arrow_dictionary_of_codes_is_a_factor(codes):
+    frame = pd.DataFrame({"t": [1, 0] * 4, "site": arrow(codes)})
+    expected = Study(frame.assign(site=pd.Categorical(CODES)), "t", "site", missing="indicator").X
+    found = Study(frame, "t", "site", missing="indicator").X
+    assert sorted(found) == ["site_10", "site_20", "site_30", "site_missing"] and found[list(expected)].equals(expected)
+
+
+ORDINARY = pd.DataFrame(
+    {
+        "t": [1, 1, 1, 0, 0, 0, 0, 0],
+        "x": [0, 1.5, 4, 0, 2, 3, 9, np.nan],
+        "flag": [True, False] * 4,
+        "site": list("ababbaab"),
+        "note": list("stuvwxyz"),
+        "s": [1, 2, 1, 1, 2, 1, 1, 1],
+        "y": ["yes", "no", "yes", "no", "no", "yes", "no", "no"],
+    }
+)
+
+
+def as_sparse(frame):
+    return frame.apply(pd.arrays.SparseArray).assign(t=pd.arrays.SparseArray(frame.t, fill_value=1))
+
+
+def as_views(frame):
+    texts = {name: arrow(pa.array(list(frame[name]), pa.string_view())) for name in ("site", "note", "y")}
+    return frame.assign(**texts)
+
+
+@pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
+@pytest.mark.parametrize("convert", [as_sparse, as_views])
+def test_sparse_columns_and_string_views_serve_in_every_role(convert):
+    def figures(frame):
+        study = Study(frame, "t", ["x", "flag", "site"], missing="drop", sampling_weights="s")
+        model = Space.lipschitz("euclidean").within("site") @ Weights.probability()
+        match = model.solve(study)
+        return (
+            match.estimate("y", cluster="note").se,
+            match.estimate(frame.y).value,
+            match.balance(by="site").to_csv(),
+            match.data().query("weight > 0").note.tolist(),
+            model.targeting(frame).solve(study).error,
+            model.targeting(frame.flag).solve(study, unmatched="drop").error,
+        )
+
+    assert figures(convert(ORDINARY)) == figures(ORDINARY)
+
+
+def with_outcome(y):
+    return PAIRS.solve(Study(pd.DataFrame({"t": T, "x": [0, 1, 0, 1, 9], "y": y}), "t", "x"))
+
+
+def test_two_other_labels_are_refused_with_the_way_to_name_the_event():
+    match = with_outcome(["dead", "dead", "alive", "dead", None])
+    with pytest.raises(DataError, match=r"Outcome.equals\('y', 'alive'\) or Outcome.equals\('y', 'dead'\)"):
+        match.estimate("y")
+    assert match.estimate(Outcome.equals("y", "dead")).value == 0.5
+
+
+def test_an_event_in_single_precision_equals_its_decimal():
+    assert with_outcome(np.float32([0.1, 0.1, 0.2, 0.1, 0.2])).estimate(Outcome.equals("y", 0.1)).value == 0.5

@@ -247,3 +247,73 @@ def test_a_full_distance_matrix_survives_dropped_rows():
     model = Space.lipschitz(Metric.precomputed(abs(x[:, None] - x))) @ FREE
     data = Study(pd.DataFrame({"t": [1, 0, 0, 0], "x": [0, np.nan, 1, 9]}), "t", "x", missing="drop")
     assert model.solve(data).weights.tolist() == [1, 0, 1, 0]
+
+
+def with_covariate(name, values):
+    return Study(pd.DataFrame({"t": np.arange(len(values)) % 2, name: values}), "t", name, missing="indicator")
+
+
+def distinct_draws(low, high, count=200):
+    return low + np.random.default_rng(0).choice(high - low, count, replace=False)
+
+
+@pytest.mark.parametrize("labels", [[f"P{k}" for k in range(1500)], [f"{k:04}" for k in range(50)]], ids=len)
+def test_a_text_identifier_is_to_be_left_out_and_not_matched_on(labels):
+    with pytest.raises(DataError, match=r"[Ll]eave it out") as refusal:
+        with_covariate("who", labels)
+    assert "within" not in str(refusal.value)
+
+
+def test_very_many_sites_can_be_matched_exactly():
+    with pytest.raises(DataError, match=r"within\('site'\)"):
+        with_covariate("site", [f"S{k // 4}" for k in range(4400)])
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("v1", np.arange(1001, 1031)),
+        ("v1", distinct_draws(0, 1500)),
+        ("v1", np.r_[1:61, 900_001:900_061]),
+        ("v1", np.r_[1:61, np.nan, np.nan]),
+        ("v1", distinct_draws(10**9, 10**10)),
+        ("MRN", distinct_draws(0, 10**7)),
+        ("patient_id", np.r_[1:61, 7]),
+        ("v1", list("abcdefgh")),
+        ("v1", pd.Categorical(range(50))),
+    ],
+    ids=range(9),
+)
+def test_an_identifier_is_warned_of_whatever_its_name(name, values):
+    with pytest.warns(EdnmWarning, match="looks like an identifier"):
+        with_covariate(name, values)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("paid", distinct_draws(0, 90_000)),
+        ("price", distinct_draws(100_000, 999_999)),
+        ("age", np.arange(200) % 60),
+        ("dose", np.arange(200) / 3),
+        ("rank", np.arange(12)),
+        ("day", pd.date_range("2020-01-01", periods=200)),
+    ],
+    ids=range(6),
+)
+def test_a_measurement_is_not_taken_for_an_identifier(name, values):
+    assert list(with_covariate(name, values).X) == [name]
+
+
+@pytest.mark.parametrize(("name", "filling"), [("age", "median"), ("race", "most common level")])
+def test_a_gap_only_in_another_population_is_filled_in_with_a_warning(name, filling):
+    frame, model = workers(), Space.linear() @ FREE
+    study = Study(frame, "t", ["age", "race"], missing="indicator")
+    other = frame[:20].assign(**{name: frame[name].mask(frame.index == 3)})
+    with pytest.warns(EdnmWarning, match=f"'{name}' is missing .* in row 3.* the study's {filling}"):
+        match = model.targeting(other).solve(study)
+    filled = other.fillna({"age": frame.age.median(), "race": frame.race.mode()[0]})
+    assert match.weights.tolist() == approx(model.targeting(filled).solve(study).weights.tolist())
+    with pytest.raises(DataError, match='missing="indicator"'):
+        model.targeting(other).solve(Study(frame, "t", ["age", "race"]))
