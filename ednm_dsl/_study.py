@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import aligned, checked_masses, numbers_for
+from ednm_dsl._aligning import checked_masses, numbers_for
 from ednm_dsl._columns import (
     column,
     encode,
@@ -19,7 +19,7 @@ from ednm_dsl._columns import (
     treatment_flags,
 )
 from ednm_dsl._frames import own_copy
-from ednm_dsl._outcome import Outcome, outcome_name
+from ednm_dsl._outcome import Outcome, outcome_name, outcome_numbers
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -184,7 +184,7 @@ class Study:
                     "and this is no effect estimate. Leave it out."
                 )
             outcome = outcome._values(self._frame) if isinstance(outcome, Outcome) else column(self._frame, source)
-        given = aligned(self._frame.index, outcome, what, yes_or_no=True)
+        given = outcome_numbers(self._frame.index, outcome, what)
         y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
         if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
             way_out = "Correct those values."
