@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -102,7 +103,8 @@ def write_solver_file(problem: cp.Problem, kind: str, path: Path) -> None:
     solver = highspy.Highs()
     solver.silent()
     solver.passModel(_highs_model(problem))
-    if solver.writeModel(str(path)) == highspy.HighsStatus.kError:
+    # As bytes, since HiGHS refuses a name that the locale could not decode.
+    if solver.writeModel(os.fsencode(path)) == highspy.HighsStatus.kError:
         raise SolverError("HiGHS could not write the program. Check that the folder can be written to.")
 
 
