@@ -4,6 +4,8 @@ import argparse
 from importlib.metadata import version
 from pathlib import Path
 
+from ednm_dsl._cli.flags import refuse_repeats
+
 _MODELS = """\
 models:
   'Space.lipschitz() @ Weights.subset(n1)'                    optimal pairs
@@ -44,10 +46,17 @@ def build_parser() -> argparse.ArgumentParser:
         )
     )
     for command in (match, explain):
+        refuse_repeats(command)
         _add_input(command, required=command is match)
+    explain.set_defaults(outcome=None, cluster=None)
 
     analysis = match.add_argument_group("analysis")
-    analysis.add_argument("--outcome", type=_text, metavar="COLUMN", help="estimate the effect on this column")
+    analysis.add_argument(
+        "--outcome",
+        type=_text,
+        metavar="COLUMN[=VALUE]",
+        help="estimate the effect on this column, or on the risk that it has this value",
+    )
     analysis.add_argument("--level", type=float, default=0.95, help="the interval's level (default 0.95)")
     analysis.add_argument(
         "--norm", type=float, help="your bound on the outcome function's norm, for a bias-aware interval"
@@ -57,10 +66,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     analysis.add_argument(
         "--adjust",
-        choices=["none", "linear", "boosting"],
+        choices=["none", "linear", "logistic", "boosting"],
         help="an outcome regression (default: boosting, or none with --model)",
     )
-    analysis.add_argument("--cluster", type=_text, metavar="COLUMN", help="cluster the standard error by this column")
+    analysis.add_argument(
+        "--cluster",
+        type=_text,
+        metavar="COLUMN",
+        help="cluster the standard error by this column, or by the match's own pair or stratum",
+    )
     analysis.add_argument("--population", action="store_true", help="the standard error for the population's effect")
     analysis.add_argument(
         "--scale",
@@ -91,7 +105,7 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         type=Path,
         metavar="FILE",
         nargs=None if required else "?",
-        help="CSV, TSV, Parquet, Stata or Excel",
+        help="CSV, TSV, Parquet, Feather, Stata or Excel",
     )
     command.add_argument(
         "--model", type=_text, help="space @ weights, as in Python (examples below); by default the recommended one"
@@ -104,7 +118,12 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         help="0/1, true/false, or see --treated",
     )
     command.add_argument(
-        "--covariates", required=required, type=_names, metavar="A,B,...", help="the columns to match on"
+        "--covariates",
+        required=required,
+        action="extend",
+        type=_names,
+        metavar="A,B,...",
+        help="the columns to match on",
     )
     target = command.add_argument_group("target")
     target.add_argument(
@@ -116,12 +135,27 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
     target.add_argument("--sampling-weights", type=_text, metavar="COLUMN", help="they multiply the target")
     data = command.add_argument_group("data")
     data.add_argument("--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated")
-    data.add_argument("--categorical", type=_names, default=[], metavar="A,B,...", help="read these columns as labels")
+    data.add_argument(
+        "--categorical",
+        action="extend",
+        type=_names,
+        default=[],
+        metavar="A,B,...",
+        help="read these columns as labels",
+    )
     data.add_argument(
         "--missing",
         choices=["raise", "drop", "indicator"],
         default="raise",
-        help="for missing covariates (default raise)",
+        help="for missing covariates; drop also leaves out rows without the outcome (default raise)",
+    )
+    data.add_argument(
+        "--observed",
+        action="extend",
+        type=_names,
+        default=[],
+        metavar="A,B,...",
+        help="a row with a gap in these columns, such as the outcome, stays in the target and gets no weight",
     )
     data.add_argument(
         "--unmatched",
@@ -133,4 +167,4 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it in doubt"
     )
     data.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1250")
-    data.add_argument("--sheet", help="the sheet of a workbook, where several have the columns")
+    data.add_argument("--sheet", type=_text, help="the sheet of a workbook, where several have the columns")

@@ -19,6 +19,7 @@ _DAY_FORMS = [
     rf"{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",
 ]
 DATE = re.compile(rf"([a-z]+, )?({'|'.join(_DAY_FORMS)})([ t]\d\d?:\d\d.*)?")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(.*)")
 TIME = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([ap])\.?m\.?)?")
 
 
@@ -34,19 +35,23 @@ def read_dates(texts: list[str], name: str) -> dict[str, Any]:
     for text in texts:
         if not re.search(r"\d{4}", re.split(r"[ t]\d\d?:", text.casefold())[0]):
             raise DataError(f"The date {text!r} in {name!r} does not say its century. Write the year with four digits.")
-    unordered = {text: found for text in texts if (found := re.match(r"(\d\d?)[-/.](\d\d?)[-/.]", text))}
-    parts = np.array([found.groups() for found in unordered.values()], dtype=int).reshape(-1, 2)
+    bare = {text: re.sub(r"^[a-z]+, ", "", text, flags=re.IGNORECASE) for text in texts}  # Without a weekday.
+    unordered = {text: found for text in texts if (found := _DAY_AND_MONTH.fullmatch(bare[text]))}
+    parts = np.array([found.groups()[:2] for found in unordered.values()], dtype=int).reshape(-1, 2)
     day_first, month_first = ((parts[:, k] > 12).any() for k in (0, 1))
     if day_first == month_first and (parts[:, 0] != parts[:, 1]).any():
         raise DataError(
             f"The dates in {name!r}, such as {texts[0]!r}, could have the day or the month first. Write YYYY-MM-DD."
         )
+    for text, found in unordered.items():
+        first, second, year, clock = found.groups()
+        day, month = (first, second) if day_first else (second, first)
+        bare[text] = f"{year}-{month:0>2}-{day:0>2}{clock}"
     try:
-        return {
-            text: pd.to_datetime(
-                text, dayfirst=bool(day_first and text in unordered), utc=True, format="mixed"
-            ).tz_localize(None)
-            for text in texts
-        }
+        return {text: _in_utc(pd.Timestamp(bare[text])) for text in texts}
     except ValueError as cause:
         raise DataError(f"The column {name!r} holds a date that does not exist: {cause}.") from cause
+
+
+def _in_utc(moment: pd.Timestamp) -> pd.Timestamp:
+    return moment if moment.tzinfo is None else moment.tz_convert(None)

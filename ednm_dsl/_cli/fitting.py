@@ -77,6 +77,10 @@ def for_workbook(frame: pd.DataFrame) -> pd.DataFrame:
         if content in ("date", "datetime", "datetime64"):
             too_early = any(day.year < _SHEET_FIRST_YEAR for day in cells.dropna())
             return None if too_early or _has_time_zone(cells) else cells
+        if content in ("mixed", "mixed-integer"):  # A sheet holds each cell in its own type.
+            kinds = cells.groupby(cells.map(lambda cell: type(cell).__name__), sort=False)
+            fits = kinds.ngroups > 1 and all(fit(part) is not None for _, part in kinds)
+            return cells if fits else None
         return cells if content in ("string", "boolean", "empty") else None
 
     fitted = _fitted(frame, "a workbook", fit)

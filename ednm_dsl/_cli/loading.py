@@ -1,103 +1,120 @@
-"""From the options to a study and a model with its target."""
+"""From the options to a study, its outcome, and a model with its target."""
 
 from __future__ import annotations
 
+import shlex
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ednm_dsl import DataError, Model, ModelError, Study
-from ednm_dsl._binding import needs_of
-from ednm_dsl._cli.reading import read_table
-from ednm_dsl._cli.table import plain_name
-from ednm_dsl._cli.values import Columns, as_number, refuse_respellings
-from ednm_dsl._cli.writing import SUFFIXES
-from ednm_dsl._columns import as_numbers
-from ednm_dsl._target import NAMED, Target
+from ednm_dsl import DataError, Model, Outcome, Study
+from ednm_dsl._cli.labels import as_flags, as_outcome, treated_code
+from ednm_dsl._cli.locating import Locator
+from ednm_dsl._cli.naming import value_named
+from ednm_dsl._cli.roles import Roles, read_columns
+from ednm_dsl._cli.targets import other_population, target_column, target_file, targeted
+from ednm_dsl._cli.values import Columns, refuse_respellings
+from ednm_dsl._columns import is_missing, rows_named
+from ednm_dsl._outcome import outcome_numbers
+from ednm_dsl.spaces.support.errors import warn
 
 
-def targeted(options: Namespace, model: Model) -> Model:
-    """The model with the target, if that is one of the named ones."""
-    if options.target and model._target != Target():
-        raise ModelError("The target is given twice. Use either --target or .targeting(...) in --model.")
-    return model.targeting(options.target) if options.target and options.target.upper() in NAMED else model
+@dataclass(frozen=True)
+class Loaded:
+    study: Study
+    model: Model
+    outcome: str | Outcome | None
+    #: How many rows were dropped because they lack the outcome.
+    without_outcome: int
+    columns: Columns
+    locator: Locator
+    target_locator: Locator | None
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Adds a workbook's addresses to the library's refusals."""
+        try:
+            yield
+        except DataError as refusal:
+            is_about_target = "target's" in str(refusal)
+            locator = self.target_locator if self.target_locator and is_about_target else self.locator
+            raise DataError(locator.with_addresses(str(refusal))) from refusal
 
 
-def load(options: Namespace, model: Model, outcome: list[str], cluster: list[str]) -> tuple[Study, Model, Columns]:
-    model, needs = targeted(options, model), needs_of(model.space) | model.weights._needs
-    # A name such as race_black is a level of a covariate, which the file does not have.
-    levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
-    read = [name for name in needs.columns if name not in levels or _is_in(options, name)]
-    strata = [name for name in needs.strata if name not in needs.compared]
-    other = options.target if options.target and options.target.upper() not in NAMED else None
-    is_file = bool(other and Path(other).is_file())
-    if options.target_weights and not is_file:
-        raise DataError("--target-weights names a column of the target's file, and --target names no file.")
-    if other and not is_file and Path(other).suffix.lower() in (*SUFFIXES, ".gz"):
-        raise DataError(f"--target names the file {other}, which does not exist.")
-    if other in outcome:
-        raise DataError(f"--target names the outcome {other!r}. A target must not depend on it.")
-    masses = [name for name in (options.sampling_weights, None if is_file else other) if name]
-    names = list(dict.fromkeys([options.treatment, *options.covariates, *outcome, *read, *masses, *cluster]))
-    if unknown := [name for name in options.categorical if name not in names]:
-        raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
-    columns = Columns(read_table(options.file, names, options.encoding, options.sheet), options.decimal)
-    labels = [
-        *options.categorical,
-        *(name for name in strata + cluster if name not in (*options.covariates, *masses, *outcome)),
-    ]
-    by_label = options.treated is not None and as_number(options.treated, ".") is None
-    frame = columns.frame(names, labels, coded=outcome + masses + [options.treatment] * (not by_label))
-    for name in set(labels) - set(options.categorical):
-        refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
-    treated = None if options.treated is None else _treated_value(frame[options.treatment], options.treated)
-    study = Study(
-        frame,
-        options.treatment,
-        options.covariates,
-        treated=treated,
-        missing=options.missing,
-        sampling_weights=options.sampling_weights,
-    )
-    if other and is_file:
-        model = model.targeting(
-            _other_population(options, Path(other), frame[list(dict.fromkeys(options.covariates + read))]),
-            options.target_weights,
+def load(options: Namespace, model: Model) -> Loaded:
+    model = targeted(options, model)
+    columns, roles = read_columns(options, model)
+    locator = Locator(columns, roles.names)
+    with locator.explaining():
+        frame = _frame(options, columns, roles)
+        outcome = _outcome(columns, frame, roles)
+        study = Study(
+            frame,
+            options.treatment,
+            options.covariates,
+            treated=_treated(options, columns, frame[options.treatment]),
+            missing=options.missing,
+            sampling_weights=options.sampling_weights,
+            observed=options.observed,
         )
-    elif other:
-        model = model.targeting(frame[other])
-    return study, model, columns
+        without_outcome = 0
+        if options.missing == "drop" and roles.outcome is not None:
+            without_outcome = _drop_rows_without(roles.outcome, study, options.observed)
+    locator.warn_of_odd_rows()
+    target_locator = None
+    if path := target_file(options):
+        clusters = [roles.cluster] if roles.cluster else []
+        population, target_locator = other_population(options, path, frame, roles.modelled, clusters)
+        model = model.targeting(population, options.target_weights)
+    elif name := target_column(options):
+        model = model.targeting(as_flags(frame[name], columns.value_labels(name)))
+    return Loaded(study, model, outcome, without_outcome, columns, locator, target_locator)
 
 
-def _is_in(options: Namespace, name: str) -> bool:
-    header = read_table(
-        options.file, [options.treatment, *options.covariates], options.encoding, options.sheet
-    ).cells.columns
-    return plain_name(name) in map(plain_name, map(str, header))
-
-
-def _other_population(options: Namespace, path: Path, known: pd.DataFrame) -> pd.DataFrame:
-    """The target's file, with the same labels as the study's columns, which are `known`."""
-    weights = [options.target_weights] * bool(options.target_weights)
-    wanted, labels = (
-        list(dict.fromkeys([*known, *weights])),
-        [name for name in known if as_numbers(known[name]) is None],
-    )
-    try:
-        table = read_table(path, wanted, options.encoding, options.sheet if ".xlsx" in path.suffixes else None)
-        frame = Columns(table, options.decimal).frame(wanted, labels, coded=weights)
-    except DataError as cause:
-        raise DataError(f"In the target's file: {cause}") from None
-    for name in labels:  # One format may hold the code 1 as text, and another as a number.
-        levels = {str(level).removesuffix(".0"): level for level in known[name].dropna().unique()}
-        frame[name] = [levels.get(str(value).removesuffix(".0"), value) for value in frame[name]]
+def _frame(options: Namespace, columns: Columns, roles: Roles) -> pd.DataFrame:
+    frame = columns.frame(roles.names, roles.labels, roles.coded)
+    for name in set(roles.labels) - set(options.categorical):
+        refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
+    if roles.outcome not in (None, options.treatment) and roles.event is None:
+        frame[roles.outcome] = as_outcome(frame[roles.outcome], columns.value_labels(str(roles.outcome)))
     return frame
 
 
-def _treated_value(values: pd.Series, label: str) -> Any:
-    """The value of the column that the text `label` stands for."""
-    number = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(plain_name(label), as_number(label, "."))
-    same = (value for value in values.dropna().unique() if value == number or plain_name(value) == plain_name(label))
-    return next(same, label)
+def _treated(options: Namespace, columns: Columns, values: pd.Series) -> Any:
+    """The value that marks the treated, or None if the values themselves must tell."""
+    labels = columns.value_labels(options.treatment)
+    return treated_code(values, labels) if options.treated is None else value_named(options.treated, values, labels)
+
+
+def _outcome(columns: Columns, frame: pd.DataFrame, roles: Roles) -> str | Outcome | None:
+    """The outcome as the library takes it. It is tried now, so that a refusal does not wait for the solve."""
+    if roles.outcome is None:
+        return None
+    values = frame[roles.outcome]
+    if roles.event is None:
+        outcome_numbers(frame.index, values, f"the outcome {roles.outcome!r}")
+        return roles.outcome
+    outcome = Outcome.equals(roles.outcome, value_named(roles.event, values, columns.value_labels(roles.outcome)))
+    outcome._values(frame)
+    return outcome
+
+
+def _drop_rows_without(outcome: str, study: Study, observed: list[str]) -> int:
+    """Returns how many there were. A row with a gap in a column of `observed` stays, since it needs no outcome."""
+    frame, kept = study._frame, study._kept
+    lacking = np.zeros(len(frame), dtype=bool)
+    lacking[kept] = is_missing(frame[outcome])[kept]
+    for name in observed:
+        lacking &= ~is_missing(frame[name])
+    if lacking.any():
+        warn(
+            f"Left out because the outcome {outcome!r} is missing: {rows_named(frame[outcome], lacking)}. "
+            f"To keep them in the target, pass --observed {shlex.quote(outcome)}."
+        )
+        study._use_rows(kept[~lacking[kept]])
+    return int(lacking.sum())

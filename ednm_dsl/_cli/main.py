@@ -11,37 +11,20 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import asdict, replace
 from typing import Any
 
-from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Space, Weights
+from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Outcome, Space, Weights
 from ednm_dsl._analysis.matched_data import added_columns
 from ednm_dsl._analysis.regression import FEWEST
 from ednm_dsl._analysis.summary import EVERY_COVARIATE, cautions
+from ednm_dsl._cli.advice import in_options
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
-from ednm_dsl._cli.loading import load, targeted
+from ednm_dsl._cli.loading import Loaded, load
+from ednm_dsl._cli.targets import target_file, targeted
 from ednm_dsl._cli.writing import SUFFIXES, Output
 from ednm_dsl._files import replacing
-
-#: The library's advice, in the command's terms.
-_OPTIONS = {
-    'missing="drop"': "--missing drop",
-    'missing="indicator"': "--missing indicator",
-    'unmatched="drop"': "--unmatched drop",
-    'unmatched="fewer"': "--unmatched fewer",
-    'solver="auto"': "--solver auto",
-    'scale="difference"': "--scale difference",
-    'scale="ratio"': "--scale ratio",
-    "Leave out adjust": "Pass --adjust none",
-    "use Model.recommended": "leave out --model",
-    "treated=": "--treated ",
-    "time_limit": "--time-limit",
-    " `match.dropped` lists the others.": "",
-    "Index ": "Row ",
-    "at the index": "in row",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -77,19 +60,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _in_options(message: object) -> str:
-    text = str(message) or "There is not enough memory."
-    for in_python, option in _OPTIONS.items():
-        text = text.replace(in_python, option)
-    return text
-
-
 def _reported(match: Match, text: str) -> str:
-    return _in_options(text).replace(EVERY_COVARIATE, repr(list(dict.fromkeys(match._result.units.sources))))
+    return in_options(text).replace(EVERY_COVARIATE, repr(list(dict.fromkeys(match._result.units.sources))))
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"ednm: {kind}: {_in_options(message)}", file=sys.stderr)
+    text = str(message) or "There is not enough memory."
+    print(f"ednm: {kind}: {in_options(text)}", file=sys.stderr)
 
 
 def _stated(options: Namespace) -> Model:
@@ -103,9 +80,10 @@ def _explain(options: Namespace) -> str:
         if options.target and (model := targeted(options, model))._target.name != options.target.upper():
             raise DataError("A column or a file as --target needs FILE, --treatment and --covariates.")
         return f"{model!r}\n\n{model.derive()!r}"
-    study, model, _ = load(options, model, [], [])
-    model = Model.recommended(study, target=model._target) if options.model is None else model
-    program = model.compile(study, unmatched=options.unmatched)
+    loaded = load(options, model)
+    with loaded.locating():
+        model = Model.recommended(loaded.study, target=loaded.model._target) if options.model is None else loaded.model
+        program = model.compile(loaded.study, unmatched=options.unmatched)
     return f"{program.derivation._steps_text()}\n\n{program.explain()}"
 
 
@@ -115,37 +93,48 @@ def _match(options: Namespace) -> str:
     # Both drafts are opened first and take their places last, so a failure anywhere leaves no file.
     with ExitStack() as stack:
         out, plot = (path and stack.enter_context(replacing(path)) for path in (options.out, options.plot))
-        study, model, columns = load(
-            options, model, *([name] if name else [] for name in (options.outcome, options.cluster))
-        )
-        output = out and Output(columns, out)
-        if options.model is None:
-            model = Model.recommended(study, options.outcome, target=model._target, seed=options.seed)
-        elif options.tune:
-            model = model.tune(study, options.outcome, seed=options.seed)
-        limits = {"time_limit": options.time_limit, "seed": options.seed}
-        match = model.solve(study, options.solver, unmatched=options.unmatched, **limits)
-        estimate = _estimate(match, options) if options.outcome else None
+        loaded = load(options, model)
+        output = out and Output(loaded.columns, out)
+        with loaded.locating():
+            match = _solved(loaded, options)
+            estimate = None if loaded.outcome is None else _estimate(match, loaded.outcome, options)
         if output:
             output.write(added_columns(match._result))
         if plot:
             os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
             match.plot("balance").figure.savefig(plot, dpi=300)
     if options.json:
-        return json.dumps(_record(match, estimate))
+        return json.dumps(_record(match, estimate, loaded.without_outcome))
     shown = ["smd_before", "smd_after", "ks_before", "ks_after", "smd_treated_target_after", "smd_control_target_after"]
     table = match.balance().filter(shown).round(3) + 0.0
     parts = [_reported(match, repr(match)), table.rename_axis(None).to_string()]
-    return "\n\n".join(parts + [repr(estimate)] * (estimate is not None))
+    if loaded.without_outcome:
+        parts.append(f"Rows dropped before the solve because their outcome is missing: {loaded.without_outcome:,}")
+    if estimate is not None:
+        parts.append(repr(estimate))
+    return "\n\n".join(parts)
 
 
-def _estimate(match: Match, options: Namespace) -> Estimate:
+def _solved(loaded: Loaded, options: Namespace) -> Match:
+    study, model = loaded.study, loaded.model
+    if options.model is None:
+        model = Model.recommended(study, loaded.outcome, target=model._target, seed=options.seed)
+    elif options.tune:
+        model = model.tune(study, loaded.outcome, seed=options.seed)
+    if model.tuned_on and options.outcome:
+        model = replace(model, tuned_on=options.outcome)
+    limits = {"time_limit": options.time_limit, "seed": options.seed}
+    return model.solve(study, options.solver, unmatched=options.unmatched, **limits)
+
+
+def _estimate(match: Match, outcome: str | Outcome, options: Namespace) -> Estimate:
     adjust = None if options.adjust == "none" else options.adjust
     if options.adjust is None and options.model is None:
         units = match._result.units
-        adjust = "boosting" if min(units.arm(treated).sum() for treated in units.weighted) >= FEWEST else None
+        adjust = "boosting" if min(units.pool(treated).sum() for treated in units.weighted) >= FEWEST else None
     asked = {name: getattr(options, name) for name in ("level", "norm", "cluster", "population", "scale", "seed")}
-    return match.estimate(options.outcome, adjust=adjust, **asked)
+    # Named as the user spelt it, and not by the code that a label stands for.
+    return replace(match.estimate(outcome, adjust=adjust, **asked), outcome=options.outcome)
 
 
 def _check_targets(options: Namespace) -> None:
@@ -153,14 +142,14 @@ def _check_targets(options: Namespace) -> None:
         (options.out, "--out", SUFFIXES),
         (options.plot, "--plot", (".png", ".pdf", ".svg")),
     ):
-        for given in filter(Path.is_file, [options.file, Path(options.target or "")]):
-            if path and path.exists() and path.samefile(given):
+        for given in (options.file, target_file(options)):
+            if path and given and path.exists() and given.exists() and path.samefile(given):
                 raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
         if path and path.suffix.lower() not in suffixes:
             raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
 
 
-def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
+def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> dict[str, Any]:
     def figure(name: str) -> float | None:
         value = getattr(estimate, name, None)
         return value if value is not None and math.isfinite(value) else None
@@ -171,7 +160,8 @@ def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
         "interval": [end if math.isfinite(end) else None for end in estimate.interval]
         if estimate and figure("se") is not None
         else None,
-        **{name: figure(name) for name in ("level", "max_bias", "breakdown")},
+        **{name: figure(name) for name in ("p_value", "level", "max_bias", "breakdown")},
+        "outcome": estimate and estimate.outcome,
         **{
             name: getattr(match, name)
             for name in ("error", "objective", "lower_bound", "gap", "status", "solver", "ess")
@@ -179,6 +169,7 @@ def _record(match: Match, estimate: Estimate | None) -> dict[str, Any]:
         "n_treated": match._study.n1 - int((match._result.left_out & match._result.units.treated).sum()),
         "n_control": match._study.n0,
         "n_dropped": len(match.dropped),
+        "n_missing_outcome": without_outcome,
         "scale": estimate and estimate.scale,
         "adjust": estimate and estimate.adjust,
         "means": None if estimate is None or estimate.means is None else estimate.means.to_dict(),

@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from ednm_dsl._cli.arrow import read_feather, read_parquet
 from ednm_dsl._cli.stata import read_stata
 from ednm_dsl._cli.table import Table, cells_below, find_header
 from ednm_dsl._cli.workbooks import read_workbook
@@ -28,17 +29,24 @@ _MARKS = [
 ]
 
 
-def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Table:
-    """The table whose header holds the `wanted` columns, or as many of them as any header does."""
+def read_table(
+    path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None, optional: Sequence[str]
+) -> Table:
+    """The table whose header holds the `wanted` columns, or as many of them as any header does.
+
+    Among the sheets of a workbook that hold them all, the `optional` columns decide.
+    """
     content = path.read_bytes()
     try:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-            table = _read_parquet(content)
+            table = read_parquet(content)
+        elif content.startswith(b"ARROW1"):
+            table = read_feather(content)
         elif content.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
             table = read_stata(content)
         elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            table = read_workbook(content, wanted, sheet)
+            table = read_workbook(content, wanted, sheet, optional)
         else:
             table = _read_text(_decoded(content, encoding), wanted)
     except (EdnmError, MemoryError):
@@ -51,18 +59,6 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise DataError(f"{path.name} has no rows of data.")
     table.cells.index = pd.RangeIndex(1, len(table.cells) + 1)
     return table
-
-
-def _read_parquet(content: bytes) -> Table:
-    from pyarrow import parquet  # type: ignore[import-untyped]
-
-    # By default a null turns whole numbers into floats, which merges long identifiers.
-    frame = parquet.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    for k, (_, cells) in enumerate(frame.items()):
-        if cells.dtype == object and pd.api.types.infer_dtype(cells) == "integer":
-            frame.isetitem(k, cells.astype("UInt64" if cells.dropna().max() >= 2**63 else "Int64"))
-    return Table(frame, typed=True)
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:

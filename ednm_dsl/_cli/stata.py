@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue, StataReader, StataWriterUTF8
 
-from ednm_dsl._cli.table import Table
+from ednm_dsl._cli.table import Table, ValueLabels
 
 #: How far apart the bits of the missing values ., .a, .b, … lie in a float. In a whole number they lie 1 apart.
 _MISSING_STEP = {"float32": 1 << 11, "float64": 1 << 40}
@@ -25,7 +24,7 @@ class Codebook:
 
     data_label: str = ""
     variable_labels: Mapping[str, str] = field(default_factory=dict)
-    value_labels: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
+    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)
     formats: Mapping[str, str] = field(default_factory=dict)
     #: For each row: 1 for the missing value .a, 2 for .b and so on, and otherwise 0.
     missing_letters: Mapping[str, pd.Series] = field(default_factory=dict)
@@ -34,11 +33,11 @@ class Codebook:
 def read_stata(content: bytes) -> Table:
     with StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
         cells = reader.read()
-        labels = {name: _labelled(cells[name], names) for name, names in _value_labels(reader, cells).items()}
+        labels = _value_labels(reader, cells)
     return Table(cells, typed=True, labels=labels, stata_file=content)
 
 
-def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, dict[int, str]]:
+def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, ValueLabels]:
     # pandas has no public way to tell which set of labels a variable uses, nor its format and storage type.
     sets, used = reader.value_labels(), zip(cells, reader._lbllist, strict=True)
     return {
@@ -46,17 +45,6 @@ def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, dict[int, str]]
         for name, chosen in used
         if chosen in sets and cells[name].dtype.kind in "if"
     }
-
-
-def _labelled(codes: pd.Series, names: Mapping[int, str]) -> pd.Series:
-    """Codes that share a label stay different levels, as they do in Stata."""
-    positions, present = pd.factorize(codes, sort=True)
-    uses = Counter(names.get(code) for code in present)
-    levels = [
-        code if code not in names else names[code] if uses[names[code]] == 1 else f"{names[code]} ({int(code)})"
-        for code in present
-    ]
-    return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True))
 
 
 def as_stored(content: bytes) -> tuple[pd.DataFrame, Codebook]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -14,6 +14,8 @@ import pandas as pd
 from ednm_dsl.spaces.support.errors import DataError
 
 _HEADER_SEARCH = 100
+#: The label of each code of one column.
+ValueLabels = Mapping[float, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +26,12 @@ class Table:
     delimiter: str | None = None
     #: Whether the file gives each column a type, as Parquet and Stata do.
     typed: bool = False
-    #: Stata's value labels, by column.
-    labels: dict[str, pd.Series] = field(default_factory=dict)
+    #: The value labels, by column.
+    labels: Mapping[str, ValueLabels] = field(default_factory=dict)
+    #: The columns of numbers that the file declares to be the codes of a factor.
+    factors: frozenset[str] = frozenset()
+    #: For a workbook, the number that the sheet gives each row.
+    sheet_rows: list[int] | None = None
     #: The whole of a Stata file, so that another can be written with the same codes and formats.
     stata_file: bytes | None = None
     #: By a column's position: the address of a formula in it that has no result.
@@ -55,9 +61,9 @@ def is_blank(cell: object) -> bool:
 
 
 def cells_below(records: Iterator[tuple[int, list[Any]]]) -> pd.DataFrame:
-    """`records` start at the header, each with its line in the file."""
+    """`records` start at the header, each with its line in the file. The lines become the index."""
     _, header = next(records, (0, []))
-    rows, width = [], len(header)
+    rows, lines, width = [], [], len(header)
     named = max((k + 1 for k, cell in enumerate(header) if not is_blank(cell)), default=0)
     for line, record in records:
         if all(map(is_blank, record)):
@@ -68,4 +74,5 @@ def cells_below(records: Iterator[tuple[int, list[Any]]]) -> pd.DataFrame:
                 f"placed: {str(record)[:80]}. Quote any cell that holds the separator, or remove the line."
             )
         rows.append(record[:width] + [""] * (width - len(record)))
-    return pd.DataFrame(rows, columns=[str(cell) for cell in header], dtype=object)
+        lines.append(line)
+    return pd.DataFrame(rows, lines, columns=[str(cell) for cell in header], dtype=object)

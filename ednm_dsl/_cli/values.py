@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._cli.dates import DATE, TIME, read_dates, read_time
-from ednm_dsl._cli.table import Table, plain_name
+from ednm_dsl._cli.labels import described, is_fully_labelled, labelled
+from ednm_dsl._cli.table import Table, ValueLabels, plain_name
 from ednm_dsl._columns import levels_of, rows_named
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
@@ -28,8 +29,8 @@ _FAILED_FORMULA = {
     *("#¡div/0!", "#¡valor!", "#¡ref!", "#¿nombre?", "#¡num!", "#n/d", "#valore!", "#rif!", "#nome?"),
 }
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "\\n", *_FAILED_FORMULA}
-#: Leading zeros, long runs of digits and codes such as 12E3 mark identifiers, which numbers would spoil.
-_IDENTIFIER = r"^\s*0\d|^\s*\d+E\d+\s*$|^[\s'+-]*(?:\d[ ']?){16}|^[\s'+-]*\d+(?:[,.]\d{3}){5}"
+#: Numbers would spoil identifiers: leading zeros, telephone numbers, codes such as 12E3, and long runs of digits.
+_IDENTIFIER = r"^\s*0\d|^\s*\+\d{7}|^\s*\d+E\d+\s*$|^[\s'+-]*(?:\d[ ']?){16}|^[\s'+-]*\d+(?:[,.]\d{3}){5}"
 #: These can be real labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -44,6 +45,10 @@ _NUMBERS = {
 
 def _tidy(cell: str) -> str:
     return " ".join(re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", cell)).split())
+
+
+def is_gap(cell: object) -> bool:
+    return isinstance(cell, str) and _tidy(cell).casefold() in _MISSING
 
 
 def as_number(text: str, mark: str) -> float | None:
@@ -67,8 +72,8 @@ class Columns:
         self.marks_used: set[str] = set()
 
     def frame(self, names: Sequence[str], labels: Collection[str], coded: Collection[str]) -> pd.DataFrame:
-        """These columns under the user's spelling. `labels` stay labels; `coded` ignore Stata's labels."""
-        positions = {name: self._position(name) for name in names}
+        """These columns under the user's spelling. `labels` stay labels; `coded` keep their codes."""
+        positions = {name: self.position(name) for name in names}
         for name, position in positions.items():
             if same := [other for other in positions if positions[other] == position and other != name]:
                 raise DataError(f"{name!r} and {same[0]!r} are the same column. Spell it one way.")
@@ -90,6 +95,8 @@ class Columns:
         """All columns, for a format with types: as numbers where that loses nothing, else as they were."""
         frame = self.table.cells.copy()
         for k, (name, cells) in enumerate(() if self.table.typed else self.table.cells.items()):
+            if self.table.sheet_rows is not None and all(isinstance(cell, str) for cell in cells):
+                continue  # A workbook's cells have types, so this column is meant to be text.
             typed = cells
             if not cells.astype(str).str.contains(_IDENTIFIER).any():
                 with suppress(DataError):
@@ -101,7 +108,17 @@ class Columns:
             frame.isetitem(k, typed)
         return frame
 
-    def _position(self, name: str) -> int:
+    def as_in_workbook(self) -> pd.DataFrame:
+        """All columns of a workbook, with each cell in its own type."""
+        return self.table.cells.mask(self.table.cells == "", None)
+
+    def has(self, name: str) -> bool:
+        return plain_name(name) in map(plain_name, self.table.cells.columns)
+
+    def value_labels(self, name: str) -> ValueLabels:
+        return self.table.labels.get(str(self.table.cells.columns[self.position(name)]), {})
+
+    def position(self, name: str) -> int:
         header = list(map(str, self.table.cells.columns))
         for key in (str.strip, plain_name):
             hits = [k for k, other in enumerate(header) if key(other) == key(name)]
@@ -115,11 +132,19 @@ class Columns:
 
     def _typed(self, position: int, name: str, is_label: bool, is_coded: bool) -> pd.Series:
         cells = self.table.cells.iloc[:, position].rename(name)
-        labelled = self.table.labels.get(str(self.table.cells.columns[position]))
-        if labelled is not None and not is_coded:
-            if is_label or all(isinstance(level, str) for level in labelled.cat.categories):
-                return labelled.set_axis(cells.index)
-            warn(f"{name!r} is only partly labelled, so it was read as numbers. Check for codes such as 99.")
+        header = str(self.table.cells.columns[position])
+        labels = self.table.labels.get(header)
+        if labels is not None and not is_coded:
+            if is_label or is_fully_labelled(cells, labels):
+                return labelled(cells, labels)
+            warn(
+                f"{name!r} is only partly labelled, so it was read as numbers: {described(cells, labels)}. "
+                "Check for codes that stand for no answer."
+            )
+        if labels is not None and is_coded:
+            return cells
+        if header in self.table.factors and not is_coded:
+            return cells.astype("category")
         if not pd.api.types.is_string_dtype(cells.dtype) or isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.astype("category") if is_label else cells
         codes, distinct = levels_of(cells.astype(object))
@@ -127,7 +152,7 @@ class Columns:
         values = [None if isinstance(v, str) and v.casefold() in _MISSING else v for v in values]
         values = list(map(_as_label, values)) if is_label else self._interpreted(values, codes, cells)
         typed = pd.Series(np.array([*values, None], dtype=object)[codes], cells.index, name=name)
-        return typed.astype("category") if is_label else typed.infer_objects()
+        return typed.astype("category") if is_label else _inferred(typed)
 
     def _interpreted(self, values: list[Any], codes: Any, cells: pd.Series) -> list[Any]:
         texts = [v for v in values if isinstance(v, str)]
@@ -184,6 +209,13 @@ class Columns:
         cells = {cell for cell in self.table.cells.head(5000).to_numpy().ravel() if isinstance(cell, str)}
         options = ([mark for mark in ".," if as_number(cell, mark) is not None] for cell in cells)
         return {marks[0] for marks in options if len(marks) == 1}
+
+
+def _inferred(values: pd.Series) -> pd.Series:
+    """In the type that holds them. For dates pandas 2 would try nanoseconds, which end in the year 2262."""
+    if pd.api.types.infer_dtype(values) == "datetime":
+        return pd.Series(np.array(values.tolist(), "datetime64[us]"), values.index, name=values.name)
+    return values.infer_objects()
 
 
 def _as_label(value: object) -> object:

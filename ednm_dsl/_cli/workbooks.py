@@ -32,7 +32,7 @@ class _Markup:
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None) -> Table:
+def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None, optional: Sequence[str]) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which hold no data.
         with pd.ExcelFile(io.BytesIO(content)) as book:
@@ -40,9 +40,12 @@ def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None) -> T
                 raise DataError(f"There is no sheet {sheet!r}. The workbook has {listing(book.sheet_names)}.")
             sheets = {name: _sheet(book, name, content) for name in book.sheet_names if sheet in (None, name)}
     found = {name: find_header(iter(grid), wanted) for name, (grid, _) in sheets.items()}
-    if len(complete := [name for name in found if found[name][0] == len(wanted)]) > 1:
-        raise DataError(f"The sheets {listing(complete)} all have these columns. Choose one with --sheet.")
-    name = max(found, key=found.__getitem__)
+    complete = [name for name in found if found[name][0] == len(wanted)]
+    counts = {name: find_header(iter(sheets[name][0]), [*wanted, *optional])[0] for name in complete}
+    fullest = [name for name in complete if counts[name] == max(counts.values())]
+    if len(fullest) > 1:
+        raise DataError(f"The sheets {listing(fullest)} all have these columns. Choose one with --sheet.")
+    name = fullest[0] if fullest else max(found, key=found.__getitem__)
     return _table(*sheets[name], header=-found[name][2])
 
 
@@ -69,7 +72,8 @@ def _table(grid: Grid, markup: _Markup, header: int) -> Table:
     last = max((rows[-1] for rows, _ in markup.merged if header in rows), default=header)
     records = ((k + 1, row) for k, row in islice(enumerate(grid), header, None) if not header < k <= last)
     uncalculated = {column: cell for (row, column), (cell, _) in reversed(markup.uncalculated.items()) if row > last}
-    return Table(cells_below(records), uncalculated=uncalculated)
+    cells = cells_below(records)
+    return Table(cells, sheet_rows=cells.index.tolist(), uncalculated=uncalculated)
 
 
 def _spread(grid: Grid, rows: range, columns: range) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ednm_dsl._analysis.matched_data import with_columns
 from ednm_dsl._cli.fitting import for_parquet, for_stata, for_text, for_workbook
+from ednm_dsl._cli.labels import is_fully_labelled, labelled
 from ednm_dsl._cli.stata import Codebook, as_stored, write_stata
 from ednm_dsl._cli.values import Columns, as_number
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
@@ -42,10 +43,15 @@ class Output:
             self._write(with_columns(self._rows, numbered))
 
     def _fitted(self, columns: Columns) -> pd.DataFrame:
-        rows = columns.stored() if self._suffix in _TYPED else columns.table.cells.copy()
-        for name, labelled in columns.table.labels.items():
-            if all(isinstance(level, str) for level in labelled.cat.categories):
-                rows[name] = labelled.array
+        table = columns.table
+        if self._suffix == ".xlsx" and table.sheet_rows is not None:
+            return for_workbook(columns.as_in_workbook())
+        rows = columns.stored() if self._suffix in _TYPED else table.cells.copy()
+        for name, labels in table.labels.items():
+            if is_fully_labelled(rows[name], labels):
+                rows[name] = labelled(rows[name], labels)
+        if self._suffix == ".parquet":
+            rows = rows.astype({name: "category" for name in rows if name in table.factors})
         return _TYPED.get(self._suffix, for_text)(rows)
 
     def _rehearse(self) -> None:
@@ -56,7 +62,8 @@ class Output:
 
     def _write(self, frame: pd.DataFrame) -> None:
         if self._suffix == ".parquet":
-            frame.to_parquet(self._draft, index=False)
+            # Not by its name, which pyarrow refuses if the locale could not decode it.
+            self._draft.write_bytes(frame.to_parquet(index=False))
         elif self._suffix == ".dta":
             write_stata(frame, self._draft, self._codebook)
         elif self._suffix == ".xlsx":

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import json
 import zipfile
 from decimal import Decimal
 
@@ -16,27 +15,11 @@ from pandas.io.stata import StataReader, StataWriterUTF8
 from pytest import approx
 
 from ednm_dsl import Model
-from ednm_dsl._cli.main import main
 
 PAIRS = "Space.lipschitz('euclidean') @ Weights.subset(n1)"
 BY_SITE = "Space.lipschitz('euclidean').within('site') @ Weights.subset(n1)"
 BASE = pd.DataFrame({"t": [1, 0, 1, 0, 0], "x": [1, 2, 11, 12, 50]})
 IDS = [2**53, 2**53 + 1, 2**53 + 1, 2**53, None]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs in an empty folder, and gives the JSON record (None if refused) and the messages."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(name, *options, model=PAIRS, covariates="x"):
-        code = main(
-            ["match", name, "--treatment", "t", "--covariates", covariates, "--model", model, "--json", *options]
-        )
-        printed = capsys.readouterr()
-        return None if code else json.loads(printed.out), printed.err
-
-    return run
 
 
 def parquet(**columns):
@@ -263,3 +246,81 @@ def test_what_a_format_cannot_hold_is_refused_before_the_solve(run, monkeypatch,
     monkeypatch.delattr(Model, "solve")
     record, message = run(source(), "--out", out)
     assert record is None and cause in message and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.feather"])
+def test_a_dictionary_of_codes_in_a_file_is_a_factor(run, name):
+    frame = BASE.assign(site=[1, 3, 2, 1, 2], y=[5, 1, 7, 2, 0]).astype(dict.fromkeys(["t", "site", "y"], "category"))
+    frame.to_parquet(name) if name.endswith("parquet") else frame.to_feather(name)
+    record, _ = run(name, "--outcome", "y", "--out", "b.parquet", covariates="x,site")
+    assert list(record["balance"]) == ["x", "site_1", "site_2", "site_3"] and record["estimate"] == 4.5
+    assert list(run("b.parquet", covariates="site")[0]["balance"]) == ["site_1", "site_2", "site_3"]
+
+
+def titled(rows):
+    """The header is in the sheet's row 3, and the table starts in its column B."""
+    return workbook([["A survey"], [], *([None, *row] for row in rows)])
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "place"),
+    [
+        ({"x": [1, 2, None, 12, 50]}, [], "row 3 (cell C6)"),
+        ({"t": [1, None, 1, 0, None]}, [], "rows 2, 5 (cells B5, B8)"),
+        ({"x": [1, "two", 11, 12, 50]}, [], "row 2 (cell C5)"),
+        ({"y": [None, 1, 2, 3, 4]}, ["--outcome", "y"], "row 1 (cell D4)"),
+        ({"y": [None, "a", "b", "a", "b"]}, ["--outcome", "y=a"], "row 1 (cell D4)"),
+        ({"s": [1, None, 1, 1, 1]}, ["--sampling-weights", "s"], "row 2 (the sheet's row 5)"),
+    ],
+)
+def test_a_refusal_gives_the_address_in_the_workbook(run, columns, options, place):
+    record, message = run(titled(sheet(**columns)), *options)
+    assert record is None and place in message
+
+
+def test_an_address_allows_for_empty_rows_and_for_the_targets_own_sheet(run):
+    name = titled([["x"], [1], [], [], ["NA"]])
+    assert "row 2 (cell B7)" in run(text(), "--target", name, model=PAIRS.replace("subset(n1)", "probability()"))[1]
+
+
+@pytest.mark.parametrize("last", [["Total", 2, 76], [None, 2, 76], ["Total", None, 76], ["Mean", 0.4, 15.2]])
+def test_a_row_of_totals_is_recognised(run, last):
+    rows = [["who", "t", "x"], *([f"P{k}", *row] for k, row in enumerate(sheet()[1:])), last]
+    record, message = run(titled(rows))
+    assert record is None and "Row 6 (the sheet's row 9) looks like a row of totals" in message
+
+
+def test_a_row_of_totals_that_could_pass_for_a_unit_is_warned_of(run):
+    frame = pd.DataFrame({"who": [*"abc", "Total"], "t": [1, 0, 0, 1], "x": [1, 2, 4, 7]})
+    frame.to_csv("a.csv", index=False)
+    assert "warning: Row 4 looks like a row of totals" in run("a.csv")[1]
+    assert "totals" not in run(text(surgery=["Total", "Partial", "Total", "Partial", "Total"]))[1]
+
+
+@pytest.mark.parametrize("units", [["0/1", "years"], [None, "(kg)"]])
+def test_a_row_of_units_is_recognised(run, units):
+    header, *rows = sheet()
+    record, message = run(titled([header, units, *rows]))
+    assert record is None and "Row 1 (the sheet's row 4) looks like a row of units" in message
+
+
+def test_a_workbooks_text_stays_text(run):
+    columns = {
+        "phone": ["+442079460000"] * 4 + [None],
+        "agreed": ["Yes", "No", "Yes", "No", "No"],
+        "code": ["12", "1.50", "3", "2020-01-02", "5%"],
+        "mixed": [1, "2", "NA", True, 2.5],
+        "flag": [True, False, True, True, False],
+    }
+    assert "as text" not in run(workbook(sheet(**columns)), "--out", "b.xlsx")[1]
+    assert repr(read_back("b.xlsx")[list(columns)].to_dict("list")) == repr(columns)
+    run("a.xlsx", "--out", "b.parquet")
+    assert read_back("b.parquet").agreed.tolist() == columns["agreed"]
+    run(text(phone=columns["phone"]), "--out", "b.xlsx")
+    assert read_back("b.xlsx").phone[0] == "+442079460000"
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%a, %d.%m.%Y", "%d %b %Y", "%Y-%m-%d 00:00"])
+def test_the_last_date_is_read_in_any_form(run, form):
+    days = [datetime.date(9999, 12, day).strftime(form) for day in (31, 30, 2, 1, 15)]
+    assert run(text(x=days))[0]["error"] == 1

@@ -1,0 +1,84 @@
+"""Which of a file's columns the options and the model use, and for what."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+from ednm_dsl import DataError, Model
+from ednm_dsl._binding import needs_of
+from ednm_dsl._cli.naming import readings_of
+from ednm_dsl._cli.reading import read_table
+from ednm_dsl._cli.targets import target_column
+from ednm_dsl._cli.values import Columns
+
+#: As --cluster these are the match's own sets, unless the file has such a column.
+_MADE_BY_MATCH = ("pair", "stratum", "match_pair", "match_stratum")
+
+
+@dataclass(frozen=True)
+class Roles:
+    #: Every column in use.
+    names: list[str]
+    #: Those to be read as labels, and those whose codes count even if they have value labels.
+    labels: list[str]
+    coded: list[str]
+    #: The covariates, and the other columns that the model reads.
+    modelled: list[str]
+    outcome: str | None
+    #: The text after the sign in `--outcome column=value`.
+    event: str | None
+    cluster: str | None
+
+
+def read_columns(options: Namespace, model: Model) -> tuple[Columns, Roles]:
+    """The file's table, and what its columns are for. Some of that depends on which columns it has."""
+    needs = needs_of(model.space) | model.weights._needs
+    masses = _given(options.sampling_weights, target_column(options))
+    readings = readings_of(options.outcome) if options.outcome else []
+    # A name such as race_black may be a level of a covariate, which the file does not have.
+    levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
+    optional = [*levels, *_MADE_BY_MATCH]
+
+    asked = [options.treatment, *options.covariates, *needs.columns, *masses, *options.observed]
+    asked += _given(options.cluster)
+    required = [name for name in asked if name in (options.treatment, *options.covariates) or name not in optional]
+    doubtful = [name for name in asked if name not in required]
+    if len(readings) == 1:
+        required.append(options.outcome)
+    else:
+        doubtful += [column for column, _ in readings]
+    table = read_table(options.file, list(dict.fromkeys(required)), options.encoding, options.sheet, doubtful)
+    columns = Columns(table, options.decimal)
+
+    outcome, event = _reading_in(columns, readings)
+    if outcome is not None and outcome == target_column(options):
+        raise DataError(f"--target names the outcome {outcome!r}. A target must not depend on it.")
+    read = [name for name in needs.columns if name not in levels or columns.has(name)]
+    cluster = None if options.cluster in _MADE_BY_MATCH and not columns.has(options.cluster) else options.cluster
+    numeric = [*options.covariates, *masses, *_given(outcome)]
+    names = list(dict.fromkeys([options.treatment, *numeric, *read, *_given(cluster)]))
+    only_observed = [name for name in dict.fromkeys(options.observed) if name not in names]
+    if unknown := [name for name in options.categorical if name not in names + only_observed]:
+        raise DataError(f"--categorical names {unknown[0]!r}, which is not among the columns in use.")
+    groups = [name for name in needs.strata if name not in needs.compared] + _given(cluster)
+    return columns, Roles(
+        names=names + only_observed,
+        labels=[*options.categorical, *(name for name in groups if name in names and name not in numeric)],
+        coded=[options.treatment, *masses, *_given(outcome), *only_observed],
+        modelled=list(dict.fromkeys(options.covariates + read)),
+        outcome=outcome,
+        event=event,
+        cluster=cluster,
+    )
+
+
+def _given(*names: str | None) -> list[str]:
+    return [name for name in names if name]
+
+
+def _reading_in(columns: Columns, readings: list[tuple[str, str | None]]) -> tuple[str | None, str | None]:
+    """The first reading of --outcome whose column exists, or else the last, whose absence is then reported."""
+    if not readings:
+        return None, None
+    return next((reading for reading in readings if columns.has(reading[0])), readings[-1])
