@@ -26,6 +26,9 @@ from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
+#: A study is warned of if it has more columns than the first, and fewer rows for each of them than the second.
+_FEW_COLUMNS, _FEWEST_ROWS_A_COLUMN = 100, 4
+
 
 class Study:
     """Units with a binary treatment and covariates, from a pandas or Polars frame.
@@ -63,6 +66,7 @@ class Study:
             self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
         self._observed = [observed] if isinstance(observed, str | int) else list(() if observed is None else observed)
         self._use_rows(_complete_rows(self._columns(), missing))
+        _warn_if_wide(self._units)
 
     def _columns(self) -> list[pd.Series]:
         return [column(self._frame, name) for name in (self._treatment, *self._covariates)]
@@ -79,6 +83,10 @@ class Study:
         sources = tuple(source for source, _, _ in encoded)
         self._units = Units(X[order], flags[order], order, names, sources, self._frame.index, self._kept[order])
         self._units.X.flags.writeable = False
+        # A covariate's last column is the one that marks its gaps.
+        last_columns = dict(zip(sources, names, strict=True))
+        gappy = [str(values.name) for values in columns[1:] if is_missing(values).any()]
+        self._units = replace(self._units, gap_marks={source: last_columns[source] for source in gappy})
         if self._sampling is not None:
             sampling = checked_masses(self._sampling[kept], self._frame.index[kept], "The sampling weights")[order]
             if not (sampling[flags[order]].any() and sampling[~flags[order]].any()):
@@ -197,6 +205,15 @@ class Study:
             )
         # A unit that cannot have weight has no say in fits and variances either.
         return np.where(units.pool(True) | units.pool(False), y, np.nan)
+
+
+def _warn_if_wide(units: Units) -> None:
+    rows, columns = units.X.shape
+    if columns > max(_FEW_COLUMNS, rows / _FEWEST_ROWS_A_COLUMN):
+        warn(
+            f"The covariates make {columns:,} columns for {rows:,} rows. No weights can balance so many closely, and "
+            "the work may take many minutes. Keep those that may confound, or summarise them in a few scores."
+        )
 
 
 def _complete_rows(columns: list[pd.Series], missing: str) -> Array:

@@ -67,4 +67,6 @@ def _with_columns(study: Study, population: Population, names: list[str]) -> Uni
         labels, numbers = zip(*encode(values), strict=True)
         X = np.column_stack([units.X, *numbers])
         units = replace(units, X=X, names=units.names + labels, sources=units.sources + (name,) * len(labels))
+        if absent.any():
+            units = replace(units, gap_marks={**units.gap_marks, name: labels[-1]})
     return units

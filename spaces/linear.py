@@ -10,7 +10,7 @@ from ednm_dsl.spaces.data.scaling import centred, project, whitened
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arrays import Array, FrozenArray, finite_floats
-from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.errors import ModelError, listing
 from ednm_dsl.spaces.support.printing import call
 
 
@@ -35,7 +35,7 @@ class Linear(Space):
         if len(self.V.values) != len(units.names):
             raise ModelError(
                 f"V has the shape {self.V.values.shape}. It needs a row and a column for each of the "
-                f"{len(units.names)} encoded covariates {list(units.names)}."
+                f"{len(units.names)} encoded covariates {listing(units.names, 20)}."
             )
         return project(centred(units.X, units.reference), _root(self.V.values))
 

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from ednm_dsl._analysis.population import Population
 from ednm_dsl.spaces.data.scaling import is_binary
+from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
 
 
-def standardising_spread(X: Array, population: Population) -> Array:
+def standardising_spread(X: Array, population: Population, known: Array | None = None) -> Array:
     """The SD before matching: the treated's for the ATT, the controls' for the ATC, and otherwise the pooled one.
 
-    It is √(p(1−p)) for a 0/1 column. Where it is 0, the pooled one or that of all units serves.
+    It is √(p(1−p)) for a 0/1 column. Where it is 0, the pooled one or that of all units serves. Only the units that
+    are `known` count.
     """
-    units, binary = population.units, is_binary(X)
+    units, counted = population.units, np.ones(len(X)) if known is None else known
+    binary = is_binary(X if known is None else X[known])
 
     def variance(weights: Array) -> Array:
-        group, weights = X[weights > 0], weights[weights > 0]
+        is_used = weights * counted > 0
+        if not is_used.any():
+            return np.zeros(X.shape[1])
+        group, weights = X[is_used], weights[is_used] / weights[is_used].sum()
         group -= group[0].copy()
         group -= weights @ group
         return np.asarray(weights @ group**2 / np.where(binary, 1, max(1 - weights @ weights, 1e-12)))
@@ -27,57 +35,83 @@ def standardising_spread(X: Array, population: Population) -> Array:
     pooled = (arms["ATT"] + arms["ATC"]) / 2
     if (own := arms.get(population.name, pooled)).all():
         return np.sqrt(own)
-    choices = [own, pooled, variance(np.full(len(X), 1 / len(X)))]
+    choices = [own, pooled, variance(np.ones(len(X)))]
     return np.asarray(np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0)))
+
+
+def _by_gaps(units: Units) -> Iterator[tuple[list[int], Array]]:
+    """Groups of columns, and the units whose values in them are known. Values that were filled in say nothing."""
+    complete = set(range(len(units.names)))
+    for source, mark in units.gap_marks.items():
+        filled = [k for k in complete if units.sources[k] == source and units.names[k] != mark]
+        if filled:
+            complete -= set(filled)
+            yield filled, units.known_in(units.names[filled[0]])
+    if complete:
+        yield sorted(complete), np.ones(len(units), dtype=bool)
 
 
 def standardised_differences(population: Population, weights: Array) -> pd.DataFrame:
     """Between the arms "before" and "after"; and from the "target" to whichever arm ends farther from it."""
-    units = population.units
-    signed = {"before": units.before(True) - units.before(False), "after": np.where(units.treated, weights, -weights)}
-    X, spread = units.X - units.X[0], standardising_spread(units.X, population)
-    one, other = ((weights * units.arm(arm) - population.target) @ X / spread for arm in (True, False))
-    found = {when: a @ X / spread for when, a in signed.items()}
-    return pd.DataFrame(found | {"target": np.where(abs(one) > abs(other), one, other)}, units.names)
+    units, found = population.units, np.empty((len(population.units.names), 3))
+    for columns, known in _by_gaps(units):
+        X = units.X[:, columns]
+        spread = standardising_spread(X, population, known)
+        X -= X[0].copy()
+        before = [within(units.before(arm), known) @ X for arm in (True, False)]
+        after = [within(weights * units.arm(arm), known) @ X for arm in (True, False)]
+        one, other = after - within(population.target, known) @ X
+        farther = np.where(abs(one) > abs(other), one, other)
+        found[columns] = np.column_stack([before[0] - before[1], after[0] - after[1], farther]) / spread[:, None]
+    return pd.DataFrame(found, units.names, ["before", "after", "target"])
 
 
 def balance_table(population: Population, weights: Array, subgroup: Array | None = None) -> pd.DataFrame:
     """`weights` has one entry a unit, and sums to 1 in each arm. A `subgroup` keeps the whole study's SDs."""
-    units, rows = population.units, []
-    treated, controls, before = units.arm(True), units.arm(False), units.before(True) + units.before(False)
-    target = population.target
-    if subgroup is not None:
-        before, weights = (
-            np.where(treated, _within(w * treated, subgroup), _within(w * controls, subgroup))
-            for w in (before, weights)
-        )
-        target = _within(target, subgroup)
-    for x, spread, binary in zip(units.X.T, standardising_spread(units.X, population), is_binary(units.X), strict=True):
-        origin, x = x[0], x - x[0]
-        order = np.argsort(x)
-        steps = np.diff(x[order]) > 0
-        row = {}
-        for when, w in (("before", before), ("after", weights)):
-            (mean1, variance1), (mean0, variance0) = (_moments(x[group], w[group]) for group in (treated, controls))
-            row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
-            row[f"smd_{when}"] = (mean1 - mean0) / spread
-            row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
-            row[f"ks_{when}"] = abs(np.cumsum(np.where(treated, w, -w)[order])[:-1][steps]).max(initial=0)
-            aim = float(target @ x)
-            row[f"smd_treated_target_{when}"], row[f"smd_control_target_{when}"] = (
-                np.array([mean1, mean0]) - aim
-            ) / spread
-        rows.append(row | {"mean_target": origin + aim})
+    units, rows = population.units, {}
+    for columns, known in _by_gaps(units):
+        counted = known if subgroup is None else known & subgroup
+        masses = {
+            "before": [within(units.before(arm), counted) for arm in (True, False)],
+            "after": [within(weights * units.arm(arm), counted) for arm in (True, False)],
+        }
+        target = within(population.target, counted)
+        spreads = standardising_spread(units.X[:, columns], population, known)
+        for k, spread in zip(columns, spreads, strict=True):
+            x = units.X[:, k]
+            rows[k] = _row(x, spread, bool(is_binary(x[known])), masses, target)
     statistics = ["smd", "variance_ratio", "ks", "mean_treated", "mean_control"]
     # Where an arm is the target, the other columns say all that these would.
-    is_own = population.name not in ("ATT", "ATC") or len(units.weighted) > 1
-    statistics += ["smd_treated_target", "smd_control_target"] * is_own
-    columns = [f"{statistic}_{when}" for statistic in statistics for when in ("before", "after")]
-    return pd.DataFrame(rows, pd.Index(units.names, name="covariate"))[columns + ["mean_target"] * is_own]
+    has_own_target = population.name not in ("ATT", "ATC") or len(units.weighted) > 1
+    if has_own_target:
+        statistics += ["smd_treated_target", "smd_control_target"]
+    shown = [f"{statistic}_{when}" for statistic in statistics for when in ("before", "after")]
+    if has_own_target:
+        shown.append("mean_target")
+    return pd.DataFrame([rows[k] for k in sorted(rows)], pd.Index(units.names, name="covariate"))[shown]
 
 
-def _within(weights: Array, subgroup: Array) -> Array:
-    """NaN if the subgroup has none of the weight."""
+def _row(x: Array, spread: float, binary: bool, masses: dict[str, list[Array]], target: Array) -> dict[str, float]:
+    """`masses` has the weights of the treated and of the controls, before and after."""
+    origin = x[0]
+    x = x - origin
+    order = np.argsort(x)
+    is_step = np.diff(x[order]) > 0
+    aim = float(target @ x)
+    row = {"mean_target": origin + aim}
+    for when, (treated, controls) in masses.items():
+        (mean1, variance1), (mean0, variance0) = _moments(x, treated), _moments(x, controls)
+        row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
+        row[f"smd_{when}"] = (mean1 - mean0) / spread
+        row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
+        row[f"ks_{when}"] = abs(np.cumsum((treated - controls)[order])[:-1][is_step]).max(initial=0)
+        row[f"smd_treated_target_{when}"] = (mean1 - aim) / spread
+        row[f"smd_control_target_{when}"] = (mean0 - aim) / spread
+    return row
+
+
+def within(weights: Array, subgroup: Array) -> Array:
+    """The weights inside a subgroup, summing to 1. NaN if it has none of the weight."""
     return np.asarray(weights * subgroup / (weights[subgroup].sum() or np.nan))
 
 

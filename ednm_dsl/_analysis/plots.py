@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.balance import balance_table
+from ednm_dsl._analysis.balance import balance_table, within
 from ednm_dsl._analysis.estimate import Estimate
 from ednm_dsl._analysis.intervals import half_width
 from ednm_dsl._analysis.result import Result
@@ -143,6 +143,14 @@ def _distribution(result: Result, ax: Any, covariate: str) -> None:
     masses["Target"] = (result.population.target, _TARGET, "--")
     own = units.on([covariate])
     X = own.X[:, [own.names.index(covariate)]] if covariate in own.names else own.X
+    # A factor's bars include the one for its gaps. A single column is drawn for those who have a value.
+    known = units.known_in(covariate) if covariate in own.names else np.ones(len(X), dtype=bool)
+    if not known.all():
+        X = X[known]
+        masses = {
+            f"{label} ({mass[~known].sum():.0%} missing)": (within(mass, known)[known], colour, style)
+            for label, (mass, colour, style) in masses.items()
+        }
     if is_binary(X).all():
         levels = ["0", "1"] if covariate in own.names else [name.removeprefix(f"{covariate}_") for name in own.names]
         _bars(ax, np.hstack([1 - X, X]) if covariate in own.names else X, levels, masses)

@@ -10,6 +10,8 @@ import numpy as np
 from ednm_dsl._analysis.population import ONE_ARM, Population
 from ednm_dsl._analysis.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.search.ratio_slip import ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.support.errors import listing
@@ -105,6 +107,22 @@ def _imbalance(result: Result) -> list[str]:
     ]
 
 
+def _how_to_spread(instance: Instance, result: Result) -> str:
+    """Only what the model does not do already."""
+    if slip := ratio_slip(instance):
+        return slip
+    if instance.allowed.size and instance.allowed.most_copies == 1:
+        return "A larger subset spreads the weight."
+    if not instance.lam:
+        return "regularized(lam), tune or Weights.bounded spread the weight."
+    advice = f"Few {instance.view.nouns.pool} resemble the target."
+    if not result.tuned_on:
+        advice += " A larger lam spreads the weight, at the cost of more bias."
+    if result.stated.name != "ATO":
+        advice += ' The target "ATO" asks only about those who have their like in both arms.'
+    return advice
+
+
 def cautions(result: Result) -> list[str]:
     kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
     notes = _imbalance(result)
@@ -117,7 +135,7 @@ def cautions(result: Result) -> list[str]:
         if solution.ess < max(hoped / 4, FEWEST_EFFECTIVE):
             notes.append(
                 f"The effective sample is small: {solution.ess:.1f} {task.arm.view.nouns.pool} for {kept:,} {target}, "
-                "so the estimate is noisy. regularized(lam), tune or Weights.bounded spread the weight."
+                f"so the estimate is noisy. {_how_to_spread(task.instance, result)}"
             )
     if len(dropped := result.dropped):
         estimand = f" The estimand changed to the effect on the {kept:,} {target} who remain."

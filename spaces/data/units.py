@@ -60,6 +60,8 @@ class Units:
     outside: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
     #: The arms that are weighted, True standing for the treated. They set the default scale.
     weighted: tuple[bool, ...] = (False,)
+    #: For each covariate whose gaps were filled in, the name of the 0/1 column that marks them.
+    gap_marks: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -92,6 +94,13 @@ class Units:
         """An arm's weights before matching."""
         weights = self.arm(treated) * (1.0 if self.sampling is None else self.sampling)
         return np.asarray(weights / weights.sum())
+
+    def known_in(self, name: str) -> Array:
+        """The units whose value in this encoded column is their own, and was not filled in."""
+        mark = self.gap_marks.get(self.sources[self.names.index(name)])
+        if mark == name or mark not in self.names:
+            return np.ones(len(self), dtype=bool)
+        return np.asarray(self.X[:, self.names.index(mark)] == 0)
 
     def reordered(self, order: Array) -> Units:
         arrays = {name: getattr(self, name) for name in ("X", "treated", "position", "row", "sampling", "base")}

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import sympy
 from designs import simulated
+from matplotlib.figure import Figure
 from public_data import LALONDE_ALL, lalonde_614
 from pytest import approx
 from two_covariates import AB, EVEN, NEAREST, solved, table
 
-from ednm_dsl import Model, Space, Study, Weights, n1
+from ednm_dsl import EdnmWarning, Model, Space, Study, Weights, n1
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.main import main
 
@@ -105,3 +106,53 @@ def test_the_command_recommends_and_adjusts_by_default(tmp_path, capsys):
     found = match.estimate("event", adjust="linear", population=True, cluster="site", scale="odds")
     assert (printed["estimate"], printed["model"]) == (approx(found.value, rel=1e-4), repr(match.model))
     assert printed["max_smd"] == approx(max(abs(row["smd_after"]) for row in printed["balance"].values()))
+
+
+def with_gaps():
+    random = np.random.default_rng(0)
+    t = np.arange(300) < 100
+    frame = pd.DataFrame({"t": t, "x": random.normal(size=300) + t, "kind": random.choice(["a", "b"], 300)})
+    return frame.assign(x=frame.x.mask(random.random(300) < 0.3), kind=frame.kind.mask(random.random(300) < 0.2))
+
+
+def test_balance_counts_only_the_values_that_were_observed():
+    frame = with_gaps()
+    match = NEAREST.solve(Study(frame, "t", ["x", "kind"], missing="indicator"))
+    found, treated, controls = match.balance(), frame[frame.t], frame[~frame.t].dropna(subset="x")
+    assert found.smd_before["x"] == approx((treated.x.mean() - controls.x.mean()) / treated.x.std())
+    assert found.mean_control_after["x"] == approx(np.average(controls.x, weights=match.weights[controls.index]))
+    assert found.mean_treated_before["x_missing"] == approx(treated.x.isna().mean())
+    assert found.mean_treated_before["kind_a"] == approx((treated.kind.dropna() == "a").mean())
+    assert f"{found.smd_before['x']:.3f} before (x)" in repr(match)
+    as_a_term = NEAREST.solve(Study(frame, "t", "kind", missing="indicator")).balance("x")
+    assert as_a_term.smd_before["x"] == approx(found.smd_before["x"])
+
+
+def test_plots_show_only_the_values_that_were_observed():
+    frame = with_gaps()
+    match = NEAREST.solve(Study(frame, "t", ["x", "kind"], missing="indicator"))
+    ax = match.plot("distribution", Figure().subplots(), covariate="x")
+    target = next(line for line in ax.lines if line.get_label().startswith("Target"))
+    assert target.get_label() == f"Target ({frame.x[frame.t].isna().mean():.0%} missing)"
+    assert np.diff(target.get_ydata()).max() == approx(1 / frame.x[frame.t].count())
+    ax = match.plot("balance", Figure().subplots())
+    before = next(line for line in ax.lines if line.get_label() == "Before")
+    assert max(before.get_xdata()) == approx(match.balance().smd_before["x"])
+
+
+def test_a_small_effective_sample_gets_only_advice_that_the_model_has_not_taken():
+    random = np.random.default_rng(0)
+    t = np.arange(500) < 300
+    frame = pd.DataFrame({"t": t, "x": random.normal(size=500) + 2 * t})
+    study = Study(frame.assign(y=frame.x + random.normal(size=500)), "t", "x")
+    plain = Space.linear() @ Weights.probability()
+    for model, advice in ((plain, "regularized(lam), tune"), (plain.tune(study, "y"), 'The target "ATO"')):
+        warnings = " ".join(repr(model.solve(study)).split()).split("The effective sample is small")[1]
+        assert advice in warnings and ("regularized" in warnings) == (model is plain)
+    assert "Weights.subset(2 * n1)" in repr((Space.lipschitz() @ Weights.subset(2)).solve(Study(frame[250:], "t", "x")))
+
+
+def test_a_study_with_nearly_as_many_columns_as_rows_is_warned_of_at_once():
+    X = np.random.default_rng(0).normal(size=(300, 200))
+    with pytest.warns(EdnmWarning, match="200 columns for 300 rows"):
+        Study.from_arrays(X, np.arange(300) < 100)
