@@ -26,6 +26,7 @@ test: $(READY)
 
 soak: $(READY)
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/soak/soak.py $(or $(MODELS),10000) $(FIRST)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak/random_estimates.py $(or $(ESTIMATES),1000) $(FIRST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
