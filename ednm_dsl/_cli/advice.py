@@ -13,6 +13,7 @@ _PHRASES = {
     "leave out cluster": "leave out --cluster",
     "population=True": "--population",
     "in observed=.": "in --observed.",
+    "choose missing=.": "choose --missing.",
     "The target's frame": "The target's file",
     "give both frames": "give both files",
     "as cluster.": "as --cluster.",

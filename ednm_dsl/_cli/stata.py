@@ -6,7 +6,7 @@ import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -67,12 +67,28 @@ def _split_missing(cells: pd.Series, storage: np.dtype[Any]) -> tuple[pd.Series,
     return numbers, letters.reindex(cells.index, fill_value=0)
 
 
+def _with_dates_as_numbers(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Days or milliseconds since 1960, and their formats. pandas 2.2 would stop at the year 2262."""
+    numbered, formats = frame.copy(), {}
+    for name, cells in frame.items():
+        unit: Literal["ms", "D"]
+        if cells.dtype.kind == "M":
+            unit, formats[name] = "ms", "%tc"
+        elif pd.api.types.infer_dtype(cells) == "date":
+            unit, formats[name] = "D", "%td"
+        else:
+            continue
+        moments = cells.astype("datetime64[ms]").to_numpy()
+        numbered[name] = (moments - np.datetime64("1960-01-01")) / np.timedelta64(1, unit)
+    return numbered, formats
+
+
 def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
-    days = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "date"]
+    frame, formats = _with_dates_as_numbers(frame)
+    formats |= codebook.formats
     writer = StataWriterUTF8(
         path,
-        frame.astype(dict.fromkeys(days, "datetime64[s]")),
-        convert_dates=dict.fromkeys(days, "td"),
+        frame,
         write_index=False,
         data_label=codebook.data_label,
         variable_labels=codebook.variable_labels,
@@ -81,7 +97,7 @@ def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
     )
     # The writer takes neither formats nor lettered missing values, so they go into what it has prepared.
     for k, name in enumerate(frame):
-        writer.fmtlist[k] = codebook.formats.get(name, writer.fmtlist[k])
+        writer.fmtlist[k] = formats.get(name, writer.fmtlist[k])
         if name in codebook.missing_letters:
             stored = writer.data.iloc[:, k].to_numpy(copy=True)
             bits = stored.view(f"i{stored.itemsize}")

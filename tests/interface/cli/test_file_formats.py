@@ -309,7 +309,7 @@ def test_a_workbooks_text_stays_text(run):
         "phone": ["+442079460000"] * 4 + [None],
         "agreed": ["Yes", "No", "Yes", "No", "No"],
         "code": ["12", "1.50", "3", "2020-01-02", "5%"],
-        "mixed": [1, "2", "NA", True, 2.5],
+        "mixed": [7, "2", "NA", True, 2.5],
         "flag": [True, False, True, True, False],
     }
     assert "as text" not in run(workbook(sheet(**columns)), "--out", "b.xlsx")[1]
