@@ -144,8 +144,18 @@ def naming(arm: Arm, binding: Binding) -> Iterator[None]:
         yield
     except (InfeasibleError, SolverError) as refusal:
         if len(binding.arms) > 1:
-            refusal.args = (f"In the {arm.name} arm: {refusal}",)
+            refusal.args = (f"In the {arm.name} arm: {refusal}{_why_weighted(arm, binding.population)}",)
         raise
+
+
+def _why_weighted(arm: Arm, population: Population) -> str:
+    """Nobody expects the treated to be weighted for the ATT."""
+    if population.name != ("ATT" if arm.treated else "ATC"):
+        return ""
+    return (
+        " This arm is weighted too, because some of its rows have a gap in what must be observed. "
+        "Use Weights.probability(), or leave those rows out."
+    )
 
 
 def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Array]]:

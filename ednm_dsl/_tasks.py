@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._binding import Binding
+from ednm_dsl._binding import Binding, naming
 from ednm_dsl._unmatched import Losses
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import Arm, Task
@@ -89,7 +89,8 @@ def _is_even(binding: Binding) -> bool:
 def _refuse_empty_set(binding: Binding, shape: WeightShape) -> None:
     n1 = int(np.count_nonzero(binding.population.masses))
     for arm in binding.arms:
-        resolve(shape, len(arm.pool), n1, arm.view.nouns)
+        with naming(arm, binding):
+            resolve(shape, len(arm.pool), n1, arm.view.nouns)
 
 
 def _warn_if_uneven(binding: Binding, shape: WeightShape) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from ednm_dsl import Coarsening, DataError, EdnmWarning, Space, Study, Weights, n1
+from ednm_dsl import Coarsening, DataError, EdnmWarning, InfeasibleError, Space, Study, Weights, n1
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 
@@ -103,3 +103,8 @@ def test_pairs_say_that_base_weights_only_break_ties():
     with pytest.warns(EdnmWarning, match="only to break ties"):
         (Space.lipschitz() @ Weights.subset(n1)).solve(study)
     assert "break ties" not in words((Space.piecewise_constant(Coarsening.bins(2)) @ FREE).solve(study))
+
+
+def test_pairs_that_gaps_rule_out_say_why():
+    with pytest.raises(InfeasibleError, match="weighted too, because some of its rows have a gap"):
+        (Space.lipschitz() @ Weights.subset(n1)).solve(Study(with_gaps(), "t", "x", observed="y"))
