@@ -24,6 +24,8 @@ from ednm_dsl.spaces.support.errors import SolverError
 FEASIBILITY = 1e-6
 #: A gap below this is more likely a solver's rounding than room for better weights.
 NEAR_MISS = 3e-5
+#: A bound that lies this far above the objective of allowed weights is wrong, and not just rounded.
+_REFUTED = 1e-6
 #: Where several divisions into strata cross, their totals are restored in turn this many times.
 _SWEEPS = 20
 
@@ -65,24 +67,31 @@ def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solut
 
 def _measured(instance: Instance, candidate: Candidate, weights: Array, tolerance: float) -> Solution:
     a, plan = instance.signed(weights), candidate.plan
-    # A plan bounds the error from above, so if it meets the lower bound it gives the error itself.
     error = _plan_cost(instance, a, plan) if plan else math.inf
-    # Under a heavy penalty a tight objective says little of the error, which must be tight in its own right.
-    least_error = math.sqrt(max(max(candidate.bound, 0.0) ** 2 - instance.lam * instance.squared_norm(weights), 0.0))
-    is_tight = instance.gap(instance.penalised(error, weights), candidate.bound) <= min(tolerance, 1e-8)
-    if not (is_tight and instance.gap(error, least_error) <= min(tolerance, 1e-7)):
+    if not _meets_bound(instance, error, weights, candidate.bound, tolerance):
         value = evaluate(instance.error, instance.view, a)
         error, plan = value.error, value.plan
     if not math.isfinite(error):
         raise _refusal(candidate.solver, "their worst-case error is infinite")
     objective = instance.penalised(error, weights)
     bound = max(candidate.bound, 0.0) if math.isfinite(candidate.bound) else 0.0
-    if instance.gap(bound, objective) > max(tolerance, 1e-6):
+    if instance.gap(bound, objective) > max(tolerance, _REFUTED):
         bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
     bound = max(bound, math.sqrt(instance.lam / len(weights)))  # No weights have a smaller penalty.
     gap = instance.gap(objective, bound)
     is_optimal, lower = gap <= tolerance and candidate.is_settled, min(bound, objective)
     return Solution(weights, error, objective, lower, gap, is_optimal, candidate.solver, plan, candidate.is_settled)
+
+
+def _meets_bound(instance: Instance, cost: float, weights: Array, bound: float, tolerance: float) -> bool:
+    """A plan's cost bounds the error from above, so if it meets the lower bound it is the error itself."""
+    objective = instance.penalised(cost, weights)
+    if instance.gap(bound, objective) > _REFUTED:
+        return False
+    # Under a heavy penalty a tight objective says little of the error, which must be tight in its own right.
+    least_error = math.sqrt(max(max(bound, 0.0) ** 2 - instance.lam * instance.squared_norm(weights), 0.0))
+    is_tight = instance.gap(objective, bound) <= min(tolerance, 1e-8)
+    return is_tight and instance.gap(cost, least_error) <= min(tolerance, 1e-7)
 
 
 def _refusal(solver: str, cause: str) -> SolverError:
@@ -109,17 +118,23 @@ def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array
     elif allowed.size:
         weights = np.round(weights * allowed.size) / allowed.size
     else:
-        missing = 1 - weights.sum() - held.sum()
-        room = np.minimum(weights, allowed.cap - weights)
-        room = room if room.sum() > abs(missing) else weights if missing < 0 else allowed.cap - weights
-        if abs(missing) > 1e-14 and room.sum() > 0:
-            weights = weights + missing * room / room.sum()
+        weights = _topped_up(weights, 1 - weights.sum() - held.sum(), allowed.cap)
         weights = _with_exact_totals(instance, weights)
     weights = weights + held
     if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
         raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
     if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
         raise _refusal(solver, f"they break a side constraint by {excess:.3g}")
+    return weights
+
+
+def _topped_up(weights: Array, missing: float, cap: float) -> Array:
+    """The weights with `missing` added to their total. Those at 0 or at the cap move only if they must."""
+    room = np.minimum(weights, cap - weights)
+    if room.sum() <= abs(missing):
+        room = weights if missing < 0 else cap - weights
+    if abs(missing) > 1e-14 and room.sum() > 0:
+        return np.asarray(weights + missing * room / room.sum())
     return weights
 
 
@@ -148,6 +163,9 @@ def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
     """The error with its one flow at the cost of the plan, from the data; infinity if that is no valid flow for `a`."""
     flows = [term for term in leaves(instance.error) if isinstance(term, ex.Flow | ex.Transport)]
     if len(flows) != 1 or not isinstance(flows[0], ex.Transport) or (plan.mass < 0).any():
+        return math.inf
+    in_pool = instance.view.in_pool
+    if in_pool[plan.source].any() or not in_pool[plan.sink].all():  # A relay could get round a caliper.
         return math.inf
     signed = a
     n, values = len(a), instance.view.values
