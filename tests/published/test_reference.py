@@ -92,7 +92,13 @@ def test_coarsened_match_equals_matchit(cps):
 
 
 def test_kernel_multisubset_beats_half_a_minute_of_scip_and_has_the_relaxation_as_bound(nsw):
-    match = (Space.kernel(Kernel.gaussian(8**0.5)) @ Weights.multisubset(n1)).solve(nsw)
+    space, scips_error = Space.kernel(Kernel.gaussian(8**0.5)), 0.038677
+    match = (space @ Weights.multisubset(n1)).solve(nsw)
+    copies = nsw.n1 * match.weights[~nsw.T].to_numpy()
+    assert copies == approx(copies.round(), abs=1e-9)
+    assert copies.sum() == approx(nsw.n1)
+    assert match.error == approx((space @ FREE).error(nsw, copies))
     assert match.lower_bound == to_printed_digits("0.034358")
-    assert match.error < 1.005 * 0.035558 < 0.038677
+    assert (space @ FREE).solve(nsw).error == to_printed_digits("0.034358")
+    assert match.lower_bound < match.error < scips_error
     assert match.status == "feasible"
