@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from random_models import draw
 from referee import Undecided, judge
+from smaller_sets import check_refusal
 
 #: A model of a dozen units takes well under a second, so after this many seconds it has hung.
 PATIENCE = 120
@@ -29,7 +30,11 @@ def outcome(seed):
     # The alarm cannot interrupt compiled code; this ends the process instead.
     faulthandler.dump_traceback_later(2 * PATIENCE, exit=True, file=sys.__stderr__)
     try:
-        return judge(draw(seed))
+        case = draw(seed)
+        verdict = judge(case)
+        if verdict == "refused" and case.unmatched == "drop":
+            check_refusal(case)
+        return verdict
     except Undecided:
         return "undecided"
     finally:

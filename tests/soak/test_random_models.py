@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from random_models import COVARIATES, Allowed, Ball, Case, draw
 from referee import judge
+from smaller_sets import check_refusal
 from soak import outcome
 
 from ednm_dsl import Space, Study, Weights
@@ -33,6 +34,17 @@ def test_the_referee_catches_a_wrong_error_a_wrong_optimum_and_a_wrong_refusal()
             judge(wrong)
 
 
+def test_a_refusal_of_what_a_smaller_set_serves_is_caught(monkeypatch):
+    frame = pd.DataFrame({"x0": [0, 0, 9, 0, 9.0], "x1": 0, "T": np.arange(5) < 3})
+    near = Ball(Space.lipschitz("euclidean", caliper=1).on("x0"), inside=None)
+    any_subset = Allowed(Weights.subset(at_least=1), sizes=lambda kept, pool: range(1, pool + 1))
+    case = Case(frame, near, any_subset, 0, "drop")
+    check_refusal(case)
+    monkeypatch.setattr("ednm_dsl._tasks.is_ruled_out", lambda *arguments: False)
+    with pytest.raises(AssertionError, match="is served"):
+        check_refusal(case)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_a_nearly_singular_kernel_in_an_intersection_still_gets_an_answer():
     case = draw(4901, plain=True)
@@ -51,5 +63,7 @@ def test_what_a_solver_leaves_inexact_is_made_exact(seed):
     [4072, 4792, 7064],
     ids=["balance in an asymmetric ball's strata", "neighbours in a subset", "in a multisubset"],
 )
-def test_dropping_mends_what_only_the_restrictions_together_forbid(seed):
+def test_dropping_mends_what_only_the_restrictions_together_forbid(monkeypatch, seed):
+    # The faults that these seeds show were found without base weights, which would change the models.
+    monkeypatch.setattr("random_models._with_base_weights", lambda random, setting: setting)
     assert judge(draw(seed)) in ("optimal", "feasible")
