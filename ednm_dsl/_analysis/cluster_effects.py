@@ -1,7 +1,9 @@
-"""Clusters that are also a covariate, as a site can be.
+"""Small groups that are also a covariate, as sites can be: the clusters, or the levels of a factor with many.
 
-No fit that leaves out a cluster can know that cluster's own level. So the level comes from least squares, and is
-the same in both arms. A level for each arm would leave no residual from which to learn the variance.
+A fit that leaves out a cluster, or a good part of a small group, knows that group's own level less well than a fit
+that has it all. If the arms took different fits, the difference would pass for an effect. So a group stays in one
+fold, and its level comes from least squares. That is the same in both arms: a level for each would leave no residual
+from which to learn the variance.
 """
 
 from __future__ import annotations
@@ -11,15 +13,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.arrays import Array
+
+#: A level is small if a weighted arm has at most this many clusters in it. Such levels matter if there are this many,
+#: and they hold this share of an arm's weight.
+_SMALL, _FEWEST_LEVELS, _NOTABLE = 10, 5, 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterEffects:
     sample: Sample
-    #: For each column, whether it is 0 outside one cluster.
+    #: For each column, whether it is 0 outside one group.
     is_local: Array
-    #: From 1 for each unit whose cluster the covariates identify, and 0 for all others.
+    #: From 1 for each unit whose group the covariates identify, and 0 for all others.
     group: Array
 
     @staticmethod
@@ -36,6 +43,35 @@ class ClusterEffects:
         if not np.intersect1d(*(clusters[own][is_identified[clusters[own]]] for own in sample.seen.values())).size:
             return None
         return ClusterEffects(sample, is_local, (np.cumsum(is_identified) * is_identified)[clusters])
+
+    @staticmethod
+    def of_small_levels(sample: Sample) -> ClusterEffects | None:
+        """None unless 0/1 columns that few units have carry a notable share of the weight."""
+        X, weighted = sample.units.X, sample.units.weighted
+        clusters = np.arange(len(X)) if sample.clusters is None else sample.clusters
+        sizes = {}
+        for k in np.flatnonzero(is_binary(X)):
+            counts = [len(np.unique(clusters[rows][X[rows, k] == 1])) for rows in map(sample.seen.get, weighted)]
+            if min(counts) <= _SMALL:
+                sizes[k] = sum(counts)
+        group = np.zeros(len(X), dtype=int)
+        # A unit with several such columns goes by the rarest.
+        for number, k in enumerate(sorted(sizes, key=sizes.__getitem__, reverse=True), start=1):
+            group[X[:, k] == 1] = number
+        share = max(sample.own_weights(arm) @ (group > 0) for arm in weighted)
+        if share < _NOTABLE or any(len(np.unique(group[sample.seen[arm]])) < _FEWEST_LEVELS for arm in weighted):
+            return None
+        return ClusterEffects(sample, np.isin(np.arange(X.shape[1]), list(sizes)), group)
+
+    def shrinkage(self) -> Array:
+        """How much of each residual's variance is left, now that its group's level has been fitted to it."""
+        sample = self.sample
+        clusters = np.arange(len(sample.y)) if sample.clusters is None else sample.clusters
+        rows = np.concatenate(list(sample.seen.values()))
+        groups = np.unique(np.column_stack([self.group, clusters])[rows], axis=0)[:, 0]
+        count = np.bincount(groups, minlength=self.group.max() + 1)[self.group]
+        # In a lone cluster the level cancels between the arms.
+        return np.asarray(1 - 1 / np.where(count > 1, count, np.inf))
 
     def levels(self, y: Array, X: Array) -> Array:
         """Each unit's cluster's level, about a mean of 0, beside a constant and slopes on `X` for each arm."""

@@ -42,11 +42,9 @@ def clustered_variances(means: Means, slopes: dict[bool, float]) -> tuple[float,
     totals = _Totals(sample, clusters, slopes)
     if means.fits:
         fits = {arm: np.vstack([fit, fit]) for arm, fit in means.fits.items()}
-        # The estimate has taken out what the clusters' own levels make of the imbalance.
-        removed = sum(totals.summed(slopes[arm] * means.shift(arm)) for arm in ARMS)
     else:
-        fits, removed = _own_fits(totals, is_bent=not means.is_adjusted), 0.0
-    residuals = totals.of_residuals(fits) - removed
+        fits = _own_fits(totals, is_bent=not means.is_adjusted)
+    residuals = totals.of_residuals(fits)
     return _sum_of_products(residuals), _sum_of_products(residuals + totals.of_effects(fits))
 
 

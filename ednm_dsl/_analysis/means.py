@@ -20,12 +20,10 @@ class Means:
     sample: Sample
     origin: float
     is_adjusted: bool = False
-    #: Whether the weights apply to the residuals of `fits`. If not, those serve only the variance.
-    is_augmented: bool = False
-    #: Each arm's regression at all units, out of fold.
+    #: Each arm's regression at all units, out of fold, for the variance.
     fits: dict[bool, Array] = field(default_factory=dict)
-    #: What to add to both fits, if the clusters are a covariate.
-    cluster_levels: Array | float = 0.0
+    #: The fits to whose residuals the weights apply, if there are any.
+    augmenting: dict[bool, Array] = field(default_factory=dict)
 
     @staticmethod
     def plain(sample: Sample) -> Means:
@@ -37,14 +35,10 @@ class Means:
         """Each arm's mean, less `origin`."""
         sample = self.sample
         values = {arm: sample.mean(arm, sample.y) for arm in ARMS}
-        for arm in sample.units.weighted if self.is_augmented else ():
-            fit = self.fits[arm] + self.cluster_levels
+        for arm in sample.units.weighted if self.augmenting else ():
+            fit = self.augmenting[arm]
             values[arm] = sample.mean(arm, sample.y - fit) + float(sample.target @ fit)
         return values
-
-    def shift(self, arm: bool) -> Array:
-        """Each unit's part in what the clusters' levels take off this arm's mean."""
-        return np.asarray((self.sample.own_weights(arm) - self.sample.target) * self.cluster_levels)
 
     def adjusted(self, fitting: CrossFitting) -> Means:
         sample = self.sample
@@ -52,12 +46,23 @@ class Means:
             # With clusters or base weights, the variance makes its own linear fit.
             fits = self._cross_fitted(fitting) if sample.clusters is None and sample.base is None else {}
             return replace(self, sample=replace(sample, weights=_with_equal_means(sample)), is_adjusted=True, fits=fits)
-        augmented = replace(self, is_adjusted=True, is_augmented=True, fits=self._cross_fitted(fitting))
-        if not (effects := ClusterEffects.of(sample)):
-            return augmented
-        fits = {arm: effects.levelled(fit) for arm, fit in augmented.fits.items()}
-        residuals = sample.y - np.where(sample.units.treated, fits[True], fits[False])
-        return replace(augmented, fits=fits, cluster_levels=effects.levels(residuals, np.zeros((len(residuals), 0))))
+        effects = ClusterEffects.of(sample) or ClusterEffects.of_small_levels(sample)
+        if effects is None:
+            fits = self._cross_fitted(fitting)
+            return replace(self, is_adjusted=True, fits=fits, augmenting=fits)
+        blind = self._cross_fitted(replace(fitting, together=effects.group))
+        blind = {arm: effects.levelled(fit) for arm, fit in blind.items()}
+        residuals = sample.y - np.where(sample.units.treated, blind[True], blind[False])
+        levels = effects.levels(residuals, np.zeros((len(residuals), 0)))
+        augmenting = {}
+        for arm, rows in sample.seen.items():
+            constant = np.average((residuals - levels)[rows], weights=sample.base_at(rows))
+            augmenting[arm] = blind[arm] + levels + constant
+        residuals = np.nan_to_num(sample.y - np.where(sample.units.treated, augmenting[True], augmenting[False]))
+        # Moving both fits alike restores the residuals' variance, and leaves each unit's effect as it is.
+        excess = residuals * (1 / np.sqrt(effects.shrinkage()) - 1)
+        fits = {arm: fit - excess for arm, fit in augmenting.items()}
+        return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
 
     def _cross_fitted(self, fitting: CrossFitting) -> dict[bool, Array]:
         y, seen = self.sample.y, self.sample.seen

@@ -55,6 +55,8 @@ class CrossFitting:
     seed: int
     #: Called after each fold.
     tick: Callable[[], Any]
+    #: Units that share a code above 0 here stay in one fold, whatever their clusters.
+    together: Array | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -93,6 +95,8 @@ class CrossFitting:
     def _folds(self, rows: Array) -> Array:
         """Each unit's fold, or −1 if its cluster has none of these rows."""
         clusters = np.arange(len(self.sample.y)) if self.sample.clusters is None else self.sample.clusters
+        if self.together is not None:
+            clusters = np.where(self.together > 0, clusters.max() + self.together, clusters)
         present, fold = np.unique(clusters[rows]), np.full(clusters.max() + 1, -1)
         fold[present] = np.random.default_rng(self.seed).permutation(len(present)) % FOLDS
         return np.asarray(fold[clusters])
