@@ -41,6 +41,8 @@ class Outcome:
         -------
         Outcome
         """
+        if pd.isna(value) is True:
+            raise DataError(f"The event cannot be a missing value. For that, pass frame[{column!r}].isna() itself.")
         return Outcome(column, value)
 
     @property

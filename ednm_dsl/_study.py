@@ -97,7 +97,13 @@ class Study:
     def _leave_unobserved_out_of_pools(self) -> None:
         units, has_gap = self._units, np.zeros(len(self._frame), dtype=bool)
         for name in self._observed:
-            has_gap |= is_missing(column(self._frame, name))
+            values = column(self._frame, name)
+            has_gap |= is_missing(values)
+            if not is_missing(values).any() and values.nunique() == 2:
+                warn(
+                    f"The column {name!r} has no gaps, so every row counts as observed in it. If it is a flag, "
+                    "name the outcome itself as observed, and make that missing where it was not seen."
+                )
         if not has_gap[units.row].any():
             return
         self._units = replace(units, base=~has_gap[units.row] * (1.0 if units.base is None else units.base))

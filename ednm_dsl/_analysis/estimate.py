@@ -19,11 +19,13 @@ from ednm_dsl._analysis.standard_errors import counted_clusters, degrees_of_free
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
 from ednm_dsl.spaces.support.arrays import Array, positive
-from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
+from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
 
 _SCALES = {"difference": "Estimate", "ratio": "Ratio", "odds": "Odds ratio"}
 #: A figure below this share of the outcomes' size is only rounding.
 _ROUNDING = 1e-13
+#: An outcome with 1 and 2 as the least of at most this many values may be coded answers.
+_FEW_CODES = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +112,7 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
             means = means.adjusted(CrossFitting(sample, asked.adjust, asked.seed, tick))
     contrast = _Contrast.of(means, asked.scale)
     variance = variance_of(means, contrast.slopes, asked.population)
-    se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels)
+    se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels, name)
     freedom = degrees_of_freedom(sample, asked.clusters, variance)
 
     def bias_at(norm: float) -> float:
@@ -183,7 +185,7 @@ def _without_rounding(value: float, size: float) -> float:
     return 0.0 if abs(value) <= _ROUNDING * size else value
 
 
-def _believable(se: float, sample: Sample, levels: dict[bool, float]) -> float:
+def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: str | None) -> float:
     """The standard error, or NaN if it is 0 for want of events. Warns of what else the figures cannot bear."""
     if math.isnan(se):
         warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
@@ -205,9 +207,10 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float]) -> float:
         )
     for arm in ARMS:
         if is_binary and not -_ROUNDING <= levels[arm] <= 1 + _ROUNDING:
+            way_out = "Leave out adjust" if adjust == "logistic" else 'Use adjust="logistic"'
             warn(
                 f"The {ARM_NAMES[arm]} arm's adjusted risk is {levels[arm]:.3g}, outside 0 to 1. "
-                'Use adjust="logistic", or weights that balance the covariates better.'
+                f"{way_out}, or choose weights that balance the covariates better."
             )
     return se
 
@@ -220,6 +223,11 @@ def _link(scale: str, means: dict[bool, float], y: Array) -> tuple[Callable[[flo
     if is_odds and (y.min() < 0 or y.max() > 1):
         raise DataError(
             f'Odds need an outcome from 0 to 1, and this runs from {y.min():g} to {y.max():g}. Use scale="ratio".'
+        )
+    if len(codes := np.unique(y.round(9))) <= _FEW_CODES and {1, 2} <= set(codes) and codes[0] == 1:
+        warn(
+            f"The outcome has only the values {listing(codes)}, so this is a ratio of mean codes. If they stand for "
+            "answers such as yes and no, name the event with Outcome.equals(column, value)."
         )
     if not all(1e-12 * abs(y).max() < mean < (1 - 1e-12 if is_odds else math.inf) for mean in means.values()):
         needs = "between 0 and 1" if is_odds else "positive"

@@ -65,6 +65,8 @@ def _base_weights(population: Population) -> str:
     unobserved = units.in_study & (population.masses > 0) & ~units.pool(True) & ~units.pool(False)
     if unobserved.any():
         sentences.append(f"{unobserved.sum():,} units with a gap in what must be observed stay in the target.")
+    if idle := int((units.in_study & ~units.pool(True) & ~units.pool(False)).sum()):
+        sentences.append(f"In all, {idle:,} units have a base weight of 0.")
     return " ".join(sentences)
 
 

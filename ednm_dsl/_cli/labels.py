@@ -19,6 +19,7 @@ _ARMS = {
     **dict.fromkeys(["control", "controls", "comparison", "placebo", "untreated", "unexposed"], 0),
     **dict.fromkeys(["not treated", "no treatment", "no intervention", "not exposed"], 0),
 }
+_NO_ANSWER = re.compile(r"not? know|n.t know|unknown|refus|missing|no answer|not (applicable|stated|sure)|^(dk|n/?a)$")
 _MOST_SHOWN = 12
 
 
@@ -54,8 +55,10 @@ def described(codes: pd.Series, labels: ValueLabels) -> str:
 
 def meaning_of(label: str) -> int | None:
     """1 for a label that says yes or treated, 0 for one that says no or control, and otherwise None."""
-    # Labels often repeat their code, as in "1. Yes" and "[2] No".
-    word = re.sub(r"^\W*\d+\W+|\W+$| (group|arm)$", "", plain_name(label))
+    # Labels often repeat their code, as in "1. Yes", "[2] No" and "No (2)".
+    word = re.sub(r"^\W*\d+\W+|\s*\(\d+\)$|\W+$| (group|arm)$", "", plain_name(label))
+    if answer := re.match(r"(yes|no)\s*[,:;(]", word):  # As in "Yes, died".
+        word = answer[1]
     return _ANSWERS.get(word, _ARMS.get(word))
 
 
@@ -76,9 +79,10 @@ def as_outcome(codes: pd.Series, labels: ValueLabels) -> pd.Series:
         return as_flags(codes, labels)
     found = f"The outcome {codes.name!r} has the values {described(codes, labels)}"
     is_zero_or_one = set(present) <= {0, 1} and all(meanings.get(code, code) == code for code in present)
-    is_binary = set(meanings.values()) == {0, 1} or len(present) == 2
+    answers = [code for code in present if not _NO_ANSWER.search(plain_name(labels.get(code, "")))]
+    is_binary = set(meanings.values()) == {0, 1} or 2 in (len(present), len(answers))
     if is_binary and not is_zero_or_one:
-        event = next((code for code in present if meanings.get(code) == 1), present[-1])
+        event = next((code for code in present if meanings.get(code) == 1), (answers or present)[-1])
         choice = f"{codes.name}={labels.get(event, f'{event:.15g}')}"
         raise DataError(
             f"{found}, which are neither amounts nor only yes and no. Set any that stand for no answer to missing, "

@@ -108,3 +108,8 @@ def test_pairs_say_that_base_weights_only_break_ties():
 def test_pairs_that_gaps_rule_out_say_why():
     with pytest.raises(InfeasibleError, match="weighted too, because some of its rows have a gap"):
         (Space.lipschitz() @ Weights.subset(n1)).solve(Study(with_gaps(), "t", "x", observed="y"))
+
+
+def test_a_flag_in_place_of_a_column_with_gaps_is_warned_of():
+    with pytest.warns(EdnmWarning, match="'seen' has no gaps"):
+        Study(with_gaps().assign(seen=lambda f: f.y.notna()), "t", "x", observed="seen")

@@ -13,10 +13,11 @@ from scipy import stats
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.cluster import KMeans
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 from threadpoolctl import threadpool_info
 from two_covariates import EVEN, NEAREST, solved, table
 
@@ -42,6 +43,26 @@ def sites(count=20, noise=0.0, seed=0):
 def test_clusters_that_are_a_covariate_keep_the_estimate(adjust, target):
     match = LINEAR.targeting(target).solve(Study(sites(), "t", "site"))
     assert match.estimate("y", adjust=adjust, cluster="site").value == approx(2, abs=1e-6)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(160) // 2, np.arange(160) % 23], ids=["none", "nested", "crossed"])
+@pytest.mark.parametrize("adjust", [LinearRegression(), DecisionTreeRegressor()], ids=str)
+def test_so_do_small_levels_of_a_factor_under_any_clusters_and_seed(adjust, cluster):
+    match = LINEAR.solve(Study(sites(), "t", "site"))
+    assert [match.estimate("y", adjust=adjust, cluster=cluster, seed=seed).value for seed in (1, 2)] == approx([2, 2])
+
+
+def test_small_levels_leave_the_standard_error_of_the_noise():
+    match = LINEAR.solve(Study(sites(120, noise=1), "t", "site"))
+    for cluster in (None, np.arange(960) // 2):
+        found = match.estimate("y", adjust=Ridge(), cluster=cluster)
+        assert found.se == approx(np.linalg.norm(match.weights), rel=0.15)
+
+
+def test_a_ratio_of_codes_is_warned_of():
+    frame = table()
+    with pytest.warns(EdnmWarning, match="ratio of mean codes"):
+        solved(NEAREST, frame).estimate(2 - frame.event, scale="ratio")
 
 
 @pytest.mark.parametrize("adjust", [None, "linear"])
