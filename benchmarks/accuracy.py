@@ -8,15 +8,13 @@ from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
+import coverage_table
 import numpy as np
 import pandas as pd
 from designs import SHAPES, kang_schafer, simulated
 from joblib import Parallel, delayed
-from scipy.special import expit
 
-from ednm_dsl import Model, Space, Study, Weights
-
-MEANS = Space.linear() @ Weights.probability()
+from ednm_dsl import Model, Study
 
 
 def _quietly(function, *arguments):
@@ -83,34 +81,11 @@ def linear():
         )
 
 
-def _covered(seed, n=600):
-    random = np.random.default_rng(seed)
-    frame = pd.DataFrame(random.normal(size=(n, 2)), columns=["a", "b"]).assign(site=random.integers(40, size=n))
-    shared, lean = random.normal(size=(2, 40))[:, frame.site]
-    frame["t"] = t = random.random(n) < expit(frame.a / 2 + lean - 0.3)
-    study, noise = Study(frame, "t", ["a", "b"]), random.normal(size=n)
-    att, ate = MEANS.solve(study), MEANS.targeting("ATE").solve(study)
-    risk = (0.08 + 0.015 * frame.b).clip(0.01) * np.where(t, 1.5, 1)
-    varying, clustered = frame.a + t * (1 + 2 * frame.b) + noise, frame.a + t + shared + noise
-    found = {
-        "population, ATE": (ate.estimate(varying, population=True), 1),
-        "population, ATT": (att.estimate(varying, population=True), 1),
-        "population, ATE, adjusted": (ate.estimate(varying, population=True, adjust="linear"), 1),
-        "  the same without population=True": (ate.estimate(varying), 1),
-        "40 clusters": (att.estimate(clustered, cluster="site"), 1),
-        "40 clusters, adjusted": (att.estimate(clustered, cluster="site", adjust="linear"), 1),
-        "  the same without cluster=": (att.estimate(clustered), 1),
-        "risk ratio, 10% outcome": (ate.estimate(random.random(n) < risk, scale="ratio"), 1.5),
-    }
-    return {name: estimate.interval[0] <= truth <= estimate.interval[1] for name, (estimate, truth) in found.items()}
-
-
 def coverage():
-    print(
-        "Coverage in 1,000 studies (%)",
-        (100 * each(_covered, product(range(1000))).mean()).to_string(float_format="%.1f"),
-        sep="\n",
-    )
+    print("Coverage in 1,000 studies (%)")
+    for design in coverage_table.DESIGNS:
+        found = each(coverage_table.covered, product([design], range(1000)))
+        print((100 * found.mean()).to_string(float_format="%.1f"), flush=True)
 
 
 def hard():
