@@ -30,3 +30,11 @@ def test_an_unbounded_direction_need_be_balanced_only_to_a_solvers_accuracy(norm
     expected = approx(error, abs=1e-6) if abs(miss) < 1e-7 else np.inf
     assert largest_bias(binding.statement.ball, binding.arms[0].view, instance.signed(weights)) == expected
     assert objective_at(instance, weights) == expected
+
+
+def test_each_stratum_has_a_free_level_of_its_own():
+    space, data = Space.features(lambda X: X).within("site"), line([0, 0], [0, 0], site=list("abab"))
+    binding = bind(space, Target(), data)
+    ball, view = binding.statement.ball, binding.arms[0].view
+    assert largest_bias(ball, view, np.array([0.5, 0.5, -0.5, -0.5])) == approx(0, abs=1e-7)
+    assert largest_bias(ball, view, np.array([0.5, 0.5, -0.6, -0.4])) == np.inf
