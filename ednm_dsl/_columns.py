@@ -27,7 +27,8 @@ _NO_DOUBT = (*_ZERO_OR_ONE, {"control": 0, "treated": 1})
 
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     if isinstance(name, str) and frame.columns.inferred_type == "string" and frame.columns.is_unique and name in frame:
-        return frame[name]  # A search through thousands of names, for each of them, would take a minute.
+        # A search through thousands of names, for each of them, would take a minute.
+        return plain_series(frame[name])
     hits = [k for k, other in enumerate(frame.columns) if other == name or str(other) == name]
     if not hits:
         raise DataError(f"There is no column {name!r}. {suggestion(str(name), list(map(str, frame.columns)))}")
