@@ -8,7 +8,7 @@ from numba import njit
 from numba.core.caching import FunctionCache
 
 
-class _OptionalCache(FunctionCache):
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
     """Numba's cache on disk, whose failures cost only time: a full disk, a quota, or a folder that has gone."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:

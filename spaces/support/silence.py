@@ -34,6 +34,7 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         pattern.thread = None  # Another thread may have copied the list.
-        for each in (filters, warnings.filters):
+        current: Any = warnings.filters
+        for each in (filters, current):
             with suppress(ValueError):
                 each.remove(entry)
