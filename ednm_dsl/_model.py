@@ -146,7 +146,7 @@ class Model:
         derivation = derive(binding.statement, steps, shape, self.lam, whole, weighted, stated.description, has_base)
         if caution := base_only_in_ties(tasks):
             warn(caution)
-        return Program(self, binding, out, tasks, derivation)
+        return Program(self, binding, out, tasks, derivation, unmatched)
 
     @typechecked
     def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:

@@ -17,6 +17,7 @@ from ednm_dsl._analysis.result import Result
 from ednm_dsl._binding import Binding, naming, on_whole_arm
 from ednm_dsl._files import replacing
 from ednm_dsl._match import Match
+from ednm_dsl._unmatched import after_search
 from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.candidates import Clock, Effort
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
@@ -40,17 +41,26 @@ class Program:
     """What `Model.compile` returns."""
 
     def __init__(
-        self, model: Model, binding: Binding, left_out: Array, tasks: tuple[Task, ...], derivation: Derivation
+        self,
+        model: Model,
+        binding: Binding,
+        left_out: Array,
+        tasks: tuple[Task, ...],
+        derivation: Derivation,
+        unmatched: str,
     ) -> None:
         self._model, self._binding, self._left_out, self._tasks = model, binding, left_out, tasks
         self._derivation, self._emitted = derivation, dict[Task, "Emitted"]()
+        self._unmatched = unmatched
         # The arms differ at most in whether their sizes make a flow whole.
         self._kind = max((kind_of(task.instance) for task in tasks), key=lambda kind: kind.startswith("MI"))
 
     def _regularized(self, lam: float) -> Program:
         """The same program to solve under another penalty, without binding and dropping again."""
         tasks = tuple(replace(task, instance=replace(task.instance, lam=lam)) for task in self._tasks)
-        return Program(self._model.regularized(lam), self._binding, self._left_out, tasks, self._derivation)
+        return Program(
+            self._model.regularized(lam), self._binding, self._left_out, tasks, self._derivation, self._unmatched
+        )
 
     @property
     def kind(self) -> str:
@@ -120,7 +130,7 @@ class Program:
         solutions, arms = [], len(self._tasks)
         for done, task in enumerate(self._tasks):
             own = effort if arms == 1 else replace(effort.share(1 / (arms - done)), tolerance=effort.tolerance / arms)
-            with naming(task.arm, self._binding):
+            with after_search(self._unmatched), naming(task.arm, self._binding):
                 if solver == "auto":
                     solutions.append(solve_auto(task.instance, own, progress))
                 else:

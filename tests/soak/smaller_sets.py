@@ -12,6 +12,7 @@ from random_models import Setting
 
 from ednm_dsl import EdnmError, InfeasibleError, Weights, n1
 
+SEARCH_FAILED = "search for units to drop failed"
 _SLACK = 1e-7
 
 
@@ -60,15 +61,15 @@ def check_refusal(case):
             message = str(refusal)
         else:
             return
-        if _is_excused(case):
+        if _is_excused(case, message):
             return
         for weights in smaller_sets(case):
             assert not served_by(case, weights), f"refused, though {weights} is served: {message}"
 
 
-def _is_excused(case):
-    # The search sees neither a conic rule, nor what an intersection or an unbounded ball demands.
-    if case.allowed.longest or not case.ball.is_plain:
+def _is_excused(case, message):
+    # The search sees neither a conic rule, nor what an intersection or an unbounded ball demands. It must say so.
+    if (case.allowed.longest or not case.ball.is_plain) and SEARCH_FAILED in message:
         return True
     # Where both arms are weighted, the target is never cut down to fit an arm that is too small for the set.
     setting = Setting(case.frame, case.target)

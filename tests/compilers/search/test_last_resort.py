@@ -2,6 +2,7 @@
 
 from itertools import combinations, combinations_with_replacement
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,6 @@ from pytest import approx
 from studies import line
 
 from ednm_dsl import EdnmWarning, InfeasibleError, Space, Study, Weights, n1
-from ednm_dsl._unmatched import after_search
 from ednm_dsl.compilers.programs.fixed_count import Attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
@@ -139,7 +139,11 @@ def test_a_search_that_stops_short_says_how_many_more_might_stay(monkeypatch):
 
 
 def test_a_refusal_after_dropping_does_not_pass_for_a_proof():
-    with pytest.raises(InfeasibleError, match=r"^No weights\. The search .* failed"), after_search("drop"):
-        raise InfeasibleError("No weights.")
-    with pytest.raises(InfeasibleError, match=r"^No weights\.$"), after_search("raise"):
-        raise InfeasibleError("No weights.")
+    # Any slope is allowed, so x must be balanced exactly. That takes dropping the unit at 9, which the search misses.
+    any_slope = Space.custom(lambda f, X: [f == cp.Variable() * X.x.to_numpy()])
+    model, study = any_slope @ Weights.probability(), line([1, 9], [0, 2])
+    with pytest.raises(InfeasibleError, match="search for units to drop failed"):
+        model.solve(study, unmatched="drop")
+    with pytest.raises(InfeasibleError) as refusal:
+        model.solve(study)
+    assert "search" not in str(refusal.value)
