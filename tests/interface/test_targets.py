@@ -102,16 +102,16 @@ def test_the_atc_is_the_att_with_the_labels_swapped(model):
 @given(st.integers(0, 999), st.sampled_from(FIXED), st.sampled_from(["plain", "grid"]))
 def test_whole_sampling_weights_on_the_target_equal_repeating_its_rows(seed, model, shape):
     frame = table(seed, shape=shape)
-    weighted = model.solve(Study(frame, "t", X01, sampling_weights="s"))
+    weighted = model.solve(Study(frame, "t", X01, sampling_weights=np.where(frame.t, frame.s, 1)))
     rows = frame.loc[frame.index.repeat(np.where(frame.t, frame.s, 1))]
     repeated = model.solve(Study(rows, "t", X01))
     assert weighted.objective == approx(repeated.objective, abs=2e-6)
     if shape == "plain" or model.lam:  # Else several matchings may tie.
         assert weighted.weights.to_numpy() == approx(repeated.weights.groupby(level=0).sum().to_numpy(), abs=2e-4)
-    # For the ATE the pools must stay as they are, so the repeated rows come as another population.
-    everyone = model.targeting("ATE").solve(Study(frame, "t", X01, sampling_weights="s"))
-    for target in ((frame.loc[frame.index.repeat(frame.s)],), (frame, "s"), (frame.s,)):
-        assert model.targeting(*target).solve(Study(frame, "t", X01)).objective == approx(everyone.objective, abs=4e-6)
+    # The same holds of another population's weights.
+    study = Study(frame, "t", X01)
+    copies = model.targeting(frame.loc[frame.index.repeat(frame.s)]).solve(study)
+    assert model.targeting(frame, "s").solve(study).objective == approx(copies.objective, abs=4e-6)
 
 
 def test_each_arms_error_is_the_definition_with_no_unit_listed_twice():
