@@ -49,9 +49,9 @@ class ClusterEffects:
         """None unless 0/1 columns that few units have carry a notable share of the weight."""
         X, weighted = sample.units.X, sample.units.weighted
         clusters = np.arange(len(X)) if sample.clusters is None else sample.clusters
-        sizes = {}
+        pools, sizes = [sample.seen[arm] for arm in weighted], {}
         for k in np.flatnonzero(is_binary(X)):
-            counts = [len(np.unique(clusters[rows][X[rows, k] == 1])) for rows in map(sample.seen.get, weighted)]
+            counts = [len(np.unique(clusters[rows][X[rows, k] == 1])) for rows in pools]
             if min(counts) <= _SMALL:
                 sizes[k] = sum(counts)
         group = np.zeros(len(X), dtype=int)

@@ -67,7 +67,8 @@ class _Totals:
 
     def of_residuals(self, fits: _Fits) -> Array:
         y = np.nan_to_num(self.sample.y)
-        return np.sum([self.slopes[a] * self._centred(self.sample.own_weights(a), y - fits[a]) for a in ARMS], axis=0)
+        arms = [self.slopes[arm] * self._centred(self.sample.own_weights(arm), y - fits[arm]) for arm in ARMS]
+        return np.asarray(np.sum(arms, axis=0))
 
     def of_effects(self, fits: _Fits) -> Array:
         return self._centred(self.sample.target, np.sum([self.slopes[arm] * fits[arm] for arm in ARMS], axis=0))
