@@ -40,7 +40,8 @@ class ClusterEffects:
         has_unmarked = np.bincount(clusters[rows], ~X[:, is_local][rows].any(axis=1), len(is_present)) > 0
         # Indicators made by hand leave out one level, which the others then identify.
         is_identified = is_present & ~has_unmarked if has_unmarked.sum() > 1 else is_present
-        if not np.intersect1d(*(clusters[own][is_identified[clusters[own]]] for own in sample.seen.values())).size:
+        has_both_arms = np.intersect1d(clusters[sample.seen[True]], clusters[sample.seen[False]])
+        if not is_identified[has_both_arms].any():
             return None
         return ClusterEffects(sample, is_local, (np.cumsum(is_identified) * is_identified)[clusters])
 
