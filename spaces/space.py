@@ -93,6 +93,52 @@ class Space(ABC):
 
     @staticmethod
     @typechecked
+    def splines(
+        slopes: Real | Mapping[str, Real] = 1.0,
+        *,
+        steps: Real | Mapping[str, Real] = 0.25,
+        bends: Real | Mapping[str, Real] = 0.25,
+        products: Sequence[Sequence[Any]] = (),
+        surfaces: Sequence[Sequence[Any]] = (),
+        knots: Whole | None = None,
+    ) -> Space:
+        """Sums of a slope, steps and bends in each covariate, and of products of covariates.
+
+        `Model.tune` finds the scales and the products from an outcome. Each scale is the SD that you expect of that
+        part of the outcome, over the SD of the noise.
+
+        Parameters
+        ----------
+        slopes, steps, bends : float or dict
+            The scale of each column's linear part, of its rises from knot to knot, and of its changes of slope.
+            A dict gives scales by name, and the columns that it leaves out get 0.
+        products : list of tuples
+            Each is a scale and then its factors. A factor is a column's name, for its z-score, or a tuple
+            ``(name, kind, t)``. The kinds "above" and "below" are 1 where x > t and where x ≤ t. The kinds "excess"
+            and "shortfall" are max(x − t, 0) and max(t − x, 0).
+        surfaces : list of tuples
+            Each is a scale and the names of two columns, which may then interact in any way.
+        knots : int, optional
+            How many of each column's quantiles are knots. The default is 3.5 times the fourth root of the number
+            of rows, and at most 600 over all columns.
+
+        Returns
+        -------
+        Space
+        """
+        from ednm_dsl.spaces.splines import Splines, checked_product, checked_scales, checked_surface
+
+        return Splines(
+            checked_scales(slopes, "slopes"),
+            checked_scales(steps, "steps"),
+            checked_scales(bends, "bends"),
+            tuple(map(checked_product, products)),
+            tuple(map(checked_surface, surfaces)),
+            None if knots is None else int(positive(knots, "knots")),
+        )
+
+    @staticmethod
+    @typechecked
     def features(phi: Callable[..., Any] | Sequence[Any], p: Real = 2) -> Space:
         """f = phi(X) @ β with norm ‖β‖_p. `phi` is a function, or SymPy expressions in the columns' names."""
         from ednm_dsl.spaces.stated import Stated

@@ -2,85 +2,117 @@
 
 The dual is concave and piecewise quadratic, with one piece for each set of weights strictly inside their bounds, so
 Newton's method with a line search ends after finitely many steps (Mangasarian 2002).
+
+A limit on a column's sum has a multiplier that is 0 unless the limit binds. A step moves only those that are not 0 or
+whose limit is broken, and stops where one of them returns to 0 (Lee, Battle, Raina and Ng 2007).
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.cholesky import solve_positive
 from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.support.arrays import Array
 
 _MOST_STEPS = 60
 #: The line search stops once the derivative has fallen to this share.
 _FLAT = 1e-2
 _BLOCK = 16384
+#: Multipliers of limits grow without end if no weights meet those. Weights are at most 1, so this is far enough.
+_DIVERGED = 1e6
 
 
 class RidgeDual:
     """min ‖Fᵀw − goal‖² + ridge·Σw²/base on the capped simplex.
 
-    The answer is w = clip(base·(Fy + level), 0, cap) at the y that maximises a concave dual.
+    The answer is w = clip(base·(Fy + level), 0, cap) at the y that maximises a concave dual. With `widths`, the last
+    columns of F are no part of the norm. Each of their sums must instead lie within its width of its goal.
     """
 
-    def __init__(self, features: Array, cap: float, base: Array | None = None) -> None:
+    def __init__(self, features: Any, cap: float, base: Array | None = None, widths: Array | None = None) -> None:
         n = len(features)
-        self.mean = np.ones(n) @ features / n
-        self.basis = np.ones((n, features.shape[1] + 1))
-        np.subtract(features, self.mean, out=self.basis[:, 1:])
-        spread = np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis) / n)[1:]
-        varies = spread > 1e-13 * abs(self.mean)
-        self.spread = np.where(varies, spread, np.inf)
-        self.basis /= np.append(1, self.spread)
-        self.variances = spread[varies] ** 2 if varies.any() else np.ones(1)
+        self.basis, self.mean, self.spread = _standardised(features)
+        varies = np.isfinite(self.spread)
+        self.variances = self.spread[varies] ** 2 if varies.any() else np.ones(1)
         self.cap, self.base = cap, base
         self.y = np.zeros(self.basis.shape[1])
         #: The weights before they are clipped.
         self.score = np.full(n, 1 / n) if base is None else base / base.sum()
         self.counted, self.products = np.zeros(n, dtype=bool), np.zeros((len(self.y), len(self.y)))
+        self.is_limit, self.widths = np.zeros(len(self.y), dtype=bool), np.zeros(len(self.y))
+        if widths is not None:
+            self.is_limit[-len(widths) :], self.widths[-len(widths) :] = True, widths / self.spread[-len(widths) :]
 
     def solve(self, goal: Array | float, ridge: float) -> Array:
         goal = np.append(1, (goal - self.mean) / self.spread)
-        penalty = np.append(0, np.where(np.isinf(self.spread), 1, ridge / self.spread**2))
-        inside, exact = None, False
+        penalty = np.append(0, np.where(np.isinf(self.spread), 1, ridge / self.spread**2)) * ~self.is_limit
+        piece, exact = None, False
         for _ in range(_MOST_STEPS + 2 * len(self.y)):
             weights = np.clip(self.score, 0, self.cap)
-            before, inside = inside, (self.score > 0) & (self.score < self.cap)
-            slope = goal - weights @ self.basis - penalty * self.y
+            inside = (self.score > 0) & (self.score < self.cap)
+            slope, signs = self._with_limits(goal - weights @ self.basis - penalty * self.y)
             # The dual is quadratic while the same units stay inside, and a second step there only polishes.
-            settled = before is not None and np.array_equal(before, inside)
+            before, piece = piece, np.append(inside, signs != 0)
+            settled = before is not None and np.array_equal(before, piece)
             if abs(slope).max() < 1e-14 or (settled and (exact or abs(slope).max() < 1e-11)):
                 break
-            step = self._newton_step(inside, penalty, slope)
+            step = self._newton_step(inside, penalty, slope, signs)
             change = self.basis @ step
             length = self._best_length(change, float(step @ slope + change @ weights), float(step**2 @ penalty))
-            exact = settled
+            to_zero = np.full(len(step), np.inf)
+            np.divide(-self.y, step, out=to_zero, where=step * signs < 0)
+            length, exact = min(length, to_zero.min()), settled
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
-            self.y += length * step
+            self.y = np.where(to_zero <= length, 0.0, self.y + length * step)
             self.score += length * self._times_base(change)
+            if abs(self.y[self.is_limit]).max(initial=0) > _DIVERGED:
+                break
         return rebalanced(self.score, self.cap)
+
+    def _with_limits(self, slope: Array) -> tuple[Array, Array]:
+        """The dual's slope, and for each limit the sign that its multiplier has or would take, if any."""
+        is_broken = abs(slope) > self.widths + 1e-14
+        signs = np.where(self.y != 0, np.sign(self.y), np.sign(slope) * is_broken) * self.is_limit
+        return np.where(self.is_limit & (signs == 0), 0.0, slope - signs * self.widths), signs
 
     def _times_base(self, values: Array) -> Array:
         return values if self.base is None else values * self.base
 
-    def _newton_step(self, inside: Array, penalty: Array, slope: Array) -> Array:
-        # Few units change sides between steps, so their products are added to the last matrix.
+    def _newton_step(self, inside: Array, penalty: Array, slope: Array, signs: Array) -> Array:
+        self._count(inside)
+        hessian = self.products.copy()
+        hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
+        if not self.is_limit.any():
+            return _solved(hessian, slope)
+        moves = ~self.is_limit | (signs != 0)
+        while True:
+            step = np.zeros(len(slope))
+            step[moves] = _solved(hessian[np.ix_(moves, moves)], slope[moves])
+            is_backwards = (self.y == 0) & (step * signs < 0)
+            if not is_backwards.any():
+                return step
+            moves &= ~is_backwards
+
+    def _count(self, inside: Array) -> None:
+        """Bring `products` up to date. Few units change sides between steps, so only theirs are added or taken off."""
         changed = np.flatnonzero(inside != self.counted)
         if len(changed) > inside.sum() / 2:
             self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
+        self.counted = inside
+        if isinstance(self.basis, Factored):
+            mass = np.zeros(len(inside))
+            mass[changed] = np.where(inside[changed], 1, -1)
+            self.products += self.basis.products(self._times_base(mass))
+            return
         for start in range(0, len(changed), _BLOCK):
             rows = self.basis[part := changed[start : start + _BLOCK]]
             if self.base is not None:
                 rows *= np.sqrt(self.base[part, None])
             self.products += rows.T @ (rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None])
-        self.counted, hessian = inside, self.products.copy()
-        hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
-        try:
-            return solve_positive(hessian.copy(), slope)
-        except np.linalg.LinAlgError:
-            spectrum, axes = np.linalg.eigh(hessian)
-            return np.asarray(axes @ (slope @ axes / np.maximum(spectrum, 1e-15 * spectrum[-1])))
 
     def _best_length(self, change: Array, constant: float, curvature: float) -> float:
         """The root of the dual's derivative along the step, which is piecewise linear and falling."""
@@ -105,3 +137,28 @@ class RidgeDual:
             else:
                 length = np.sqrt(low * high) if low else high / 16
         return low
+
+
+def _standardised(features: Any) -> tuple[Any, Array, Array]:
+    """Ones and the features' z-scores; their means; and their SDs, which are infinite for those that do not vary."""
+    n = len(features)
+    mean = np.ones(n) @ features / n
+    if isinstance(features, Factored):
+        variances = (features - mean).products(np.full(n, 1 / n)).diagonal()
+        # These come from sums of squares, which leave more rounding than differences do.
+        spread = np.sqrt(np.where(variances > 1e-13 * features.largest_mixtures() ** 2, variances, np.inf))
+        return ((features - mean) / spread).with_ones(), mean, spread
+    basis = np.ones((n, features.shape[1] + 1))
+    np.subtract(features, mean, out=basis[:, 1:])
+    spread = np.sqrt(np.einsum("ij,ij->j", basis, basis) / n)[1:]
+    spread = np.where(spread > 1e-13 * abs(mean), spread, np.inf)
+    basis /= np.append(1, spread)
+    return basis, mean, spread
+
+
+def _solved(hessian: Array, slope: Array) -> Array:
+    try:
+        return solve_positive(hessian.copy(), slope)
+    except np.linalg.LinAlgError:
+        spectrum, axes = np.linalg.eigh(hessian)
+        return np.asarray(axes @ (slope @ axes / np.maximum(spectrum, 1e-15 * spectrum[-1])))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, members
 
@@ -62,6 +63,9 @@ def stratum_error(term: Any) -> Any:
 
 
 def feature_matrix(value: Any) -> Any:
+    """A dense or sparse matrix, from any value that stands for features."""
+    if isinstance(value, Factored):
+        return value.toarray()
     return value.indicators() if isinstance(value, Partition) else value
 
 

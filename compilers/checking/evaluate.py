@@ -14,6 +14,7 @@ from ednm_dsl.compilers.bound.scales import typical_error
 from ednm_dsl.compilers.bound.view import View, feature_matrix, flow_distances, stratum_error
 from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, one_way_potential, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.support.arrays import Array
 
 #: The share of a feature's spread within which no weights in floating point can be told apart.
@@ -47,7 +48,8 @@ def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
         return _over_strata(term, view, a, witness)
     if isinstance(term, ex.Norm):
         matrix, _, q = ex.norm_parts(term)
-        return _norm(feature_matrix(view.values[matrix]), a, q, witness)
+        features = view.values[matrix]
+        return _norm(features if isinstance(features, Factored) else feature_matrix(features), a, q, witness)
     if ex.is_two_norm(term):
         gram, everyone = view.values[term.base.args[0]], np.arange(len(a))
         if gram.features is not None:
@@ -83,6 +85,8 @@ def _sum(values: list[Value]) -> Value:
 
 def _imbalance(matrix: Any, a: Array) -> Array:
     """Φᵀa, with 0 for each feature that is balanced but for rounding: for earnings⁴ that is hundreds."""
+    if isinstance(matrix, Factored):  # Its features are in standard units.
+        return a @ matrix
     used = np.flatnonzero(a)
     rows, mass = matrix[used], abs(a[used])
     if isinstance(matrix, np.ndarray) and len(used) and abs(a.sum()) <= _BALANCED:

@@ -17,7 +17,7 @@ from ednm_dsl.spaces.data.units import suggestion
 
 _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 20_000, 24, 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
-    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "features", "constant"]),
+    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "splines", "features", "constant"]),
     "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
     "Metric": (Metric, ["mahalanobis", "euclidean", "manhattan", "propensity", "precomputed"]),
     "Caliper": (Caliper, ["on", "unequal"]),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import feature_matrix
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.gram import MOST_FEATURES, Gram
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.support.arrays import Array
@@ -22,20 +24,29 @@ class QuadraticForm:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
-        values, term = instance.view.values, instance.error
-        if isinstance(term, ex.Norm):
-            features = _dense(feature_matrix(values[ex.norm_parts(term)[0]]))
-            self.gram = Gram(Kernel.linear(), features)
-            self.features = features if features.shape[1] <= MOST_FEATURES else None
-        else:
-            self.gram = values[term.base.args[0]]
-            self.features = self.gram.features
+        term = instance.error
+        self._value = instance.view.values[ex.norm_parts(term)[0] if isinstance(term, ex.Norm) else term.base.args[0]]
 
     @cached_property
-    def centred(self) -> Array:
+    def gram(self) -> Gram:
+        if isinstance(self._value, Gram):
+            return self._value
+        return Gram(Kernel.linear(), _dense(feature_matrix(self._value)))
+
+    @cached_property
+    def features(self) -> Any:
+        """An array or a `Factored`, or None if they are too many."""
+        if isinstance(self._value, Gram):
+            return self._value.features
+        if isinstance(self._value, Factored) and not self.instance.allowed.is_integer:
+            return self._value
+        return self.gram.points if self.gram.points.shape[1] <= MOST_FEATURES else None
+
+    @cached_property
+    def centred(self) -> Any:
         """The pool's features less the target's mean, so that the error is ‖centredᵀW‖."""
         assert self.features is not None
-        centred: Array = self.features[self.instance.pool]
+        centred = self.features[self.instance.pool]
         centred -= self.instance.target @ self.features
         return centred
 
