@@ -21,7 +21,7 @@ from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
 from ednm_dsl.compilers.engines.integer.largest import asks_for_largest, largest_subset
 from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search, uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
-from ednm_dsl.compilers.engines.quadratic.newton import finite_features
+from ednm_dsl.compilers.engines.quadratic.newton import finite_features, has_only_bands, within_bands
 from ednm_dsl.compilers.engines.quadratic.rough_passes import rough_passes
 from ednm_dsl.compilers.engines.quadratic.spread import wide_spread
 from ednm_dsl.compilers.engines.quadratic.under_sides import kernel_under_sides
@@ -111,11 +111,22 @@ def _by_form(instance: Instance) -> Route:
                 f"integer; {_describe_proof(kind_of(instance))}"
             ),
         )
+    if has_only_bands(instance):
+        return Route(_features_in_bands, lambda: "dual Newton, because the error is a penalised 2-norm of features")
     if is_within_reach(instance) and ex.is_two_norm(instance.error):
         return Route(partial(_with_fallback, kernel_under_sides), lambda: _LOOP + _THEN_PIVOTING)
     if is_within_reach(instance):
         return Route(partial(_with_fallback, restrict_and_price), lambda: _LOOP)
     return Route(_whole, partial(_describe_cvxpy, instance))
+
+
+def _features_in_bands(instance: Instance, effort: Effort) -> Iterator[Candidate]:
+    """The loop takes over where Newton's method has no proof, as when no weights meet the limits."""
+    for found in within_bands(QuadraticForm(instance), effort):
+        yield found
+        if instance.gap(found.objective, found.bound) <= effort.tolerance:
+            return
+    yield from _with_fallback(restrict_and_price, instance, effort)
 
 
 def _integer(instance: Instance, effort: Effort) -> Iterator[Candidate]:

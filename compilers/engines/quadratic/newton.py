@@ -15,7 +15,13 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
 from ednm_dsl.compilers.algorithms.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
+from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
+from ednm_dsl.spaces.data.factored import Factored
+from ednm_dsl.spaces.data.gram import MOST_FEATURES
+from ednm_dsl.spaces.support.arrays import Array
 
 _RIDGE_STEP = 30
 #: Weights that move less than this in a step have reached the end of the path.
@@ -40,7 +46,7 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         candidate = form.candidate(weights, *form.slope(weights), "dual Newton")
         if ridge == instance.lam:  # The dual's own point bounds better than a residual full of rounding.
             beta = -ridge * dual.y[1:] / dual.spread
-            squared = lowest(2 * form.centred @ beta, instance.allowed.cap, ridge, instance.base) - float(beta @ beta)
+            squared = lowest(form.centred @ (2 * beta), instance.allowed.cap, ridge, instance.base) - float(beta @ beta)
             candidate = replace(candidate, bound=max(candidate.bound, max(squared, 0) ** 0.5))
         gap = instance.gap(candidate.objective, candidate.bound)
         if best is not None and best_gap <= effort.tolerance and gap > max(10 * best_gap, 1e-12):
@@ -52,3 +58,45 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         if ridge == instance.lam or (still and gap <= 1e-3 * effort.tolerance) or ridge < _LEAST_RIDGE * smallest:
             return
         earlier = on_path
+
+
+def has_only_bands(instance: Instance) -> bool:
+    """Whether `within_bands` serves: a penalised 2-norm of dense or factored features, under limits on some means."""
+    allowed, term = instance.allowed, instance.error
+    if not (instance.lam and allowed.bands and isinstance(term, ex.Norm) and ex.is_two_norm(term)):
+        return False
+    features = instance.view.values[ex.norm_parts(term)[0]]
+    is_few = isinstance(features, np.ndarray) and features.shape[1] <= MOST_FEATURES
+    return (is_few or isinstance(features, Factored)) and not (allowed.rules or allowed.is_integer)
+
+
+def within_bands(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
+    """Nothing if the limits cannot be met. They are often slack, so the answer without them is tried first."""
+    instance = form.instance
+    allowed, lam = instance.allowed, instance.lam
+
+    def is_allowed(weights: Array) -> bool:
+        return max(side.excess(weights) for side in allowed.linear_sides) <= ROUNDING
+
+    *_, free = finite_features(form, effort)
+    if is_allowed(free.weights):
+        yield free
+        return
+    limited = np.hstack([band.matrix for band in allowed.bands])
+    widths = np.concatenate([np.full(band.matrix.shape[1], band.width) for band in allowed.bands])
+    columns = form.centred.beside(limited) if isinstance(form.centred, Factored) else np.hstack([form.centred, limited])
+    dual = RidgeDual(columns, allowed.cap, instance.base, widths)
+    ridge = np.inf
+    while ridge > lam:
+        ridge = max(min(ridge, len(instance.pool) * dual.variances.max()) / _RIDGE_STEP, lam)
+        weights = dual.solve(0.0, ridge)
+        if not is_allowed(weights):
+            return
+    # A feature that is constant in the pool has no multiplier, and its best one is its imbalance.
+    multipliers = np.where(np.isinf(dual.spread), dual.mean, -lam * dual.y[1:] / dual.spread)
+    beta, prices = np.split(multipliers, [-len(widths)])
+    squared = (
+        lowest(columns @ (2 * multipliers), allowed.cap, lam, instance.base) - beta @ beta - 2 * widths @ abs(prices)
+    )
+    objective = instance.penalised(form.slope(weights)[0] ** 0.5, weights)
+    yield Candidate(weights, objective, max(float(squared), 0) ** 0.5, "dual Newton")
