@@ -7,11 +7,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
+from typing import Any
 
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 
 _QUIET_SECONDS = 2.0
+#: A solve's bar counts the digits of its gap, up to this many.
+_DIGITS = 6
 
 
 def _is_interactive() -> bool:
@@ -19,47 +22,59 @@ def _is_interactive() -> bool:
 
 
 @contextmanager
-def watching(instance: Instance, progress: bool | None) -> Iterator[Callable[[Candidate], None] | None]:
-    """A function to call with each better candidate. By default only long, interactive solves show anything."""
+def _bar(layout: str, total: float, progress: bool | None) -> Iterator[Any]:
+    """A bar whose clock runs on between updates, and which says when Numba compiles. None if nothing is shown."""
     if not (_is_interactive() if progress is None else progress):
         yield None
         return
+    from numba.core.event import install_recorder
     from tqdm import tqdm
 
-    layout = "matching |{bar:20}| {elapsed}{postfix}"
     delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(total=6, bar_format=layout, delay=delay, leave=bool(progress), miniters=0) as bar:
+    shown = tqdm(total=total, bar_format=layout + "{desc}", delay=delay, leave=bool(progress), miniters=0)
+    with shown as bar, install_recorder("numba:compile") as compilations:
+        done = Event()
+
+        def tick() -> None:
+            while not done.wait(0.5):
+                is_compiling = sum(1 if event.is_start else -1 for _, event in list(compilations.buffer)) > 0
+                bar.set_description_str(" (compiling, on first use only)" if is_compiling else "", refresh=False)
+                bar.update(0)
+
+        ticker = Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield bar
+        finally:
+            done.set()
+            ticker.join()
+            bar.set_description_str("", refresh=False)
+
+
+@contextmanager
+def watching(instance: Instance, progress: bool | None) -> Iterator[Callable[[Candidate], None] | None]:
+    """A function to call with each better candidate."""
+    with _bar("matching |{bar:20}| {elapsed}{postfix}", _DIGITS, progress) as bar:
 
         def watch(best: Candidate) -> None:
             gap = instance.gap(best.objective, best.bound)
             bar.set_postfix_str(f"objective {best.objective:.6g}, gap {gap:.1e}", refresh=False)
-            # The bar counts the digits of the gap.
-            bar.update(-math.log10(min(max(gap, 1e-6), 1)) - bar.n)
+            bar.update(-math.log10(min(max(gap, 10.0**-_DIGITS), 1)) - bar.n)
 
-        def tick() -> None:
-            while not done.wait(0.5):
-                bar.update(0)
-
-        done, ticker = Event(), Thread(target=tick, daemon=True)
-        ticker.start()
-        try:
-            yield watch
-        finally:
-            done.set()
-            ticker.join()
+        yield None if bar is None else watch
 
 
 @contextmanager
 def counting(what: str, total: int, progress: bool | None) -> Iterator[Callable[[], object]]:
-    """A function to call after each of `total` steps."""
-    from tqdm import tqdm
+    """A function to call after each of at most `total` steps."""
+    with _bar(what + " |{bar:20}| {elapsed}", total, progress) as bar:
+        yield (lambda: None) if bar is None else (lambda: bar.update(min(1, total - bar.n)))
+        if bar is not None:
+            bar.update(total - bar.n)
 
-    layout, is_shown = what + " |{bar:20}| {elapsed}", _is_interactive() if progress is None else progress
-    with tqdm(
-        total=total,
-        bar_format=layout,
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=bool(progress),
-        disable=not is_shown,
-    ) as bar:
-        yield bar.update
+
+@contextmanager
+def waiting(what: str, progress: bool | None) -> Iterator[None]:
+    """For work whose steps cannot be counted."""
+    with _bar(what + " {elapsed}", 1, progress):
+        yield
