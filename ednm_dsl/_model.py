@@ -14,13 +14,14 @@ from ednm_dsl._frontier import Frontier
 from ednm_dsl._match import Match
 from ednm_dsl._outcome import outcome_name
 from ednm_dsl._program import Program
-from ednm_dsl._recommended import recommendation
+from ednm_dsl._recommended import BLIND_LAM, blind_space, can_tune
 from ednm_dsl._study import Study
 from ednm_dsl._target import Target
 from ednm_dsl._tasks import tasks_for
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.checking.evaluate import evaluate
+from ednm_dsl.compilers.search.progress import waiting
 from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.expressions import SharedTransport
@@ -66,15 +67,18 @@ class Model:
         return replace(self, lam=positive(lam, "lam", or_zero=True))
 
     @typechecked
-    def tune(self, study: Study, outcome: Any, *, seed: Whole = 0, relevance: bool = False) -> Model:
-        """The model whose bandwidths, multipliers and `lam` best explain the outcomes of the arms that are weighted.
+    def tune(
+        self, study: Study, outcome: Any, *, seed: Whole = 0, relevance: bool = False, progress: bool | None = None
+    ) -> Model:
+        """The model whose scales, bandwidths and `lam` best explain the outcomes of the arms that are weighted.
 
-        With `relevance`, each kernel also gets a scale for each covariate. All maximise a Gaussian process's marginal
-        likelihood, on at most 1,000 units an arm, drawn with `seed`. `tuned_on` records that an outcome was read.
+        `Space.splines` is tuned on all their units, and gains products. Other spaces are tuned on at most 1,000 units
+        an arm, drawn with `seed`. With `relevance`, each kernel also gets a scale for each covariate. All maximise a
+        marginal likelihood. `tuned_on` records that an outcome was read.
         """
         units = population_for(self._target, study, needs_of(self.space))[1].units
         y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
-        space, lam = tuned(self.space, units, y, int(seed), relevance)
+        space, lam = tuned(self.space, units, y, int(seed), relevance, progress)
         return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
 
     def _having_read(self, outcome: Any, arms: tuple[bool, ...]) -> Model:
@@ -84,7 +88,13 @@ class Model:
     @staticmethod
     @typechecked
     def recommended(
-        study: Study, outcome: Any = None, *, target: Any = "ATT", weights: Any = None, seed: Whole = 0
+        study: Study,
+        outcome: Any = None,
+        *,
+        target: Any = "ATT",
+        weights: Any = None,
+        seed: Whole = 0,
+        progress: bool | None = None,
     ) -> Model:
         """The model that we would use for `target` and `weights`, as in `targeting`.
 
@@ -94,16 +104,19 @@ class Model:
         population = aim.bind(study)
         units = population.units
         y = None if outcome is None else study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
-        space, lam, is_tuned = recommendation(population, y, int(seed))
-        model = Model(space, Weights.probability(), lam, _target=aim)
-        return model._held_in_balance(study, units)._having_read(outcome, units.weighted) if is_tuned else model
+        if y is None or not can_tune(units, y):
+            return Model(blind_space(population), Weights.probability(), BLIND_LAM, _target=aim)
+        space, lam = tuned(Space.splines(), units, y, int(seed), False, progress)
+        model = Model(space, Weights.probability(), lam, _target=aim)._having_read(outcome, units.weighted)
+        with waiting("checking the balance", progress):
+            return model._held_in_balance(study, units)
 
     def _held_in_balance(self, study: Study, units: Units) -> Model:
         """Tuning neglects weak predictors, which readers still want balanced. So demand it, where the arms allow."""
         rule = Weights.balanced(list(dict.fromkeys(units.sources)), BALANCED)
         try:
             with silenced():  # The user's own solve will warn.
-                evenest = replace(self, space=Space.constant(), weights=rule).solve(study, progress=False)
+                evenest = replace(self, space=Space.constant(), weights=rule, lam=1.0).solve(study, progress=False)
         except (InfeasibleError, SolverError):
             return self
         is_spread = all(evenest.arms[ARM_NAMES[arm]].ess >= FEWEST_EFFECTIVE for arm in units.weighted)

@@ -62,7 +62,6 @@ class Process:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    deviance: float
     #: For each process: its kernel's multiplier over the noise's variance, and its scales.
     variances: Array
     scales: list[Array]
@@ -101,7 +100,7 @@ def fitted(processes: Sequence[Process], samples: Sequence[Sample]) -> Fit:
             options={"maxfun": _MOST_STEPS, "ftol": _FLAT},
         )
     logs, *scales = np.split(found.x, ends[:-1])
-    return Fit(found.fun + offset + 2 * n, np.exp(logs) / sizes, [np.exp(own) for own in scales])
+    return Fit(np.exp(logs) / sizes, [np.exp(own) for own in scales])
 
 
 def _deviance(

@@ -13,12 +13,16 @@ from dataclasses import replace
 import numpy as np
 
 from ednm_dsl._analysis.likelihood import Sample
+from ednm_dsl._analysis.spline_search import ROUNDS
 from ednm_dsl._analysis.tune_parts import tuned_parts
+from ednm_dsl._analysis.tune_splines import LAM, tuned_splines
+from ednm_dsl.compilers.search.progress import counting, waiting
 from ednm_dsl.spaces.algebra import Multiple, On
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
 from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.splines import Splines
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, warn
 from ednm_dsl.spaces.support.resources import one_blas_thread
@@ -28,27 +32,44 @@ _STRETCHES = np.linspace(math.log(1 / 32), math.log(32), 11)
 _PENALTIES = np.linspace(math.log(1e-8), math.log(1e4), 29)
 
 
-def tuned(space: Space, units: Units, y: Array, seed: int, relevance: bool) -> tuple[Space, float]:
-    lone, samples = space, samples_of(units, y, seed)
+def tuned(
+    space: Space, units: Units, y: Array, seed: int, relevance: bool, progress: bool | None
+) -> tuple[Space, float]:
+    lone, arms = space, _with_outcomes(units, y)
     while isinstance(lone, On | Multiple):
         lone = lone.space
-    if relevance or not isinstance(lone, Rkhs):
-        return tuned_parts(space, units, samples, relevance)[:2]
-    with one_blas_thread():
-        return _tuned(space, units, samples)
+    if isinstance(lone, Splines):
+        with counting("tuning", ROUNDS, progress) as tick:
+            return _with_splines_tuned(space, units, y, arms, tick), LAM
+    drawn = [np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS] for rows in arms]
+    samples = [(rows, y[rows] - y[rows].mean()) for rows in drawn]
+    with waiting("tuning", progress):
+        if relevance or not isinstance(lone, Rkhs):
+            return tuned_parts(space, units, samples, relevance)
+        with one_blas_thread():
+            return _tuned(space, units, samples)
 
 
-def samples_of(units: Units, y: Array, seed: int) -> list[Sample]:
-    samples = []
+def _with_splines_tuned(space: Space, units: Units, y: Array, arms: list[Array], tick: Callable[[], object]) -> Space:
+    if isinstance(space, On):
+        return replace(space, space=_with_splines_tuned(space.space, units.on(space.columns), y, arms, tick))
+    if isinstance(space, Multiple):
+        return _with_splines_tuned(space.space, units, y, arms, tick)
+    assert isinstance(space, Splines)
+    return tuned_splines(space, units, y, arms, tick)
+
+
+def _with_outcomes(units: Units, y: Array) -> list[Array]:
+    """For each weighted arm, its units that have an outcome."""
+    arms = []
     for treated in units.weighted:
         rows, who = np.flatnonzero(units.pool(treated) & np.isfinite(y)), "treated units" if treated else "controls"
         if len(rows) < 3 or np.ptp(y[rows]) == 0:
             raise DataError(f"Tuning needs at least 3 {who} whose outcomes are known and differ. Set lam yourself.")
         if lacking := int(units.pool(treated).sum()) - len(rows):
             warn(f"{lacking} {who} have no outcome, so tuning used the other {len(rows)}.")
-        rows = np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS]
-        samples.append((rows, y[rows] - y[rows].mean()))
-    return samples
+        arms.append(rows)
+    return arms
 
 
 def _tuned(space: Space, units: Units, samples: list[Sample]) -> tuple[Space, float]:

@@ -41,15 +41,15 @@ def useful_pool(units: Units) -> int:
     return min(min(sizes[treated], _EACH * sizes[not treated]) for treated in units.weighted)
 
 
-def tuned_parts(space: Space, units: Units, samples: Sequence[Sample], relevance: bool) -> tuple[Space, float, float]:
-    """The space, lam, and the deviance."""
+def tuned_parts(space: Space, units: Units, samples: Sequence[Sample], relevance: bool) -> tuple[Space, float]:
+    """The space and lam."""
     parts = _Parts(relevance, useful_pool(units))
     rebuild = parts.added(space, units, None)
     if relevance and not any(process.by_column for process in parts.processes):
         raise ModelError(f"relevance=True needs a Space.kernel(...) in the model, and {space!r} has none.")
     fit = fitted(parts.processes, samples)
     lam = 1 / float(fit.variances[parts.summands].max())
-    return rebuild(fit, lam), rounded(lam), fit.deviance
+    return rebuild(fit, lam), rounded(lam)
 
 
 @dataclass

@@ -1,0 +1,198 @@
+"""Which slopes, steps, bends and products an outcome has, and how large each is against the noise.
+
+The first round fits each column on its own. Each later one proposes jumps and products for what is left, lets in those
+that are well beyond chance, and moves their thresholds to where they fit best. Every round uses every row.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ednm_dsl._analysis.evidence import MOST_UPDATES, Fit, Moments, fitted, worth_adding
+from ednm_dsl._analysis.jumps import with_steps_moved
+from ednm_dsl._analysis.proposals import MOST_FACTORS, Proposer, is_searched
+from ednm_dsl.spaces.data.factored import Factored
+from ednm_dsl.spaces.data.spline_basis import GROUPS, Factor, Interaction, Product, SplineBasis, Surface
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.splines import Splines
+from ednm_dsl.spaces.support.arrays import Array
+
+ROUNDS = 8
+#: The most products in all and from one round, the most that may gain a factor, and the most columns that they draw on.
+_MOST_PRODUCTS, _MOST_NEW, _MOST_PARENTS, _MOST_COLUMNS = 80, 14, 16, 100
+#: A round tries at most this many surfaces, and none once those in use have this many features.
+_NEW_SURFACES, _SURFACE_FEATURES = 2, 700
+#: To stay, any group but a slope must explain this many times what noise would.
+_DOUBT = 2.2
+#: The variance with which a surface is first tried. A column's groups are tried again with the second, over the rows.
+_START, _RETRY = 0.1, 1.0
+#: They are tried again whenever the noise's variance has fallen to this share.
+_QUIETER = 0.9
+#: A product's squared z-score must exceed by this much the best that chance would give, where each threshold counts as
+#: a choice among so many.
+_MARGIN, _THRESHOLDS = 3.0, 8
+#: A column whose steps and bends have this variance, over the rows, is offered its square and cube.
+_CURVED = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The outcomes to fit: which units they belong to, and for each its arm, from 0, and what it counts for."""
+
+    rows: Array
+    arm: Array
+    y: Array
+    weights: Array
+
+    @staticmethod
+    def of(arms: Sequence[Array], y: Array, base: Array | None) -> Outcomes:
+        """`arms` has each arm's units. Uneven base weights tell less, so they add up to their effective sample."""
+        weights = [np.ones(len(rows)) if base is None else base[rows] for rows in arms]
+        weights = [own * own.sum() / (own @ own) for own in weights]
+        rows, arm = np.concatenate(arms), np.repeat(np.arange(len(arms)), [len(rows) for rows in arms])
+        return Outcomes(rows, arm, y[rows] - y[rows[0]], np.concatenate(weights))
+
+    def moments(self, features: Factored) -> list[Moments]:
+        """`features` has a row for each outcome."""
+        return [Moments.of(features, self.y, self.weights * (self.arm == k)) for k in range(self.arm.max() + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Prior variances in units of the noise's: for each column's `GROUPS`, and for each interaction."""
+
+    additive: Array
+    interactions: dict[Interaction, float]
+    noise: float = math.inf
+
+    @staticmethod
+    def of(space: Splines, units: Units) -> Terms:
+        return Terms(space._scales(units) ** 2, {each: scale**2 for scale, each in space._interactions(units)})
+
+    @property
+    def products(self) -> dict[Product, float]:
+        return {each: variance for each, variance in self.interactions.items() if not isinstance(each, Surface)}
+
+    def including(self, more: Mapping[Any, float]) -> Terms:
+        return Terms(self.additive, {**self.interactions, **more})
+
+
+class Design:
+    """The features of every column's groups and of these interactions, with unit scales."""
+
+    def __init__(self, basis: SplineBasis, interactions: Sequence[Interaction], rows: Array) -> None:
+        self.interactions, self._shape = list(interactions), (len(basis.columns), len(GROUPS))
+        self.features = basis.features(np.ones(self._shape), [(1.0, each) for each in interactions], rows)
+        widths = [column.groups[group].shape[1] for column in basis.columns for group in GROUPS]
+        widths += [basis.width(each) for each in interactions]
+        #: Each feature's group. Each interaction is a group, and those come last.
+        self.group = np.repeat(np.arange(len(widths)), widths)
+        self._doubt = np.append(np.tile([1, _DOUBT, _DOUBT], len(basis.columns)), np.full(len(interactions), _DOUBT))
+
+    def fit(self, moments: Sequence[Moments], start: Terms, retry: bool = True, updates: int = MOST_UPDATES) -> Fit:
+        """With `retry`, each column's groups that are out get another chance."""
+        additive = np.maximum(start.additive, _RETRY / sum(arm.count for arm in moments)) if retry else start.additive
+        variances = np.append(additive, [start.interactions.get(each, 0.0) for each in self.interactions])
+        return fitted(moments, self.group, variances, self._doubt, updates)
+
+    def terms(self, fit: Fit) -> Terms:
+        additive, own = np.split(fit.variances, [math.prod(self._shape)])
+        used = {each: float(variance) for each, variance in zip(self.interactions, own, strict=True) if variance}
+        return Terms(additive.reshape(self._shape), used, fit.noise)
+
+    def place(self, product: Product) -> int:
+        """Which feature it is."""
+        return int(np.searchsorted(self.group, math.prod(self._shape) + self.interactions.index(product)))
+
+
+def searched(
+    basis: SplineBasis, outcomes: Outcomes, start: Terms, least_gain: float, tick: Callable[[], object]
+) -> Terms:
+    """The terms that explain the outcomes. It ticks after each round.
+
+    It stops when a round finds nothing new, or explains less than the share `least_gain` of what was left.
+    """
+    terms, residuals, proposer = _first_round(basis, outcomes, start)
+    tried, noise_at_retry = set(start.interactions), terms.noise
+    for _ in range(ROUNDS - 1):
+        tick()
+        products, surfaces = _proposals(proposer, terms, residuals, tried)
+        tried |= set(surfaces)
+        # A surface goes before the products, which would otherwise follow a smooth hill with a heap of corners.
+        design = Design(basis, [*terms.interactions, *surfaces, *products], outcomes.rows)
+        moments, before = outcomes.moments(design.features), terms
+        if retry := terms.noise < _QUIETER * noise_at_retry:
+            noise_at_retry = terms.noise
+        fit = design.fit(moments, terms.including(dict.fromkeys(surfaces, _START)), retry)
+        if added := _added(basis, design, fit, products, min(_MOST_NEW, _MOST_PRODUCTS - len(terms.products))):
+            fit = design.fit(moments, design.terms(fit).including(added), retry=False)
+        terms, residuals = _moved(basis, design, fit, outcomes)
+        is_slight = fit.noise > (1 - least_gain) * before.noise
+        if is_slight or design.terms(fit).interactions.keys() <= before.interactions.keys():
+            break
+        del design  # Two at once would double the memory.
+    return terms
+
+
+def _first_round(basis: SplineBasis, outcomes: Outcomes, start: Terms) -> tuple[Terms, Array, Proposer]:
+    design = Design(basis, list(start.interactions), outcomes.rows)
+    fit = design.fit(outcomes.moments(design.features), start)
+    sizes = design.terms(fit).additive.sum(axis=1)
+    leading = sorted(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS].tolist())
+    proposer = Proposer(basis, leading, outcomes.rows, outcomes.weights)
+    return *_moved(basis, design, fit, outcomes), proposer
+
+
+def _proposals(
+    proposer: Proposer, terms: Terms, residuals: Array, tried: set[Interaction]
+) -> tuple[list[Product], list[Surface]]:
+    by_size = sorted(terms.products, key=terms.products.__getitem__, reverse=True)
+    parents = [product for product in by_size if len(product) < MOST_FACTORS][:_MOST_PARENTS]
+    products, surfaces = proposer.proposals(residuals, parents)
+    # Beyond the last knot the bends are straight, where a power goes on curving.
+    curved = np.flatnonzero(terms.additive[:, 1:].sum(axis=1) * len(residuals) > _CURVED)
+    products += [(Factor(k),) * power for k in curved.tolist() for power in (2, 3)]
+    has_room = sum(map(proposer.basis.width, terms.interactions)) < _SURFACE_FEATURES
+    new = [surface for surface in surfaces if surface not in tried and has_room]
+    return [product for product in products if product not in terms.interactions], new[:_NEW_SURFACES]
+
+
+def _added(basis: SplineBasis, design: Design, fit: Fit, proposed: list[Product], most: int) -> dict[Product, float]:
+    if not proposed:
+        return {}
+    # The best of m squared z-scores that are only noise is about 2·log(m), and each further arm adds to them. As
+    # for a false discovery rate, the hurdle falls as discoveries are made (Foster and Stine 2004).
+    choices = np.array([_choices(basis, product) for product in proposed]) / (1 + len(design.terms(fit).interactions))
+    hurdles = 2 * np.log(np.maximum(choices, 1)) + _MARGIN + 2 * (len(fit.arms) - 1)
+    variances = worth_adding(fit, np.array([design.place(product) for product in proposed]), hurdles, most)
+    return {product: float(variance) for product, variance in zip(proposed, variances, strict=True) if variance}
+
+
+def _choices(basis: SplineBasis, product: Product) -> float:
+    """Among about how many products this one was the best. A power is offered only to a column that is curved."""
+    if len(set(product)) < len(product):
+        return 1.0
+    thresholds = sum(is_searched(basis, factor) for factor in product)
+    return float(max(math.comb(len(basis.columns), len(product)), 1) * _THRESHOLDS**thresholds)
+
+
+def _moved(basis: SplineBasis, design: Design, fit: Fit, outcomes: Outcomes) -> tuple[Terms, Array]:
+    """The fit's terms with their steps moved, and then its residuals, in units of the noise's SD."""
+    terms, moved, sd = design.terms(fit), dict[Interaction, float](), math.sqrt(fit.noise)
+    predictions = np.array([arm.predictions(design.features) for arm in fit.arms])
+    residuals, weights, slopes = np.zeros((3, basis.size))
+    residuals[outcomes.rows] = (outcomes.y - predictions[outcomes.arm, np.arange(len(outcomes.y))]) / sd
+    weights[outcomes.rows] = outcomes.weights
+    for each, variance in terms.interactions.items():
+        if isinstance(each, Surface):
+            moved[each] = variance
+            continue
+        coefficients = np.array([arm.coefficients[design.place(each)] for arm in fit.arms])
+        slopes[outcomes.rows] = coefficients[outcomes.arm] / (basis.spread(each) * sd)
+        moved[with_steps_moved(basis, each, slopes, residuals, weights)] = variance
+    return Terms(terms.additive, moved, fit.noise), residuals[outcomes.rows]
