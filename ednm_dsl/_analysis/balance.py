@@ -100,7 +100,7 @@ def _row(x: Array, spread: float, binary: bool, masses: dict[str, list[Array]], 
     aim = float(target @ x)
     row = {"mean_target": origin + aim}
     for when, (treated, controls) in masses.items():
-        (mean1, variance1), (mean0, variance0) = _moments(x, treated), _moments(x, controls)
+        (mean1, variance1), (mean0, variance0) = moments(x, treated), moments(x, controls)
         row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
         row[f"smd_{when}"] = (mean1 - mean0) / spread
         row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
@@ -115,7 +115,7 @@ def within(weights: Array, subgroup: Array) -> Array:
     return np.asarray(weights * subgroup / (weights[subgroup].sum() or np.nan))
 
 
-def _moments(x: Array, w: Array) -> tuple[float, float]:
+def moments(x: Array, w: Array) -> tuple[float, float]:
     """The weighted mean, and the variance that is unbiased under reliability weights."""
     if np.isnan(w).any():
         return np.nan, np.nan

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ednm_dsl._analysis.balance import standardised_differences
 from ednm_dsl._analysis.population import Population
+from ednm_dsl._analysis.subgroups import Imbalance, Subgrouping, worst_subgroups
+from ednm_dsl._analysis.support import unsupported
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.spaces.data.units import Units
@@ -108,6 +110,19 @@ class Result:
     def differences(self) -> pd.DataFrame:
         """Each covariate's standardised mean difference, "before", "after" and from the "target"."""
         return standardised_differences(self.population, self.weights)
+
+    @cached_property
+    def subgrouping(self) -> Subgrouping:
+        return Subgrouping(self.units)
+
+    @cached_property
+    def worst_subgroup(self) -> Imbalance | None:
+        """None if no covariate varies."""
+        return next(iter(worst_subgroups(self.subgrouping, self.population, self.weights, top=1, depth=2)), None)
+
+    @cached_property
+    def unsupported(self) -> pd.DataFrame:
+        return unsupported(self.subgrouping, self.population)
 
     @property
     def largest_smds(self) -> dict[str, float]:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from html import escape
 
 import numpy as np
 
+from ednm_dsl._analysis.digits import percent
 from ednm_dsl._analysis.population import ONE_ARM, Population
 from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.subgroups import Imbalance
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.search.ratio_slip import ratio_slip
@@ -23,11 +26,18 @@ FEWEST_EFFECTIVE = 10
 #: How many columns a warning names as the worst, and lists in a model.
 _WORST, _LISTED = 5, 12
 EVERY_COVARIATE = "list(study.X)"
+#: Units with nothing like them in the other arm are warned of from this share of the target. So many places are named.
+_NOTABLE, _PLACES = 0.02, 3
+_UNTUNED = "Model.recommended with the outcome balances what the outcome depends on."
+_TUNED = "The model balances what the outcome that it was tuned on seems to depend on, so tune it on each outcome."
+#: In a model of more characters than the first, calls of more than the second lose their arguments.
+_LONG_MODEL, _LONG_CALL = 200, 45
+_STRING_OR_BRACKET = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()]""")
 
 
 def _facts(result: Result) -> dict[str, str]:
     units, stated, total = result.units, result.stated, result.total
-    facts = {"Model": result.model, "Estimand": f"{result.estimand}: {stated.description}"}
+    facts = {"Estimand": f"{result.estimand}: {stated.description}"}
     in_target = f"{np.count_nonzero(result.population.masses):,} of {np.count_nonzero(stated.masses):,}"
     if len(units.weighted) > 1:
         facts["Target"] = f"{in_target} units"
@@ -44,6 +54,11 @@ def _facts(result: Result) -> dict[str, str]:
     facts["Balance"] += f" ({after.idxmax()})" * bool(after.max() >= 5e-4)
     if len(units.weighted) > 1:
         facts["Balance"] += f"; each arm within {result.differences['target'].abs().max():.3f} of the target"
+    if worst := result.worst_subgroup:
+        facts["Subgroups"] = f"{_shares(worst)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
+    if len(result.unsupported):
+        facts["Overlap"] = _unsupported(result)
+    facts["Model"] = _briefly(result.model)
     facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(units.weighted) > 1 and result.error:
         facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
@@ -51,6 +66,42 @@ def _facts(result: Result) -> dict[str, str]:
         facts["Objective"] = f"{total.objective:.6g}"
     facts["Status"] = f"{result.status}: lower bound {total.lower_bound:.6g}, gap {result.gap:.1e}, by {result.solver}"
     return facts
+
+
+def _shares(worst: Imbalance) -> str:
+    if abs(worst.difference) < 5e-4:
+        return "every share is the target's"
+    arm = "controls" if worst.arm == "control" else worst.arm
+    return (
+        f"least balanced is {worst.subgroup}, with {percent(worst.share)} of the weighted {arm} "
+        f"and {percent(worst.target_share)} of the target"
+    )
+
+
+def _unsupported(result: Result) -> str:
+    found = result.unsupported
+    places = found["where"].value_counts().index
+    where = "; ".join(places[:_PLACES]) + ("; and elsewhere" if len(places) > _PLACES else "")
+    who = "1 unit has nothing like it" if len(found) == 1 else f"{len(found):,} units have nothing like them"
+    return (
+        f"{who} in the other arm ({percent(found.share.sum())} of the target): {listing(found.index, 5)}. See {where}"
+    )
+
+
+def _briefly(model: str) -> str:
+    """A long model, without the long lists of arguments."""
+    if len(model) <= _LONG_MODEL:
+        return model
+    text, opened, end = "", [], 0
+    for token in _STRING_OR_BRACKET.finditer(model):
+        text, end = text + model[end : token.end()], token.end()
+        if token[0] == "(":
+            opened.append(len(text))
+        elif token[0] == ")" and opened:
+            start = opened.pop()
+            if len(text) - start > _LONG_CALL and text[start - 2 : start - 1].isalpha():
+                text = text[:start] + "...)"
+    return f"{text}{model[end:]}".rsplit("  # tuned on", 1)[0] + "; match.model has it in full"
 
 
 def _base_weights(population: Population) -> str:
@@ -128,6 +179,16 @@ def _how_to_spread(instance: Instance, result: Result) -> str:
 def cautions(result: Result) -> list[str]:
     kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
     notes = _imbalance(result)
+    if (worst := result.worst_subgroup) and worst.is_beyond_chance:
+        notes.append(
+            f"A subgroup is out of balance, well beyond chance: the {_shares(worst)}. If the outcome differs there, "
+            f"the estimate is biased. {_TUNED if result.tuned_on else _UNTUNED}"
+        )
+    if result.unsupported.share.sum() >= _NOTABLE:
+        notes.append(
+            f"{percent(result.unsupported.share.sum())} of the target has nothing like it in the other arm, so that "
+            'part of the effect is extrapolated. Leave out match.unsupported, or use the target "ATO".'
+        )
     if result.stated.role == "one arm":
         notes.append(ONE_ARM)
     if caution := base_only_in_ties(result.tasks):

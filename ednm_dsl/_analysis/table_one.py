@@ -1,0 +1,41 @@
+"""The first table of a paper: who is in each arm, before and after weighting."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ednm_dsl._analysis.balance import moments, standardised_differences, within
+from ednm_dsl._analysis.digits import to_precision
+from ednm_dsl._analysis.population import Population
+from ednm_dsl.spaces.data.scaling import is_binary
+from ednm_dsl.spaces.support.arrays import Array
+
+_ARMS = {"Treated": True, "Controls": False}
+
+
+def table_one(population: Population, weights: Array) -> pd.DataFrame:
+    """Every cell is text."""
+    units, differences = population.units, standardised_differences(population, weights)
+    known = [units.known_in(name) for name in units.names]
+    binary = [bool(is_binary(x[own])) for x, own in zip(units.X.T, known, strict=True)]
+    columns = {"Statistic": ["n", "n", *("n (%)" if is_flag else "mean (SD)" for is_flag in binary)]}
+    for when in ("before", "after"):
+        for name, treated in _ARMS.items():
+            own = units.before(treated) if when == "before" else weights * units.arm(treated)
+            cells = [_cell(x, own, *facts) for x, *facts in zip(units.X.T, known, binary, strict=True)]
+            columns[f"{name} {when}"] = [f"{np.count_nonzero(own):,}", f"{1 / (own @ own):,.1f}", *cells]
+        columns[f"SMD {when}"] = ["", "", *("" if np.isnan(smd) else f"{smd:z.3f}" for smd in differences[when])]
+    return pd.DataFrame(columns, pd.Index(["Units", "Effective sample", *units.names], name="covariate"))
+
+
+def _cell(x: Array, weights: Array, known: Array, binary: bool) -> str:
+    """A count is the weighted share of the units that have weight and a value."""
+    mean, variance = moments(x - x[0], within(weights, known))
+    if np.isnan(mean):
+        return ""
+    mean += x[0]
+    if binary:
+        return f"{mean * np.count_nonzero(weights * known):z,.0f} ({100 * mean:z.1f})"
+    spread = float(x[known].std())
+    return f"{to_precision(mean, spread, 3)} ({to_precision(np.sqrt(variance), spread, 3)})"
