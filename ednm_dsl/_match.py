@@ -10,12 +10,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ednm_dsl._analysis.balance import balance_table
-from ednm_dsl._analysis.estimate import Estimate, Question, estimate
+from ednm_dsl._analysis.effect import Estimate
+from ednm_dsl._analysis.estimate import Question, estimate
 from ednm_dsl._analysis.matched_data import added_columns, with_columns
 from ednm_dsl._analysis.pairs import pairs_table
 from ednm_dsl._analysis.plots import draw
+from ednm_dsl._analysis.population import Population
 from ednm_dsl._analysis.result import ArmFigures, Result
+from ednm_dsl._analysis.spline_regression import lone_splines
+from ednm_dsl._analysis.subgroups import as_table, worst_subgroups
 from ednm_dsl._analysis.summary import summary_html, summary_text
+from ednm_dsl._analysis.table_one import table_one
 from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._binding import unit_column
 from ednm_dsl._clusters import cluster_codes
@@ -23,8 +28,8 @@ from ednm_dsl._outcome import outcome_name
 from ednm_dsl._study import Study
 from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
-from ednm_dsl.spaces.support.arrays import Array, Real, Whole
-from ednm_dsl.spaces.support.errors import DataError
+from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
+from ednm_dsl.spaces.support.errors import DataError, ModelError
 
 if TYPE_CHECKING:
     from ednm_dsl._model import Model
@@ -143,9 +148,18 @@ class Match:
         result = self._result
         y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
         clusters = None if cluster is None else cluster_codes(cluster, self._study._frame, result, population)
-        bound = None if norm is None else float(norm)
         asked = Question(
-            float(level), bound, scale, adjust, population, clusters, int(seed), progress, outcome_name(outcome)
+            level=float(level),
+            norm=None if norm is None else float(norm),
+            scale=scale,
+            adjust=adjust,
+            population=population,
+            clusters=clusters,
+            seed=int(seed),
+            progress=progress,
+            outcome=outcome_name(outcome),
+            treatment=str(self._study._treatment),
+            splines=lone_splines(self._model.space),
         )
         return estimate(result, y, asked)
 
@@ -156,8 +170,7 @@ class Match:
         `terms` adds columns of the frame or SymPy expressions. With `by`, a column, the index has its subgroups first.
         """
         population, weights = self._result.population, self._result.weights
-        every = [*population.units.names, *self._model.weights._terms, *listed_terms(() if terms is None else terms)]
-        wider = replace(population, units=on_terms(self._study, population, dict.fromkeys(every)))
+        wider = self._with_terms(terms)
         if by is None:
             return self._named(balance_table(wider, weights))
         codes, levels = pd.factorize(unit_column(self._study, population, by), sort=True, use_na_sentinel=False)
@@ -165,6 +178,59 @@ class Match:
             raise DataError(f"{by!r} has {len(levels):,} values. Group them into at most {_MOST_SUBGROUPS} subgroups.")
         tables = [balance_table(wider, weights, codes == k) for k in range(len(levels))]
         return self._named(pd.concat(tables, keys=list(levels), names=[by]))
+
+    def _with_terms(self, terms: Term | Iterable[Term] | None) -> Population:
+        population = self._result.population
+        every = [*population.units.names, *self._model.weights._terms, *listed_terms(() if terms is None else terms)]
+        return replace(population, units=on_terms(self._study, population, dict.fromkeys(every)))
+
+    @typechecked
+    def table(self, terms: Term | Iterable[Term] | None = None) -> pd.DataFrame:
+        """The Table 1 of a paper: counts, mean (SD) or n (%), and SMDs, before and after weighting.
+
+        Parameters
+        ----------
+        terms : str, SymPy expression or list of those, optional
+            Further columns of the frame, or formulas in them, to describe beside the covariates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its cells are text, ready for `to_csv`, `to_latex` or `to_excel`. A weighted n is the weighted share of the
+            units that have weight.
+        """
+        return self._named(table_one(self._with_terms(terms), self._result.weights))
+
+    @typechecked
+    def worst_subgroups(self, top: Whole = 5, depth: Whole = 2) -> pd.DataFrame:
+        """The subgroups whose shares differ most between a weighted arm and the target.
+
+        Parameters
+        ----------
+        top : int
+            How many to list. Each column or pair of columns appears at most once an arm.
+        depth : 1 or 2
+            How many columns may define a subgroup. One column is cut at every value, and two at 31 quantiles each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `subgroup` as a rule, the weighted `arm`, its `share` there and its `target_share`, and their
+            `difference`. `chance` is the largest difference that random assignment would typically leave.
+        """
+        if depth not in (1, 2):
+            raise ModelError(f"depth must be 1 or 2, not {depth}.")
+        result, count = self._result, int(positive(top, "top"))
+        found = worst_subgroups(result.subgrouping, result.population, result.weights, count, int(depth))
+        return self._named(as_table(found))
+
+    @property
+    def unsupported(self) -> pd.DataFrame:
+        """The units of the target that have nothing like them in a weighted arm, by label.
+
+        It gives that `arm`, `where` they differ from it, and each one's `share` of the target.
+        """
+        return self._named(self._result.unsupported.copy())
 
     def data(self) -> pd.DataFrame:
         """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.

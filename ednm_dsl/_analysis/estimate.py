@@ -4,79 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._analysis.allowance import bias_allowance
+from ednm_dsl._analysis.effect import SCALES, Estimate
 from ednm_dsl._analysis.intervals import breakdown_norm, half_width, p_value, widening
 from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.regression import FOLDS, CrossFitting, checked_adjustment
+from ednm_dsl._analysis.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
 from ednm_dsl._analysis.result import Result
 from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._analysis.spline_regression import SplineRegression
 from ednm_dsl._analysis.standard_errors import counted_clusters, degrees_of_freedom, variance_of
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
+from ednm_dsl.spaces.splines import Splines
 from ednm_dsl.spaces.support.arrays import Array, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
 
-_SCALES = {"difference": "Estimate", "ratio": "Ratio", "odds": "Odds ratio"}
 #: A figure below this share of the outcomes' size is only rounding.
 _ROUNDING = 1e-13
 #: An outcome with 1 and 2 as the least of at most this many values may be coded answers.
 _FEW_CODES = 4
-
-
-@dataclass(frozen=True, repr=False)
-class Estimate:
-    """What `Match.estimate` returns. A figure that cannot be estimated is NaN.
-
-    For a ratio or odds, `se` and `max_bias` are those of its logarithm.
-    """
-
-    value: float
-    se: float
-    #: Allows for `max_bias` if a norm was given; otherwise it takes the bias to be nil.
-    interval: tuple[float, float]
-    #: norm · error, or None without a norm.
-    max_bias: float | None
-    #: The least norm at which the interval holds no effect.
-    breakdown: float
-    level: float
-    norm: float | None
-    #: As `Match.estimand`.
-    estimand: str = "ATT"
-    scale: str = "difference"
-    #: The mean outcome of the target under "treated" and under "control".
-    means: pd.Series | None = field(default=None, compare=False)
-    #: The regression's name, if there was one.
-    adjust: str | None = None
-    population: bool = False
-    #: How many clusters have weight, if any were given.
-    clusters: int | None = None
-    #: Two-sided, for no effect. It is below 1 − level exactly when the interval excludes no effect.
-    p_value: float = field(default=math.nan, compare=False)
-    #: The outcome's name, if it has one.
-    outcome: str | None = field(default=None, compare=False)
-
-    def __repr__(self) -> str:
-        head, null = f"{_SCALES[self.scale]} {self.value:.6g}", int(self.scale != "difference")
-        if math.isnan(self.se):
-            return f"{head}; its standard error cannot be estimated"
-        bias = "assumes no bias" if self.norm is None else f"allows a bias of {self.max_bias:.4g} (norm {self.norm:g})"
-        breakdown = f"Breakdown norm {self.breakdown:.4g}: the least at which the interval holds {null}"
-        if math.isinf(self.breakdown):
-            breakdown = f"The error is 0, so no norm makes the interval hold {null}: it rests on the space alone"
-        notes = [f"estimand {self.estimand}" + " in the population" * self.population]
-        notes += [f"adjusted by {self.adjust}"] * bool(self.adjust) + [f"{self.clusters} clusters"] * bool(
-            self.clusters
-        )
-        return (
-            f"{head} (SE {'of its log ' * null}{self.se:.4g}), {', '.join(notes)}\n"
-            f"{100 * self.level:g}% interval {self.interval[0]:.6g} to {self.interval[1]:.6g}, which {bias}\n"
-            f"{breakdown}"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +45,14 @@ class Question:
     seed: int = 0
     progress: bool | None = None
     outcome: str | None = None
+    treatment: str = "the treatment"
+    #: The model's space, if that is splines.
+    splines: Splines | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {self.level}.")
-        if self.scale not in _SCALES:
+        if self.scale not in SCALES:
             raise ModelError(f'scale must be "difference", "ratio" or "odds", not {self.scale!r}.')
         positive(self.norm or 0, "norm", or_zero=True), positive(self.seed, "seed", or_zero=True)
 
@@ -106,10 +61,7 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
     sample = sample_of(result, y, asked.clusters)
     name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample)
     count = None if asked.clusters is None else counted_clusters(sample, asked.clusters, asked.population)
-    means = Means.plain(sample)
-    if name:
-        with counting("adjusting", 2 * FOLDS, asked.progress) as tick:
-            means = means.adjusted(CrossFitting(sample, asked.adjust, asked.seed, tick))
+    means, boosted = _means(sample, asked)
     contrast = _Contrast.of(means, asked.scale)
     variance = variance_of(means, contrast.slopes, asked.population)
     se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels, name)
@@ -122,7 +74,11 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
 
     spread = se * widening(asked.level, freedom)
     max_bias = None if asked.norm is None else bias_at(asked.norm)
-    reach = min(half_width(spread, max_bias or 0.0, asked.level), 1e300)
+    allowance = None
+    if asked.norm is None and boosted is not None:
+        allowance = _without_rounding(bias_allowance(result, means, boosted, contrast.slopes), contrast.size)
+    bias = max_bias or allowance or 0.0
+    reach = min(half_width(spread, bias, asked.level), 1e300)
     figures = contrast.value + np.array([0, -reach, reach])
     with np.errstate(over="ignore"):
         value, low, high = (figures if asked.scale == "difference" else np.exp(figures)).tolist()
@@ -140,9 +96,30 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
         adjust=name,
         population=asked.population,
         clusters=count,
-        p_value=p_value(abs(contrast.value), se, max_bias or 0.0, freedom),
+        p_value=p_value(abs(contrast.value), se, bias, freedom),
         outcome=asked.outcome,
+        allowance=allowance,
+        _treatment=asked.treatment,
+        _weighted=tuple(ARM_NAMES[arm] for arm in sample.units.weighted),
     )
+
+
+def _means(sample: Sample, asked: Question) -> tuple[Means, Means | None]:
+    """The means that were asked for. Under splines also the boosted ones, against which their bias is judged."""
+    plain = Means.plain(sample)
+
+    def adjusted(adjust: Any, splines: SplineRegression | None = None) -> Means:
+        with counting("fitting the outcome", 2 * FOLDS, asked.progress) as tick:
+            return plain.adjusted(CrossFitting(sample, adjust, asked.seed, tick, splines=splines))
+
+    if asked.splines is None or min(len(sample.seen[arm]) for arm in sample.units.weighted) < FEWEST:
+        return plain if asked.adjust is None else adjusted(asked.adjust), None
+    boosted = adjusted("boosting", SplineRegression(asked.splines, sample.units))
+    if isinstance(asked.adjust, str) and asked.adjust == "boosting":
+        return boosted, boosted
+    means = plain if asked.adjust is None else adjusted(asked.adjust)
+    # Neighbours and straight lines would count as noise the curves that these weights have balanced.
+    return means if means.augmenting else replace(means, fits=boosted.fits), boosted
 
 
 def sample_of(result: Result, y: Array, clusters: Array | None = None) -> Sample:

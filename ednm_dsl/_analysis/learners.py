@@ -71,6 +71,17 @@ def boosted(X: Array, y: Array, at: Array, base: Array | None, seed: int, kinds:
     return np.asarray(centre + size * np.column_stack(columns))
 
 
+def boosted_from(X: Array, y: Array, at: Array, base: Array | None, inside: Array, start: Array, seed: int) -> Array:
+    """A fit that is `inside` at X and `start` at `at`; then the same with boosted trees for what it leaves."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    size = (y - inside).std() or 1.0
+    # With the fit as a column, the trees can also mend a link that is not the identity.
+    trees = HistGradientBoostingRegressor(**_DEEP, **_STOPPING, random_state=seed)
+    trees.fit(np.column_stack([X, inside]), (y - inside) / size, base)
+    return np.column_stack([start, start + size * trees.predict(np.column_stack([at, start]))])
+
+
 def _ridge(X: Array, y: Array, base: Array | None) -> Any:
     from sklearn.linear_model import Ridge, RidgeCV
 

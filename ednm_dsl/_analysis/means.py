@@ -44,13 +44,13 @@ class Means:
         sample = self.sample
         if fitting.is_linear:
             # With clusters or base weights, the variance makes its own linear fit.
-            fits = self._cross_fitted(fitting) if sample.clusters is None and sample.base is None else {}
+            fits = self._cross_fitted(fitting)[0] if sample.clusters is None and sample.base is None else {}
             return replace(self, sample=replace(sample, weights=_with_equal_means(sample)), is_adjusted=True, fits=fits)
         effects = ClusterEffects.of(sample) or ClusterEffects.of_small_levels(sample)
         if effects is None:
-            fits = self._cross_fitted(fitting)
-            return replace(self, is_adjusted=True, fits=fits, augmenting=fits)
-        blind = self._cross_fitted(replace(fitting, together=effects.group))
+            fits, augmenting = self._cross_fitted(fitting)
+            return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
+        blind, _ = self._cross_fitted(replace(fitting, together=effects.group))
         blind = {arm: effects.levelled(fit) for arm, fit in blind.items()}
         residuals = sample.y - np.where(sample.units.treated, blind[True], blind[False])
         levels = effects.levels(residuals, np.zeros((len(residuals), 0)))
@@ -64,21 +64,23 @@ class Means:
         fits = {arm: fit - excess for arm, fit in augmenting.items()}
         return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
 
-    def _cross_fitted(self, fitting: CrossFitting) -> dict[bool, Array]:
+    def _cross_fitted(self, fitting: CrossFitting) -> tuple[dict[bool, Array], dict[bool, Array]]:
+        """`fits` and `augmenting`."""
         y, seen = self.sample.y, self.sample.seen
         # A classifier, or a user's regressor with a Poisson loss, counts on the outcome's own range.
         offset = self.origin if fitting.needs_own_range else 0.0
-        fits = {arm: fitting.predictions(y + offset, seen[arm]) - offset for arm in self.sample.units.weighted}
+        weighted = {arm: fitting.predictions(y + offset, seen[arm]).plus(-offset) for arm in self.sample.units.weighted}
+        fits = {arm: found.held_out for arm, found in weighted.items()}
         for arm in set(ARMS) - fits.keys():  # It holds the target, and is fitted only for its variances.
             rows, other = seen[arm], fits[not arm]
             if len(rows) < FEWEST:
                 fits[arm] = other + (y - other)[rows].mean()
                 fits[arm][rows] -= (y - fits[arm])[rows] / (len(rows) - 1 or math.nan)
             elif fitting.needs_own_range:
-                fits[arm] = fitting.predictions(y + offset, rows) - offset
+                fits[arm] = fitting.predictions(y + offset, rows).held_out - offset
             else:
-                fits[arm] = other + fitting.predictions(y - other, rows, is_rough=True)
-        return fits
+                fits[arm] = other + fitting.predictions(y - other, rows, is_rough=True).held_out
+        return fits, {arm: found.augmenting for arm, found in weighted.items()}
 
 
 def _with_equal_means(sample: Sample) -> Array:

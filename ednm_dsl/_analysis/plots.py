@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._analysis.balance import balance_table, within
-from ednm_dsl._analysis.estimate import Estimate
+from ednm_dsl._analysis.effect import Estimate
 from ednm_dsl._analysis.intervals import half_width
 from ednm_dsl._analysis.result import Result
 from ednm_dsl.spaces.data.propensity import propensity_logit

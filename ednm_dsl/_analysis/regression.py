@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ednm_dsl._analysis.learners import boosted, least_squares, logistic
+from ednm_dsl._analysis.learners import boosted, boosted_from, least_squares, logistic
 from ednm_dsl._analysis.own_learners import OwnLearner, is_classifier, refuse_unless_learner
 from ednm_dsl._analysis.sample import Sample
+from ednm_dsl._analysis.spline_regression import SplineRegression
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError
 from ednm_dsl.spaces.support.resources import cores, one_blas_thread
@@ -48,6 +49,16 @@ def checked_adjustment(adjust: Any, sample: Sample) -> str:
     return str(name)
 
 
+class Predictions(NamedTuple):
+    #: Out of fold, so that the residuals show the noise.
+    held_out: Array
+    #: What the estimate subtracts.
+    augmenting: Array
+
+    def plus(self, offset: Array | float) -> Predictions:
+        return Predictions(self.held_out + offset, self.augmenting + offset)
+
+
 @dataclass(frozen=True, eq=False)
 class CrossFitting:
     sample: Sample
@@ -57,6 +68,8 @@ class CrossFitting:
     tick: Callable[[], Any]
     #: Units that share a code above 0 here stay in one fold, whatever their clusters.
     together: Array | None = None
+    #: If given, "boosting" starts from this regression.
+    splines: SplineRegression | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -66,21 +79,30 @@ class CrossFitting:
     def needs_own_range(self) -> bool:
         return not isinstance(self.adjust, str) or self.adjust == "logistic"
 
-    def predictions(self, y: Array, rows: Array, is_rough: bool = False) -> Array:
+    def predictions(self, y: Array, rows: Array, is_rough: bool = False) -> Predictions:
         """At all units, from the outcomes of `rows`.
 
         Those, and all others of their clusters, get the fit that left out their fold. The rest get the folds' mean.
         """
         from joblib import Parallel, delayed
 
-        X, base, fold = self.sample.units.X, self.sample.base, self._folds(rows)
-        # Every fold must fit the same learners, so the smallest sample decides.
-        kinds = 0 if len(rows) - np.bincount(fold[rows]).max() < _FEWEST_FOR_TREES else 1 if is_rough else 3
-        learner, is_large, is_built_in = self._learner(kinds), len(rows) >= _THREADED, isinstance(self.adjust, str)
-        if is_built_in or not is_large:  # On many rows, a user's own regressor knows best how to use the cores.
-            learner = partial(_on_one_thread, learner)
+        fold, is_large, is_built_in = self._folds(rows), len(rows) >= _THREADED, isinstance(self.adjust, str)
         training = [rows[fold[rows] != k] for k in range(fold.max() + 1)]
-        jobs = (delayed(learner)(X[own], y[own], X, None if base is None else base[own]) for own in training)
+        # Every fold must fit the same learners, so the smallest sample decides.
+        kinds = 0 if min(map(len, training)) < _FEWEST_FOR_TREES else 1 if is_rough else 3
+        if self.splines is None:
+            learners = [self._learner(kinds)] * len(training)
+        else:
+            starts = self.splines.without_each_fold(y, rows, fold, is_fresh=is_rough)
+            learners = [self._from_start(start, own, kinds) for start, own in zip(starts, training, strict=True)]
+        if is_built_in or not is_large:  # On many rows, a user's own regressor knows best how to use the cores.
+            learners = [partial(_on_one_thread, learner) for learner in learners]
+        X, base = self.sample.units.X, self.sample.base
+
+        def fitted(learner: _Learner, own: Array) -> Array:
+            return learner(X[own], y[own], X, None if base is None else base[own])
+
+        jobs = map(delayed(fitted), learners, training)
         workers = cores() if is_large and is_built_in else None
         total, held_out = 0.0, []
         for k, found in enumerate(Parallel(workers, prefer="threads", return_as="generator")(jobs)):
@@ -88,9 +110,12 @@ class CrossFitting:
             held_out.append(found[fold == k])
             self.tick()
         columns = np.asarray(total)
+        from_all_folds = columns[:, 0].copy()
         for k, found in enumerate(held_out):
             columns[fold == k] = found
-        return np.asarray(columns @ _stacking(columns[rows], y[rows], self.sample.base_at(rows)))
+        fit = columns @ _stacking(columns[rows], y[rows], self.sample.base_at(rows))
+        # The weights balance the splines over all units, and not fold by fold. Holding those out would only add noise.
+        return Predictions(fit, fit if self.splines is None else fit + from_all_folds - columns[:, 0])
 
     def _folds(self, rows: Array) -> Array:
         """Each unit's fold, or −1 if its cluster has none of these rows."""
@@ -100,6 +125,11 @@ class CrossFitting:
         present, fold = np.unique(clusters[rows]), np.full(clusters.max() + 1, -1)
         fold[present] = np.random.default_rng(self.seed).permutation(len(present)) % FOLDS
         return np.asarray(fold[clusters])
+
+    def _from_start(self, start: Array, own: Array, kinds: int) -> _Learner:
+        if kinds:
+            return partial(boosted_from, inside=start[own], start=start, seed=self.seed % 2**32)
+        return lambda *_: start[:, None]
 
     def _learner(self, kinds: int) -> _Learner:
         state = self.seed % 2**32  # The most that scikit-learn takes.

@@ -17,6 +17,7 @@ from typing import Any
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Outcome, Space, Weights
 from ednm_dsl._analysis.matched_data import added_columns
 from ednm_dsl._analysis.regression import FEWEST
+from ednm_dsl._analysis.subgroups import as_table
 from ednm_dsl._analysis.summary import EVERY_COVARIATE, cautions
 from ednm_dsl._cli.advice import in_options
 from ednm_dsl._cli.arguments import build_parser
@@ -154,13 +155,14 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         value = getattr(estimate, name, None)
         return value if value is not None and math.isfinite(value) else None
 
+    worst = match._result.worst_subgroup
     return {
         "estimate": figure("value"),
         "se": figure("se"),
         "interval": [end if math.isfinite(end) else None for end in estimate.interval]
         if estimate and figure("se") is not None
         else None,
-        **{name: figure(name) for name in ("p_value", "level", "max_bias", "breakdown")},
+        **{name: figure(name) for name in ("p_value", "level", "max_bias", "allowance", "breakdown")},
         "outcome": estimate and estimate.outcome,
         **{
             name: getattr(match, name)
@@ -175,6 +177,8 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         "means": None if estimate is None or estimate.means is None else estimate.means.to_dict(),
         "balance": json.loads(match.balance().to_json(orient="index", double_precision=15)),
         **match._result.largest_smds,
+        "worst_subgroup": next(iter(as_table([worst] if worst else []).to_dict("records")), None),
+        "unsupported": {"n": len(match.unsupported), "share": float(match.unsupported.share.sum())},
         "estimand": match.estimand,
         "arms": {name: asdict(figures) for name, figures in match.arms.items()},
         "model": repr(match.model),

@@ -1,0 +1,36 @@
+"""How much bias to allow for under `Space.splines`, whose scales say what outcomes to expect.
+
+It is an estimate and not a bound. Three signs of bias are added in squares:
+
+1. The imbalance in the space's own features. Under the space's prior its bias has an SD of σ·error.
+2. What boosting finds that the weights left.
+3. The part of the target with nothing like it in the other arm, which may be off by the noise's SD σ.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ednm_dsl._analysis.means import Means
+from ednm_dsl._analysis.result import Result
+from ednm_dsl._analysis.sample import ARMS
+from ednm_dsl.compilers.bound.arms import ARM_NAMES
+
+#: On simulated designs, the bias that boosting misses is about this many times what it finds.
+_MISSED = 2.0
+
+
+def bias_allowance(result: Result, means: Means, boosted: Means, slopes: dict[bool, float]) -> float:
+    """For the sum over the arms of slope times mean."""
+    sample, squares = boosted.sample, 0.0
+    for arm in sample.units.weighted:
+        rows, name = sample.seen[arm], ARM_NAMES[arm]
+        noise = np.average((sample.y - boosted.fits[arm])[rows] ** 2, weights=sample.base_at(rows))
+        unsupported = result.unsupported.share[result.unsupported.arm == name].sum()
+        squares += slopes[arm] ** 2 * noise * (result.arms[name].error ** 2 + unsupported**2)
+    best = sum(slopes[arm] * boosted.values[arm] for arm in ARMS)
+    found = sum(slopes[arm] * sample.mean(arm, sample.y) for arm in ARMS) - best
+    own = sum(slopes[arm] * means.values[arm] for arm in ARMS) - best
+    return math.sqrt(squares + (own + _MISSED * found) ** 2)

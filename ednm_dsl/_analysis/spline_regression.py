@@ -1,0 +1,63 @@
+"""`Space.splines` as an outcome regression, fitted out of fold.
+
+The outcome need not be the one that the space was tuned on. So the search runs again, from the space's products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ednm_dsl._analysis.evidence import Moments
+from ednm_dsl._analysis.spline_search import Design, Outcomes, Terms, searched
+from ednm_dsl.spaces.algebra import Multiple, On, Within
+from ednm_dsl.spaces.data.spline_basis import SplineBasis
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.space import Space
+from ednm_dsl.spaces.splines import Splines
+from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.resources import one_blas_thread
+
+#: The search goes on while a round explains this share of what is left. Each fold then updates the variances this
+#: often.
+_LEAST_GAIN, _UPDATES = 0.03, 3
+
+
+def lone_splines(space: Space) -> Splines | None:
+    while isinstance(space, On | Multiple | Within):
+        space = space.space
+    return space if isinstance(space, Splines) else None
+
+
+@dataclass(frozen=True, eq=False)
+class SplineRegression:
+    space: Splines
+    units: Units
+
+    @cached_property
+    def _basis(self) -> SplineBasis:
+        return self.space._basis(self.units)
+
+    def without_each_fold(self, y: Array, rows: Array, fold: Array, is_fresh: bool) -> list[Array]:
+        """For each fold, a fit at all units from the other `rows`. If `is_fresh`, the space's products are no help."""
+        start = Terms.of(Space.splines() if is_fresh else self.space, self.units)
+        outcomes = Outcomes.of([rows], y, self.units.base)
+        with one_blas_thread():
+            terms = searched(self._basis, outcomes, start, _LEAST_GAIN, lambda: None)
+            design = Design(self._basis, list(terms.interactions), np.arange(len(y)))
+            # Each fold chooses its own variances. With many columns, they alone could learn much of the noise.
+            fits = (
+                design.fit([moments], terms, retry=False, updates=_UPDATES)
+                for moments in _of_the_rest(design, outcomes, fold[rows])
+            )
+            return [y[rows[0]] + fit.arms[0].predictions(design.features) for fit in fits]
+
+
+def _of_the_rest(design: Design, outcomes: Outcomes, fold: Array) -> Iterator[Moments]:
+    features = design.features[outcomes.rows]
+    parts = [Moments.of(features, outcomes.y, outcomes.weights * (fold == k)).sums for k in range(fold.max() + 1)]
+    total = sum(parts)
+    return (Moments(total - part) for part in parts)
