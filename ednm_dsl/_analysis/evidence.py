@@ -90,9 +90,10 @@ class Posterior:
         left = total - explained @ explained - standard @ standard
         return Posterior(moments, used, scales, root, coefficients, freedom, max(left, 0.0))
 
-    def predictions(self, features: Factored) -> Array:
+    @property
+    def intercept(self) -> float:
         means = self.moments.means
-        return np.asarray(features @ self.coefficients + (means[-1] - means[:-1] @ self.coefficients))
+        return float(means[-1] - means[:-1] @ self.coefficients)
 
     def unexplained(self, others: Array) -> tuple[Array, Array]:
         """The products among other features, and with the outcome, of what those in use leave of them."""

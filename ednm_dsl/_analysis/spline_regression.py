@@ -5,14 +5,14 @@ The outcome need not be the one that the space was tuned on. So the search runs 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ednm_dsl._analysis.evidence import Moments
-from ednm_dsl._analysis.spline_search import Design, Outcomes, Terms, searched
+from ednm_dsl._analysis.spline_design import Design, Outcomes, Terms
+from ednm_dsl._analysis.spline_search import searched
 from ednm_dsl.spaces.algebra import Multiple, On, Within
 from ednm_dsl.spaces.data.spline_basis import SplineBasis
 from ednm_dsl.spaces.data.units import Units
@@ -47,17 +47,9 @@ class SplineRegression:
         outcomes = Outcomes.of([rows], y, self.units.base)
         with one_blas_thread():
             terms = searched(self._basis, outcomes, start, _LEAST_GAIN, lambda: None)
-            design = Design(self._basis, list(terms.interactions), np.arange(len(y)))
+            design = Design(self._basis, list(terms.interactions))
+            parts = [design.moments(outcomes, fold[rows] == k).sums for k in range(fold.max() + 1)]
             # Each fold chooses its own variances. With many columns, they alone could learn much of the noise.
-            fits = (
-                design.fit([moments], terms, retry=False, updates=_UPDATES)
-                for moments in _of_the_rest(design, outcomes, fold[rows])
-            )
-            return [y[rows[0]] + fit.arms[0].predictions(design.features) for fit in fits]
-
-
-def _of_the_rest(design: Design, outcomes: Outcomes, fold: Array) -> Iterator[Moments]:
-    features = design.features[outcomes.rows]
-    parts = [Moments.of(features, outcomes.y, outcomes.weights * (fold == k)).sums for k in range(fold.max() + 1)]
-    total = sum(parts)
-    return (Moments(total - part) for part in parts)
+            rests = (Moments(sum(parts) - part) for part in parts)
+            fits = [design.fit([rest], terms, retry=False, updates=_UPDATES).arms[0] for rest in rests]
+            return list(y[rows[0]] + design.predictions(fits, np.arange(len(y))))

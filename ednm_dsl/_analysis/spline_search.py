@@ -7,19 +7,15 @@ that are well beyond chance, and moves their thresholds to where they fit best. 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ednm_dsl._analysis.evidence import MOST_UPDATES, Fit, Moments, fitted, worth_adding
+from ednm_dsl._analysis.evidence import Fit, worth_adding
 from ednm_dsl._analysis.jumps import with_steps_moved
 from ednm_dsl._analysis.proposals import MOST_FACTORS, Proposer, is_searched
-from ednm_dsl.spaces.data.factored import Factored
-from ednm_dsl.spaces.data.spline_basis import GROUPS, Factor, Interaction, Product, SplineBasis, Surface
-from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.splines import Splines
+from ednm_dsl._analysis.spline_design import Design, Outcomes, Terms
+from ednm_dsl.spaces.data.spline_basis import Factor, Interaction, Product, SplineBasis, Surface
 from ednm_dsl.spaces.support.arrays import Array
 
 ROUNDS = 8
@@ -27,87 +23,15 @@ ROUNDS = 8
 _MOST_PRODUCTS, _MOST_NEW, _MOST_PARENTS, _MOST_COLUMNS = 80, 14, 16, 100
 #: A round tries at most this many surfaces, and none once those in use have this many features.
 _NEW_SURFACES, _SURFACE_FEATURES = 2, 700
-#: To stay, any group but a slope must explain this many times what noise would.
-_DOUBT = 2.2
-#: The variance with which a surface is first tried. A column's groups are tried again with the second, over the rows.
-_START, _RETRY = 0.1, 1.0
-#: They are tried again whenever the noise's variance has fallen to this share.
+#: The variance with which a surface is first tried.
+_START = 0.1
+#: The groups that are out are tried again whenever the noise's variance has fallen to this share.
 _QUIETER = 0.9
 #: A product's squared z-score must exceed by this much the best that chance would give, where each threshold counts as
 #: a choice among so many.
 _MARGIN, _THRESHOLDS = 3.0, 8
 #: A column whose steps and bends have this variance, over the rows, is offered its square and cube.
 _CURVED = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """The outcomes to fit: which units they belong to, and for each its arm, from 0, and what it counts for."""
-
-    rows: Array
-    arm: Array
-    y: Array
-    weights: Array
-
-    @staticmethod
-    def of(arms: Sequence[Array], y: Array, base: Array | None) -> Outcomes:
-        """`arms` has each arm's units. Uneven base weights tell less, so they add up to their effective sample."""
-        weights = [np.ones(len(rows)) if base is None else base[rows] for rows in arms]
-        weights = [own * own.sum() / (own @ own) for own in weights]
-        rows, arm = np.concatenate(arms), np.repeat(np.arange(len(arms)), [len(rows) for rows in arms])
-        return Outcomes(rows, arm, y[rows] - y[rows[0]], np.concatenate(weights))
-
-    def moments(self, features: Factored) -> list[Moments]:
-        """`features` has a row for each outcome."""
-        return [Moments.of(features, self.y, self.weights * (self.arm == k)) for k in range(self.arm.max() + 1)]
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Prior variances in units of the noise's: for each column's `GROUPS`, and for each interaction."""
-
-    additive: Array
-    interactions: dict[Interaction, float]
-    noise: float = math.inf
-
-    @staticmethod
-    def of(space: Splines, units: Units) -> Terms:
-        return Terms(space._scales(units) ** 2, {each: scale**2 for scale, each in space._interactions(units)})
-
-    @property
-    def products(self) -> dict[Product, float]:
-        return {each: variance for each, variance in self.interactions.items() if not isinstance(each, Surface)}
-
-    def including(self, more: Mapping[Any, float]) -> Terms:
-        return Terms(self.additive, {**self.interactions, **more})
-
-
-class Design:
-    """The features of every column's groups and of these interactions, with unit scales."""
-
-    def __init__(self, basis: SplineBasis, interactions: Sequence[Interaction], rows: Array) -> None:
-        self.interactions, self._shape = list(interactions), (len(basis.columns), len(GROUPS))
-        self.features = basis.features(np.ones(self._shape), [(1.0, each) for each in interactions], rows)
-        widths = [column.groups[group].shape[1] for column in basis.columns for group in GROUPS]
-        widths += [basis.width(each) for each in interactions]
-        #: Each feature's group. Each interaction is a group, and those come last.
-        self.group = np.repeat(np.arange(len(widths)), widths)
-        self._doubt = np.append(np.tile([1, _DOUBT, _DOUBT], len(basis.columns)), np.full(len(interactions), _DOUBT))
-
-    def fit(self, moments: Sequence[Moments], start: Terms, retry: bool = True, updates: int = MOST_UPDATES) -> Fit:
-        """With `retry`, each column's groups that are out get another chance."""
-        additive = np.maximum(start.additive, _RETRY / sum(arm.count for arm in moments)) if retry else start.additive
-        variances = np.append(additive, [start.interactions.get(each, 0.0) for each in self.interactions])
-        return fitted(moments, self.group, variances, self._doubt, updates)
-
-    def terms(self, fit: Fit) -> Terms:
-        additive, own = np.split(fit.variances, [math.prod(self._shape)])
-        used = {each: float(variance) for each, variance in zip(self.interactions, own, strict=True) if variance}
-        return Terms(additive.reshape(self._shape), used, fit.noise)
-
-    def place(self, product: Product) -> int:
-        """Which feature it is."""
-        return int(np.searchsorted(self.group, math.prod(self._shape) + self.interactions.index(product)))
 
 
 def searched(
@@ -124,8 +48,8 @@ def searched(
         products, surfaces = _proposals(proposer, terms, residuals, tried)
         tried |= set(surfaces)
         # A surface goes before the products, which would otherwise follow a smooth hill with a heap of corners.
-        design = Design(basis, [*terms.interactions, *surfaces, *products], outcomes.rows)
-        moments, before = outcomes.moments(design.features), terms
+        design = Design(basis, [*terms.interactions, *surfaces, *products])
+        moments, before = design.by_arm(outcomes), terms
         if retry := terms.noise < _QUIETER * noise_at_retry:
             noise_at_retry = terms.noise
         fit = design.fit(moments, terms.including(dict.fromkeys(surfaces, _START)), retry)
@@ -135,13 +59,12 @@ def searched(
         is_slight = fit.noise > (1 - least_gain) * before.noise
         if is_slight or design.terms(fit).interactions.keys() <= before.interactions.keys():
             break
-        del design  # Two at once would double the memory.
     return terms
 
 
 def _first_round(basis: SplineBasis, outcomes: Outcomes, start: Terms) -> tuple[Terms, Array, Proposer]:
-    design = Design(basis, list(start.interactions), outcomes.rows)
-    fit = design.fit(outcomes.moments(design.features), start)
+    design = Design(basis, list(start.interactions))
+    fit = design.fit(design.by_arm(outcomes), start)
     sizes = design.terms(fit).additive.sum(axis=1)
     leading = sorted(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS].tolist())
     proposer = Proposer(basis, leading, outcomes.rows, outcomes.weights)
@@ -184,7 +107,7 @@ def _choices(basis: SplineBasis, product: Product) -> float:
 def _moved(basis: SplineBasis, design: Design, fit: Fit, outcomes: Outcomes) -> tuple[Terms, Array]:
     """The fit's terms with their steps moved, and then its residuals, in units of the noise's SD."""
     terms, moved, sd = design.terms(fit), dict[Interaction, float](), math.sqrt(fit.noise)
-    predictions = np.array([arm.predictions(design.features) for arm in fit.arms])
+    predictions = design.predictions(fit.arms, outcomes.rows)
     residuals, weights, slopes = np.zeros((3, basis.size))
     residuals[outcomes.rows] = (outcomes.y - predictions[outcomes.arm, np.arange(len(outcomes.y))]) / sd
     weights[outcomes.rows] = outcomes.weights

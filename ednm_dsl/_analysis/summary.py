@@ -82,10 +82,9 @@ def _unsupported(result: Result) -> str:
     found = result.unsupported
     places = found["where"].value_counts().index
     where = "; ".join(places[:_PLACES]) + ("; and elsewhere" if len(places) > _PLACES else "")
+    share = percent(found.share.sum())
     who = "1 unit has nothing like it" if len(found) == 1 else f"{len(found):,} units have nothing like them"
-    return (
-        f"{who} in the other arm ({percent(found.share.sum())} of the target): {listing(found.index, 5)}. See {where}"
-    )
+    return f"{who} in the other arm ({share} of the target): {listing(found.index, 5)}. Look at {where}"
 
 
 def _briefly(model: str) -> str:

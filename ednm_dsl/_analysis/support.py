@@ -28,7 +28,7 @@ _ROWS_A_COLUMN = 20
 
 
 def unsupported(groups: Subgrouping, population: Population) -> pd.DataFrame:
-    """One row a unit, by label: the `arm` that has nothing like it, `where` it differs, and its `share` of the target."""
+    """By label, each such unit's `arm`, `where` it differs from that arm, and its `share` of the target."""
     units = population.units
     arms, places = np.full((2, len(units)), "", dtype=object)
     for treated in units.weighted:

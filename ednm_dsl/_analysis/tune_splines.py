@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ednm_dsl._analysis.spline_search import Outcomes, Terms, searched
+from ednm_dsl._analysis.spline_design import Outcomes, Terms
+from ednm_dsl._analysis.spline_search import searched
 from ednm_dsl._analysis.tune_parts import BALANCING, rounded, useful_pool
 from ednm_dsl.spaces.data.spline_basis import GROUPS, STEPS, Column, Factor, SplineBasis, Surface, default_knots
 from ednm_dsl.spaces.data.thresholds import shortest_between
@@ -68,7 +69,7 @@ def _named(factor: Factor, basis: SplineBasis, units: Units) -> NamedFactor:
 
 
 def _short_threshold(column: Column, factor: Factor) -> float:
-    """The threshold in the fewest digits that leave every unit on its side of a step, and a hinge as good as unmoved."""
+    """In few digits, which leave every unit on its side of a step, and a hinge as good as unmoved."""
     low = factor.threshold
     high = column.x[column.x > low].min(initial=math.inf) if factor.kind in STEPS else low + 1e-3 * column.sd
     return shortest_between(low, high)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.resources import cores, map_blocks, require_memory
+from ednm_dsl.spaces.support.resources import require_memory, summed_blocks
 
-#: Fewer rows than this are not worth a thread.
-_FEWEST_ROWS = 20_000
+#: A thread takes this many rows, and a dense block of the mixing this many columns.
+_ROWS = 50_000
 _BLOCK = 96
 
 
@@ -105,8 +105,7 @@ class Factored:
             found = upper_products(basis.indptr, basis.indices, basis.data, rows[block], mass[block], basis.shape[1])
             return np.asarray(found)
 
-        step = max(_FEWEST_ROWS, math.ceil(len(rows) / (4 * cores())))
-        upper: Array = np.sum(map_blocks(of_block, len(rows), 1, step), axis=0)
+        upper: Array = summed_blocks(of_block, len(rows), _ROWS)
         return upper + np.triu(upper, 1).T
 
     def toarray(self) -> Array:

@@ -17,7 +17,6 @@ import numpy as np
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.resources import map_blocks
 
 #: The groups of features that each column has.
 GROUPS = ("slopes", "steps", "bends")
@@ -30,7 +29,7 @@ _KNOTS, _MOST_KNOTS, _FEWEST_KNOTS = 3.5, 600, 2
 _SURFACE_STEPS = 14
 #: A feature whose variance is below this share of its column's is only rounding.
 _FLAT = 1e-12
-_BLOCK = 8192
+_BLOCK = 4000
 
 
 class Factor(NamedTuple):
@@ -216,12 +215,11 @@ class SplineBasis:
         pieces += [self._interacting(interaction, scale) for scale, interaction in interactions]
         starts = np.cumsum([0, *(len(piece.mixing) for piece in pieces)]).tolist()
 
-        def of_block(block: slice) -> Any:
+        def entries(block: Array) -> _Entries:
             placed = zip(starts, pieces, strict=False)
-            entries = [(start + at, values) for start, piece in placed for at, values in piece.entries(rows[block])]
-            return _sparse_rows(entries, starts[-1])
+            return [(start + at, values) for start, piece in placed for at, values in piece.entries(block)]
 
-        basis = sparse.vstack(map_blocks(of_block, len(rows), 1, _BLOCK), format="csr")
+        basis = _sparse_rows(entries, rows, starts[-1])
         return Factored.of(basis, sparse.block_diag([sparse.coo_array(piece.mixing) for piece in pieces], format="csr"))
 
     def width(self, interaction: Interaction) -> int:
@@ -277,11 +275,22 @@ def _surface(first: Column, second: Column, scale: float) -> _Piece:
     return _Piece(scale * np.kron(first.coarse_steps, second.coarse_steps), entries)
 
 
-def _sparse_rows(entries: _Entries, width: int) -> Any:
+def _sparse_rows(entries: Callable[[Array], _Entries], rows: Array, width: int) -> Any:
+    """A CSR array, filled block by block. Joining finished blocks would take twice the memory."""
     from scipy import sparse
 
-    values = np.array([values for _, values in entries]).T
-    places = np.array([np.broadcast_to(place, len(values)) for place, _ in entries], dtype=np.int32).T
-    is_stored = values != 0
-    starts = np.append(0, np.cumsum(is_stored.sum(axis=1))).astype(np.int32)
-    return sparse.csr_array((values[is_stored], places[is_stored], starts), (len(values), width))
+    most = len(rows) * len(entries(rows[:1]))
+    whole = np.int32 if most < 2**31 else np.int64
+    data, indices, starts = np.empty(most), np.empty(most, whole), np.zeros(len(rows) + 1, whole)
+    for first in range(0, len(rows), _BLOCK):
+        found = entries(block := rows[first : first + _BLOCK])
+        values, places = np.empty((len(found), len(block))), np.empty((len(found), len(block)), whole)
+        for k, (place, value) in enumerate(found):
+            places[k], values[k] = place, value
+        is_stored = (values != 0).T.copy()
+        starts[first + 1 : first + 1 + len(block)] = starts[first] + np.cumsum(is_stored.sum(axis=1))
+        filled = slice(starts[first], starts[first + len(block)])
+        data[filled], indices[filled] = values.T[is_stored], places.T[is_stored]
+    data.resize(starts[-1], refcheck=False)
+    indices.resize(starts[-1], refcheck=False)
+    return sparse.csr_array((data, indices, starts), (len(rows), width))

@@ -1,17 +1,21 @@
 """Memory and cores: refuse what cannot fit, and spread blocks of work over threads."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 from ednm_dsl.spaces.support.cgroups import room_in_cgroups
 from ednm_dsl.spaces.support.errors import SolverError
 
 T = TypeVar("T")
+#: Each thread that works on a sum holds a block's data, so more would cost more memory than they save time.
+_MOST_SUMMING = 8
 #: One limit for each thread that is inside `one_blas_thread`, the latest last.
 _BLAS_LIMITS: list[ExitStack] = []
 _BLAS_LOCK = threading.Lock()
@@ -82,3 +86,15 @@ def map_blocks(work: Callable[[slice], T], rows: int, width: int, entries: int =
         return [work(block) for block in blocks]
     with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(work, blocks))
+
+
+def summed_blocks(work: Callable[[slice], Any], rows: int, most: int) -> Any:
+    """The sum of `work` over even blocks of at most so many rows. Few of its results are in memory at once."""
+    step = max(math.ceil(rows / max(math.ceil(rows / most), 1)), 1)
+    blocks = [slice(start, start + step) for start in range(0, max(rows, 1), step)]
+    if len(blocks) == 1 or cores() == 1:
+        return sum(map(work, blocks))
+    workers = min(cores(), _MOST_SUMMING)
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+        waves = (pool.map(work, blocks[start : start + workers]) for start in range(0, len(blocks), workers))
+        return sum(chain.from_iterable(waves))
