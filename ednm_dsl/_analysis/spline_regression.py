@@ -24,6 +24,8 @@ from ednm_dsl.spaces.support.resources import one_blas_thread
 #: The search goes on while a round explains this share of what is left. Each fold then updates the variances this
 #: often.
 _LEAST_GAIN, _UPDATES = 0.03, 3
+#: Far out in a long tail, a power can predict anything. So predictions leave the outcomes' range by at most this share.
+_BEYOND_RANGE = 0.25
 
 
 def lone_splines(space: Space) -> Splines | None:
@@ -52,4 +54,6 @@ class SplineRegression:
             # Each fold chooses its own variances. With many columns, they alone could learn much of the noise.
             rests = (Moments(sum(parts) - part) for part in parts)
             fits = [design.fit([rest], terms, retry=False, updates=_UPDATES).arms[0] for rest in rests]
-            return list(y[rows[0]] + design.predictions(fits, np.arange(len(y))))
+            predictions = y[rows[0]] + design.predictions(fits, np.arange(len(y)))
+        margin = _BEYOND_RANGE * np.ptp(y[rows])
+        return list(predictions.clip(y[rows].min() - margin, y[rows].max() + margin))
