@@ -46,3 +46,35 @@ def error_function(name, X, T):
 def enumerate_weights(n0, sizes, replace=False):
     choose = combinations_with_replacement if replace else combinations
     return [np.bincount(pick, minlength=n0) / size for size in sizes for pick in choose(range(n0), size)]
+
+
+def _cleared(features, z):
+    """Without their constant and linear parts, and without those of which nothing is left."""
+    line = np.column_stack([np.ones(len(z)), z])
+    left = features - line @ np.linalg.lstsq(line, features, rcond=None)[0]
+    return left[:, left.var(axis=0) > 1e-12]
+
+
+def _steps(x, edges):
+    return ((x[:, None] - edges[:-1]) / np.diff(edges)).clip(0, 1)
+
+
+def spline_groups(x, count):
+    """A column's slope, steps and bends as the manual defines them, in dense matrices."""
+    z = (x - x.mean()) / (x.std() or 1)
+    if len(np.unique(x)) < 3:
+        return z[:, None], np.zeros((len(x), 0)), np.zeros((len(x), 0))
+    even, below_top = np.arange(1, count + 1) / (count + 1), np.sort(z[z < z.max()])
+    ranks = ((even - np.sin(2 * np.pi * even) / 8) * len(x)).astype(int)
+    knots = np.unique(below_top[ranks.clip(0, len(below_top) - 1)])
+    steps = _cleared(_steps(z, np.unique([z.min(), *knots, z.max()])), z)
+    bends = _cleared(abs(z[:, None] - knots), z)
+    return z[:, None], steps / np.sqrt(steps.var(axis=0).sum() or 1), bends / bends.std(axis=0) / bends.shape[1] ** 0.5
+
+
+def spline_surface(x, other):
+    """For 13 knots or more."""
+    nodes = (np.quantile(each, np.arange(15) / 14, method="lower") for each in (x, other))
+    steps = [_steps(each, np.unique(own)) for each, own in zip((x, other), nodes, strict=True)]
+    first, second = ((each - each.mean(axis=0)) / np.sqrt(each.var(axis=0).sum()) for each in steps)
+    return (first[:, :, None] * second[:, None, :]).reshape(len(x), -1)

@@ -18,11 +18,12 @@ from ednm_dsl._analysis.result import Result
 from ednm_dsl._analysis.sample import ARMS
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 
-#: On simulated designs, the bias that boosting misses is about this many times what it finds.
-_MISSED = 2.0
+#: On simulated designs, the bias that boosting misses is about this many times what it finds. What escapes a
+#: regression cannot be large against the noise, so it counts for at most this many standard errors.
+_MISSED, _MOST_MISSED = 2.0, 2.0
 
 
-def bias_allowance(result: Result, means: Means, boosted: Means, slopes: dict[bool, float]) -> float:
+def bias_allowance(result: Result, means: Means, boosted: Means, slopes: dict[bool, float], se: float) -> float:
     """For the sum over the arms of slope times mean."""
     sample, squares = boosted.sample, 0.0
     for arm in sample.units.weighted:
@@ -33,4 +34,5 @@ def bias_allowance(result: Result, means: Means, boosted: Means, slopes: dict[bo
     best = sum(slopes[arm] * boosted.values[arm] for arm in ARMS)
     found = sum(slopes[arm] * sample.mean(arm, sample.y) for arm in ARMS) - best
     own = sum(slopes[arm] * means.values[arm] for arm in ARMS) - best
-    return math.sqrt(squares + (own + _MISSED * found) ** 2)
+    missed = math.copysign(min(_MISSED * abs(found), _MOST_MISSED * se), found)
+    return math.sqrt(squares + (own + missed) ** 2)

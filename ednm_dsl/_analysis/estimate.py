@@ -76,7 +76,7 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
     max_bias = None if asked.norm is None else bias_at(asked.norm)
     allowance = None
     if asked.norm is None and boosted is not None:
-        allowance = _without_rounding(bias_allowance(result, means, boosted, contrast.slopes), contrast.size)
+        allowance = _without_rounding(bias_allowance(result, means, boosted, contrast.slopes, se), contrast.size)
     bias = max_bias or allowance or 0.0
     reach = min(half_width(spread, bias, asked.level), 1e300)
     figures = contrast.value + np.array([0, -reach, reach])

@@ -20,7 +20,7 @@ from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS
 from ednm_dsl.spaces.support.arrays import Array
 
 #: In SDs of the study, how far from the arm a unit must be if it is alone, and if it is in an empty stretch.
-_FAR, _APART = 1.0, 0.1
+_FAR, _APART = 2.0, 0.1
 #: Chance would leave so many units in any empty region this rarely.
 _RARELY = 0.01
 #: With fewer rows a column than this, some combination of the columns separates the arms by chance.

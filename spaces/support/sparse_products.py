@@ -1,5 +1,7 @@
 """SᵀMS for a sparse S with few columns and a diagonal M. SciPy's general product takes four times as long."""
 
+from typing import no_type_check
+
 import numpy as np
 
 from ednm_dsl.spaces.support.arrays import Array
@@ -7,6 +9,7 @@ from ednm_dsl.spaces.support.compiling import compiled
 
 
 @compiled()
+@no_type_check
 def upper_products(starts: Array, columns: Array, values: Array, rows: Array, mass: Array, width: int) -> Array:
     """The upper triangle, from these `rows` of a CSR matrix whose columns are in order within each row."""
     products = np.zeros((width, width))

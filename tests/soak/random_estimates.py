@@ -24,6 +24,7 @@ MODELS = {
     "nearest": (Space.lipschitz() @ FREE, "any"),
     "kernel": ((Space.kernel(Kernel.gaussian()) @ FREE).regularized(0.1), None),
     "means within groups": (Space.linear().within("group") @ FREE, "linear"),
+    "splines": ((Space.splines() @ Weights.balanced(COVARIATES, 0.1)).regularized(0.25), None),
     "pairs": (Space.lipschitz() @ Weights.subset(n1), None),
 }
 TARGETS = ["ATT", "ATC", "ATE", "ATO", "determined", "undetermined", "tilt", "external"]
@@ -149,9 +150,10 @@ def check_units_of_the_outcome(case, frame, match, _):
     plain, y = for_any_outcome(case), frame.y + frame.tilt
     one, other = estimated(plain, match, y), estimated(plain, match, 1e6 - 250 * y)
     # A tree may break a tie between two splits either way.
-    allowed = 0.1 * one.se if case.adjust == "boosting" else 1e-6
+    has_trees = case.adjust == "boosting" or case.model == "splines"
+    allowed = 0.1 * one.se if has_trees else 1e-6
     assert (other.value / -250, other.se / 250) == approx((one.value, one.se), abs=allowed)
-    if case.adjust != "boosting":
+    if not has_trees:
         ratios = [estimated(replace(plain, scale="ratio"), match, each) for each in (y, 250 * y)]
         assert (ratios[0].value, ratios[0].se) == approx((ratios[1].value, ratios[1].se))
 

@@ -280,8 +280,14 @@ def _cells(random, X, setting):
 
 
 def _linear(random, X, setting):
-    if setting.extra and setting.extra.random() < 0.2:
+    kind = setting.extra.random() if setting.extra else 0.5
+    if kind < 0.2:
         return _image(Space.constant(), np.zeros((len(X), 1)), 2, constant=True)
+    if kind > 0.75:
+        groups = [
+            scale * each for x in X.T for scale, each in zip((1, 0.5, 2), oracles.spline_groups(x, 2), strict=True)
+        ]
+        return _image(Space.splines(steps=0.5, bends=2, knots=2), np.hstack(groups), 2, constant=True)
     if _is_regular(X, setting.reference) and random.random() < 0.6:
         return _image(Space.linear(), oracles.whiten(X, ~setting.reference), 2, constant=True)
     root = random.normal(size=(X.shape[1], random.integers(1, 3)))

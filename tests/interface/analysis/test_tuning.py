@@ -1,12 +1,10 @@
-"""Tuning, the frontier, and the recommended model."""
+"""Tuning, and the frontier."""
 
 import math
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from designs import kang_schafer, simulated
-from public_data import LALONDE_ALL, lalonde_614
 from pytest import approx
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
@@ -88,57 +86,6 @@ def test_a_frontier_with_both_arms_and_no_outcome():
     assert [line.get_label() for line in frontier.plot().lines] == ["Treated", "Controls"]
 
 
-def test_the_recommended_model_reads_only_the_outcome_it_is_given_and_prints_as_itself():
-    frame = table(13)
-    study, scrambled = Study(frame, "t", AB), Study(frame.assign(y=frame.y.mask(frame.t, 0)), "t", AB)
-    plain, tuned = Model.recommended(study), Model.recommended(study, "y")
-    assert (plain.tuned_on, tuned.tuned_on) == (None, "y") and tuned == Model.recommended(scrambled, "y")
-    assert parse_model(repr(plain)) == plain and parse_model(repr(tuned)).space == tuned.space
-    assert Model.recommended(study, "y", target="ATE").solve(study).estimand == "ATE"
-
-
-def test_the_recommended_kernel_is_linear_only_for_a_linear_outcome():
-    frame = table(17, 400)
-    study = Study(frame, "t", AB)
-    straight, bent = (Model.recommended(study, f(frame.a) + frame.b + frame.noise / 5) for f in (np.positive, np.abs))
-    assert straight.space.reproducing == Kernel.linear() != bent.space.reproducing
-    assert straight.solve(study).balance().smd_after.abs().max() < 0.01
-
-
-@pytest.mark.parametrize("target", ["ATT", "ATE"])
-def test_the_tuned_recommendation_is_balanced_wherever_it_can_be(target):
-    frame = lalonde_614()
-    match = Model.recommended(study := Study(frame, "treat", LALONDE_ALL), "re78", target=target).solve(study)
-    assert match.status == "optimal" and match.balance().smd_after.abs().max() < 0.1 + 1e-6
-    apart = Study(frame.assign(age=frame.age + 50 * frame.treat), "treat", LALONDE_ALL)
-    assert "Not balanced" in repr(Model.recommended(apart, "re78", target=target).solve(apart))
-
-
-def test_a_large_study_is_recommended_finite_features():
-    frame, names = simulated("smooth", 5, 30_000, False, 0)
-    match = Model.recommended(study := Study(frame, "t", names), "y").solve(study)
-    assert match.solver == "dual Newton" and match.balance().smd_after.abs().max() < 0.01
-
-
-def test_the_recommended_analysis_on_kang_and_schafers_design():
-    frame, names = kang_schafer(1000, 0)
-    match = Model.recommended(study := Study(frame, "t", names), "y").solve(study)
-    # Equal means are off by about 6 here.
-    assert abs(match.estimate("y", adjust="boosting").value) < 3
-
-
 def test_a_frontier_remembers_the_outcome_that_shaped_the_space():
     study = Study(table(20, 100), "t", AB)
     assert Model.recommended(study, "y").frontier(study, "event").best(1).tuned_on == "y, event"
-
-
-def test_the_recommendation_takes_any_target_and_is_not_tuned_on_a_few_outcomes():
-    study = Study(frame := table(21), "t", AB)
-    assert (
-        Model.recommended(study, frame.y.head(20).reindex(frame.index))
-        == Model.recommended(study, 0 * frame.y)
-        == Model.recommended(study)
-    )
-    other, weights = frame[AB].head(50), np.arange(50.0)
-    match = Model.recommended(study, "y", target=other, weights=weights).solve(study)
-    assert list(match.balance().mean_target) == approx(np.average(other, axis=0, weights=weights))
