@@ -44,6 +44,7 @@ bench: $(READY)
 
 accuracy: $(READY)
 	$(BIN)/pip install --quiet --no-deps "causallib>=0.9"  # Only for the ACIC tables that it ships.
+	$(BIN)/pip install --quiet --editable ".[peers]"
 	$(BIN)/python benchmarks/accuracy.py $(ROWS)
 
 paper: $(READY)

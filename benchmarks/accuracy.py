@@ -1,55 +1,25 @@
 """How close the recommended analysis comes, and how often its intervals cover. Usage: accuracy.py [row ...]"""
 
-import resource
 import sys
-import time
-import warnings
-from importlib.util import find_spec
 from itertools import product
-from pathlib import Path
 
 import coverage_table
 import numpy as np
+import other_methods
 import pandas as pd
-from designs import SHAPES, kang_schafer, simulated
-from joblib import Parallel, delayed
+from analysing import ACIC, acic_study, analysed, each, in_fresh_process, rms
+from designs import CONFOUNDERS, SHAPES, bump, confounded, kang_schafer, simulated
 
-from ednm_dsl import Model, Study
-
-
-def _quietly(function, *arguments):
-    with warnings.catch_warnings(action="ignore"):
-        return function(*arguments)
+#: The constants of the recommendation were chosen on seeds below this.
+FIRST = 1000
 
 
-def each(function, cases):
-    """One case a core."""
-    return pd.DataFrame(Parallel(-1)(delayed(_quietly)(function, *case) for case in cases))
-
-
-def rms(errors):
-    return float(np.sqrt(np.mean(errors**2)))
-
-
-def analysed(frame, covariates, unit=1.0, progress=None):
-    """The recommended analysis against the treated units' mean effect."""
-    start, study, truth = time.perf_counter(), Study(frame, "t", covariates), frame.effect[frame.t].mean()
-    match = Model.recommended(study, "y").solve(study, progress=progress)
-    found = match.estimate("y", adjust="boosting", progress=progress)
-    seconds, (low, high), weights = time.perf_counter() - start, found.interval, match.weights * (2 * frame.t - 1)
-    errors = {"error": (found.value - truth) / unit, "unadjusted": (weights @ frame.y - truth) / unit}
-    return errors | {"covers": low <= truth <= high, "length": (high - low) / unit, "seconds": seconds}
-
-
-def _acic(number):
-    folder = Path(find_spec("causallib").submodule_search_locations[0]) / "datasets/data/acic_challenge_2016"
-    X, rest = pd.read_csv(folder / "x.csv"), pd.read_csv(folder / f"zymu_{number}.csv")
-    frame = X.assign(t=rest.z == 1, y=np.where(rest.z, rest.y1, rest.y0), effect=rest.mu1 - rest.mu0)
-    return analysed(frame, list(X), frame.y.std())
+def seeds(count):
+    return range(FIRST, FIRST + count)
 
 
 def acic():
-    found = each(_acic, product(range(1, 11)))
+    found = each(lambda number: analysed(*acic_study(number)), product(ACIC))
     print(
         f"ACIC 2016: RMSE {rms(found.error):.4f}, {found.covers.sum()} of 10 cover, "
         f"mean length {found.length.mean():.4f}, "
@@ -73,12 +43,45 @@ def _against_least_squares(is_poor, seed):
 
 def linear():
     for is_poor in (False, True):
-        found = each(_against_least_squares, product([is_poor], range(1000, 1300)))
+        found = each(_against_least_squares, product([is_poor], seeds(300)))
         ratio = rms(found.error) / rms(found["least squares"])
         print(
             f"Linear, 200 rows, {'poor' if is_poor else 'good'} overlap, 300 studies: "
             f"{ratio:.2f} of least squares' RMSE, {found.covers.mean():.0%} cover"
         )
+
+
+def bumps():
+    for n, count in ((1000, 200), (20_000, 6), (200_000, 2)):
+        found = each(lambda n, seed: analysed(*bump(n, seed), target="ATE"), product([n], seeds(count)))
+        print(
+            f"Bump, {count} studies of {n:,} rows: RMSE {rms(found.error):.4f}, {found.covers.mean():.1%} cover; "
+            f"the weights alone have an RMSE of {rms(found.unadjusted):.4f} and leave {rms(found.bias):.2f} SE of bias",
+            flush=True,
+        )
+
+
+def _design(name, n, is_poor, seed):
+    study = simulated(name, 20, n, is_poor, seed) if name in SHAPES else confounded(name, n, is_poor, seed)
+    return {"design": name, "overlap": "poor" if is_poor else "good"} | analysed(*study)
+
+
+def _designs(n, count):
+    """`bias` is the root mean square of what the weights alone leave, in standard errors."""
+    found = each(_design, product([*CONFOUNDERS, *SHAPES[:3]], [n], (False, True), seeds(count)))
+    figures = {"error": rms, "bias": rms, "covers": "mean", "would cover": "mean", "seconds": "mean"}
+    print(f"{n:,} rows, {count} studies of each design")
+    print(
+        pd.concat([found, found.assign(design="all")]).groupby(["overlap", "design"]).agg(figures).round(3), flush=True
+    )
+
+
+def designs():
+    _designs(2000, 15)
+
+
+def large_designs():
+    _designs(40_000, 2)
 
 
 def coverage():
@@ -88,26 +91,31 @@ def coverage():
         print((100 * found.mean()).to_string(float_format="%.1f"), flush=True)
 
 
-def hard():
-    def one(shape, is_poor, seed):
-        return {"shape": shape, "poor": is_poor} | analysed(*simulated(shape, 20, 1000, is_poor, seed))
+def size():
+    for n in (200_000, 1_000_000):
+        found = in_fresh_process(simulated, "smooth", 20, n, False, FIRST)
+        print(
+            f"{n:,} rows, 20 covariates: {found['seconds']:.0f} s, {found['gigabytes']:.2f} GB, "
+            f"error {found['error']:.4f}, covers: {found['covers']}, bias of the weights {found['bias']:.2f} SE",
+            flush=True,
+        )
 
-    found = each(one, product(SHAPES[:3], (False, True), range(1000, 1020)))
-    print("Designs with 1,000 rows and 20 covariates, 20 studies each")
-    print(found.groupby(["poor", "shape"]).agg({"error": rms, "unadjusted": rms, "covers": "sum"}).round(3))
 
-
-def large():
-    found = analysed(*simulated("smooth", 20, 200_000, False, 1000), progress=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(
-        f"200,000 rows, 20 covariates: {found['seconds']:.0f} s, {peak:.2f} GB, "
-        f"error {found['error']:.4f}, covers: {found['covers']}"
-    )
+def peers():
+    methods = {"ednm-dsl": analysed} | other_methods.METHODS
+    studies = {
+        "ACIC 2016": [(*acic_study(number), "ATT") for number in ACIC],
+        "Bump design": [(*bump(1000, seed), "ATE") for seed in seeds(20)],
+    }
+    for title, cases in studies.items():
+        found = {name: each(method, cases) for name, method in methods.items()}
+        table = {name: [rms(own.error), own.covers.sum(), own.seconds.mean()] for name, own in found.items()}
+        print(f"{title}, {len(cases)} studies")
+        print(pd.DataFrame(table, ["RMSE", "cover", "seconds"]).T.round(4), flush=True)
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (large, acic, kang, linear, coverage, hard)}
+    rows = {row.__name__: row for row in (size, acic, kang, linear, bumps, designs, large_designs, peers, coverage)}
     if unknown := set(sys.argv[1:]) - rows.keys():
         sys.exit(f"Unknown rows {sorted(unknown)}. Choose from {list(rows)}.")
     for name in sys.argv[1:] or rows:

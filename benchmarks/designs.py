@@ -1,8 +1,13 @@
-"""Simulated studies with a known effect. The recommended model's constants were chosen on `simulated` alone."""
+"""Simulated studies with a known effect.
+
+The recommended model's constants were chosen on these, with seeds below 1,000.
+"""
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
 from scipy.special import expit
+from scipy.stats import beta
 
 SHAPES = ("smooth", "stepped", "interacting", "linear")
 
@@ -57,3 +62,66 @@ def kang_schafer(n, seed):
     }
     t, y = random.random(n) < expit(-z1 + z2 / 2 - z3 / 4 - z4 / 10), 210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4)
     return pd.DataFrame(seen).assign(t=t, y=y + random.normal(size=n), effect=0.0), list(seen)
+
+
+def bump(n, seed):
+    """The design in the manual of R's forestBalance. A confounder acts through a bump, and there is no effect."""
+    random = np.random.default_rng([seed, n])
+    X = random.multivariate_normal(np.zeros(10), toeplitz(0.25 ** np.arange(10)), n, method="cholesky")
+    rise = beta(2, 4).pdf
+    t = random.random(n) < (1 + rise(X[:, 0])) / 4
+    f0 = 2 * (X[:, 0] - 1) + 2 * rise(X[:, 0]) + X[:, 1] + 2 * rise(X[:, 4])
+    names = [f"x{k}" for k in range(10)]
+    return pd.DataFrame(X, columns=names).assign(t=t, y=f0 + random.normal(size=n), effect=0.0, f0=f0), names
+
+
+def _jumps(X, random):
+    first, second = X[:, 0] > random.uniform(-0.7, 0.7), X[:, 1] > random.uniform(0.5, 1.3)
+    return 2 * first - 1.5 * second + X[:, 2] / 2, 1.2 * first - second
+
+
+def _corners(X, random):
+    corner = (X[:, 0] > random.uniform(-0.5, 0.5)) & (X[:, 1] < random.uniform(-0.3, 0.7))
+    return 2 * corner + X[:, 2] * X[:, 3] + X[:, 0] / 2, 1.3 * corner + np.tanh(X[:, 2] * X[:, 3]) * 0.7
+
+
+def _bumps(X, random):
+    peak = np.exp(-(((X[:, 0] - random.uniform(-1, 1)) / 0.35) ** 2))
+    hill = np.exp(-((X[:, 1] - 0.5) ** 2 + X[:, 2] ** 2))
+    return 3 * peak + 2 * hill + X[:, 3] / 2, 1.5 * peak + hill
+
+
+def _skewed(X, random):
+    """It makes the first columns a cost that is often 0, an income and a count."""
+    X[:, 0] *= X[:, 0] > -0.3
+    X[:, 0], X[:, 1], X[:, 2] = np.expm1(abs(X[:, 0])), np.exp(1.2 * X[:, 1]), random.poisson(np.exp(X[:, 2] / 2))
+    is_zero, logged = X[:, 0] == 0, np.log(X[:, 1])
+    return 1.5 * is_zero + logged + np.sqrt(X[:, 2]), 0.8 * is_zero + 0.4 * logged + 0.4 * (X[:, 2] > 1)
+
+
+def _among_many(X, random):
+    bowl, step = np.minimum(X[:, 0] ** 2, 4), X[:, 1] > random.uniform(-0.5, 0.5)
+    return bowl + 1.5 * step + X[:, 2:6].sum(axis=1) / 3, bowl / 3 + 0.7 * step + X[:, 2] / 3 + X[:, 7] / 3
+
+
+#: How many columns each design has, and its outcome and log odds of treatment as functions of those.
+CONFOUNDERS = {
+    "jumps": (10, _jumps),
+    "corners": (10, _corners),
+    "bumps": (10, _bumps),
+    "skewed": (10, _skewed),
+    "60 columns": (60, _among_many),
+}
+
+
+def confounded(name, n, is_poor, seed):
+    """A study whose treatment follows the very terms that bend its outcome. Equal means leave much of the bias."""
+    random = np.random.default_rng([seed, n, list(CONFOUNDERS).index(name), is_poor])
+    d, terms = CONFOUNDERS[name]
+    X = (random.normal(size=(n, d)) + 0.4 * random.normal(size=(n, 1))) / np.hypot(1, 0.4)
+    f0, lean = terms(X, random)
+    t = random.random(n) < expit((2.2 if is_poor else 1) * (lean - lean.mean()) - 0.8)
+    effect = 1 + np.tanh(X[:, 4]) / 2
+    names = [f"x{k}" for k in range(d)]
+    y = f0 + t * effect + random.normal(size=n)
+    return pd.DataFrame(X, columns=names).assign(t=t, y=y, effect=effect, f0=f0), names
