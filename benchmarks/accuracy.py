@@ -77,7 +77,7 @@ def _designs(n, count):
 
 
 def designs():
-    _designs(2000, 15)
+    _designs(2000, 12)
 
 
 def large_designs():

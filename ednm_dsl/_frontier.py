@@ -88,7 +88,7 @@ class Frontier:
         sample = sample_of(match._result, y)
         if sample.base is not None:
             return variance_of(Means.plain(sample), {True: 1.0, False: -1.0}, population=False).se
-        used = sample.weights > 0  # The same as `Match.estimate` gives, without finding the neighbours again.
+        used = sample.weights > 0  # From the neighbours, which are found once for all lam.
         return math.sqrt(sample.weights[used] ** 2 @ self._variances[used])
 
     @typechecked

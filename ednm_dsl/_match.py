@@ -20,6 +20,7 @@ from ednm_dsl._analysis.result import ArmFigures, Result
 from ednm_dsl._analysis.spline_regression import lone_splines
 from ednm_dsl._analysis.subgroups import as_table, worst_subgroups
 from ednm_dsl._analysis.summary import summary_html, summary_text
+from ednm_dsl._analysis.support import unsupported_table
 from ednm_dsl._analysis.table_one import table_one
 from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._binding import unit_column
@@ -144,10 +145,12 @@ class Match:
         `norm` is your bound on the norm of each weighted arm's outcome function, or of its regression's error.
         With it the interval allows for a bias of `norm · error`. `population` and `cluster`, a column's name or one
         label a row, change the standard error. `scale` is "difference", "ratio" or "odds".
+        Under `Space.splines` and with no `norm`, the interval allows for an estimate of the bias that remains.
         """
         result = self._result
         y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
         clusters = None if cluster is None else cluster_codes(cluster, self._study._frame, result, population)
+        splines, multiplier = lone_splines(self._model.space)
         asked = Question(
             level=float(level),
             norm=None if norm is None else float(norm),
@@ -159,7 +162,8 @@ class Match:
             progress=progress,
             outcome=outcome_name(outcome),
             treatment=str(self._study._treatment),
-            splines=lone_splines(self._model.space),
+            splines=splines,
+            multiplier=multiplier,
         )
         return estimate(result, y, asked)
 
@@ -196,8 +200,9 @@ class Match:
         Returns
         -------
         pandas.DataFrame
-            Its cells are text, ready for `to_csv`, `to_latex` or `to_excel`. A weighted n is the weighted share of the
-            units that have weight.
+            Its cells are text, ready for `to_csv`, `to_latex` or `to_excel`. Under any weights, also sampling
+            weights, an n is the weighted share of the units that have weight. If both arms are weighted, a last column
+            describes the target.
         """
         return self._named(table_one(self._with_terms(terms), self._result.weights))
 
@@ -228,9 +233,9 @@ class Match:
     def unsupported(self) -> pd.DataFrame:
         """The units of the target that have nothing like them in a weighted arm, by label.
 
-        It gives that `arm`, `where` they differ from it, and each one's `share` of the target.
+        It gives that `arm`, the first place `where` each was found to differ from it, and its `share` of the target.
         """
-        return self._named(self._result.unsupported.copy())
+        return self._named(unsupported_table(self._result.unsupported, self._result.population))
 
     def data(self) -> pd.DataFrame:
         """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.

@@ -72,8 +72,9 @@ class Model:
     ) -> Model:
         """The model whose scales, bandwidths and `lam` best explain the outcomes of the arms that are weighted.
 
-        `Space.splines` is tuned on all their units, and gains products. Other spaces are tuned on at most 1,000 units
-        an arm, drawn with `seed`. With `relevance`, each kernel also gets a scale for each covariate. All maximise a
+        `Space.splines` is tuned on all their units, and gains interactions. Other spaces, and all sums, are tuned on at
+        most 1,000 units an arm, drawn with `seed`. With `relevance`, each kernel also gets a scale for each covariate.
+        All maximise a
         marginal likelihood. `tuned_on` records that an outcome was read.
         """
         units = population_for(self._target, study, needs_of(self.space))[1].units

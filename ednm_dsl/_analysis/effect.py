@@ -107,8 +107,8 @@ class Estimate:
         if self.allowance is None:
             return "The interval assumes no hidden confounding, and no bias from the imbalance that remains."
         return (
-            "The interval assumes no hidden confounding, and that splines can follow the outcome. It allows for a bias "
-            f"of {to_precision(self.allowance, self.se)}{in_log} from the imbalance that remains."
+            "The interval assumes no hidden confounding, and that splines can follow the outcome. It allows for an "
+            f"estimated bias of {to_precision(self.allowance, self.se)}{in_log} from the imbalance that remains."
         )
 
     def _breakdown(self, null: int) -> str:

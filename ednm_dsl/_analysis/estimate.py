@@ -46,8 +46,9 @@ class Question:
     progress: bool | None = None
     outcome: str | None = None
     treatment: str = "the treatment"
-    #: The model's space, if that is splines.
+    #: The model's space, if that is a multiple of splines.
     splines: Splines | None = None
+    multiplier: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 < self.level < 1:
@@ -76,7 +77,9 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
     max_bias = None if asked.norm is None else bias_at(asked.norm)
     allowance = None
     if asked.norm is None and boosted is not None:
-        allowance = _without_rounding(bias_allowance(result, means, boosted, contrast.slopes, se), contrast.size)
+        allowance = _without_rounding(
+            bias_allowance(result, means, boosted, contrast.slopes, se, asked.multiplier), contrast.size
+        )
     bias = max_bias or allowance or 0.0
     reach = min(half_width(spread, bias, asked.level), 1e300)
     figures = contrast.value + np.array([0, -reach, reach])

@@ -27,6 +27,8 @@ MOST_FACTORS = 3
 _PROMISING = 4.0
 #: Above this one, a pair of columns is offered a whole surface.
 _STRONG = 12.0
+#: Noise counts as greater in one place from this many times its variance elsewhere.
+_NOISIER = 1.5
 #: What a threshold costs in that score, since the best of many is taken.
 _THRESHOLD_COST = 2.0
 
@@ -67,13 +69,27 @@ class Proposer:
         weighted = self.weights * residuals
         scored, longer = self._pairs(weighted), self._extensions(weighted, parents)
         pairs = [pair for _, pair in scored]
-        strong = [Surface(first.column, second.column) for score, (first, second) in scored if score > _STRONG]
         # The rough scores cannot tell on which side of a step a product lies.
         sides = [turned for product in pairs[:_TURNED] + longer[:_TURNED] for turned in _with_steps_turned(product)]
         found = [*self._jumps(weighted), *pairs, *longer, *sides]
         distinct = dict.fromkeys(tuple(sorted(product)) for product in found)
         products = [each for each in distinct if np.count_nonzero(self.basis.product(each, self.rows)) >= FEWEST]
-        return products, [surface for surface in dict.fromkeys(strong) if self.basis.width(surface) > 1]
+        strong = [pair for score, pair in scored if score > _STRONG and score > _STRONG * self.noise(pair, residuals)]
+        surfaces = dict.fromkeys(Surface(first.column, second.column) for first, second in strong)
+        return products, [surface for surface in surfaces if self.basis.width(surface) > 1]
+
+    def noise(self, product: Product, residuals: Array) -> float:
+        """How many times as noisy as elsewhere the outcome is where this product varies, if that is notably so.
+
+        Without this, a few rare events or outliers that happen to lie together would pass for a corner.
+        """
+        values = self.basis.product(product, self.rows)
+        values -= np.average(values, weights=self.weights)
+        mass = self.weights * values**2
+        if not mass.any():
+            return 1.0
+        left = residuals - values * (self.weights * values @ residuals) / mass.sum()
+        return max(float(np.average(left**2, weights=mass)) / _NOISIER, 1.0)
 
     def _jumps(self, weighted: Array) -> list[Product]:
         """The fit follows a jump as closely as its knots allow, so the residuals change sign only near it."""

@@ -121,8 +121,17 @@ class Result:
         return next(iter(worst_subgroups(self.subgrouping, self.population, self.weights, top=1, depth=2)), None)
 
     @cached_property
-    def unsupported(self) -> pd.DataFrame:
+    def unsupported(self) -> dict[bool, Array]:
         return unsupported(self.subgrouping, self.population)
+
+    @cached_property
+    def is_unsupported(self) -> Array:
+        """For each unit, whether some weighted arm has nothing like it."""
+        return np.asarray(np.any([places != "" for places in self.unsupported.values()], axis=0))
+
+    @property
+    def unsupported_share(self) -> float:
+        return float(self.population.target @ self.is_unsupported)
 
     @property
     def largest_smds(self) -> dict[str, float]:

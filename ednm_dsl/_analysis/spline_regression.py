@@ -28,10 +28,13 @@ _LEAST_GAIN, _UPDATES = 0.03, 3
 _BEYOND_RANGE = 0.25
 
 
-def lone_splines(space: Space) -> Splines | None:
+def lone_splines(space: Space) -> tuple[Splines | None, float]:
+    """The splines, if the space has nothing else, and how many times the space multiplies their error."""
+    factor = 1.0
     while isinstance(space, On | Multiple | Within):
+        factor *= space.factor if isinstance(space, Multiple) else 1
         space = space.space
-    return space if isinstance(space, Splines) else None
+    return space if isinstance(space, Splines) else None, factor
 
 
 @dataclass(frozen=True, eq=False)

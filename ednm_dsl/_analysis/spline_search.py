@@ -53,7 +53,8 @@ def searched(
         if retry := terms.noise < _QUIETER * noise_at_retry:
             noise_at_retry = terms.noise
         fit = design.fit(moments, terms.including(dict.fromkeys(surfaces, _START)), retry)
-        if added := _added(basis, design, fit, products, min(_MOST_NEW, _MOST_PRODUCTS - len(terms.products))):
+        noise = {product: proposer.noise(product, residuals) for product in products}
+        if added := _added(basis, design, fit, noise, min(_MOST_NEW, _MOST_PRODUCTS - len(terms.products))):
             fit = design.fit(moments, design.terms(fit).including(added), retry=False)
         terms, residuals = _moved(basis, design, fit, outcomes)
         is_slight = fit.noise > (1 - least_gain) * before.noise
@@ -85,14 +86,18 @@ def _proposals(
     return [product for product in products if product not in terms.interactions], new[:_NEW_SURFACES]
 
 
-def _added(basis: SplineBasis, design: Design, fit: Fit, proposed: list[Product], most: int) -> dict[Product, float]:
+def _added(
+    basis: SplineBasis, design: Design, fit: Fit, proposed: dict[Product, float], most: int
+) -> dict[Product, float]:
+    """The products to let in, with their variances. `proposed` says how noisy the outcome is around each."""
     if not proposed:
         return {}
     # The best of m squared z-scores that are only noise is about 2·log(m), and each further arm adds to them. As
     # for a false discovery rate, the hurdle falls as discoveries are made (Foster and Stine 2004).
     choices = np.array([_choices(basis, product) for product in proposed]) / (1 + len(design.terms(fit).interactions))
     hurdles = 2 * np.log(np.maximum(choices, 1)) + _MARGIN + 2 * (len(fit.arms) - 1)
-    variances = worth_adding(fit, np.array([design.place(product) for product in proposed]), hurdles, most)
+    places = np.array([design.place(product) for product in proposed])
+    variances = worth_adding(fit, places, hurdles * list(proposed.values()), most)
     return {product: float(variance) for product, variance in zip(proposed, variances, strict=True) if variance}
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from keyword import iskeyword
 from typing import NamedTuple
 
 import numpy as np
@@ -76,11 +77,13 @@ class Subgrouping:
 
     def rule(self, sides: tuple[Side, ...]) -> str:
         """In words that `study.X.query` also reads."""
-        return " and ".join(map(self._condition, sides))
+        units, conditions = self.units, list(map(self._condition, sides))
+        gappy = [side.column for side in sides if not self.known[side.column].all()]
+        conditions += [f"{_quoted(units.gap_marks[units.sources[column]])} == 0" for column in gappy]
+        return " and ".join(dict.fromkeys(conditions))
 
     def _condition(self, side: Side) -> str:
-        name, x = self.units.names[side.column], self.units.X[:, side.column]
-        name = name if name.isidentifier() else f"`{name}`"
+        name, x = _quoted(self.units.names[side.column]), self.units.X[:, side.column]
         if is_binary(x):
             return f"{name} == {int(side.is_above)}"
         threshold = shortest_between(side.threshold, x[x > side.threshold].min())
@@ -90,6 +93,10 @@ class Subgrouping:
         """How many continuous columns would give chance as many tries as all columns and these pairs do."""
         columns = [min(_ONE_THRESHOLD * len(cuts.thresholds), 1.0) for cuts in self.coarse]
         return max(sum(columns) + _PAIR * sum(columns[j] * columns[k] for j, k in pairs), _ONE_THRESHOLD * 3)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else "`" + name.replace("`", "``") + "`"
 
 
 @dataclass(frozen=True)
@@ -153,7 +160,7 @@ def _by_chance(excess: Array, columns: float, exceedances: float) -> float:
 
     One column exceeds d with a probability of about 2·exp(−2d²/‖excess‖²), as in Kolmogorov and Smirnov's test.
     """
-    return float(np.linalg.norm(excess)) * math.sqrt(math.log(2 * columns / exceedances) / 2)
+    return min(float(np.linalg.norm(excess)) * math.sqrt(math.log(2 * columns / exceedances) / 2), 1.0)
 
 
 def as_table(found: list[Imbalance]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from html import escape
 
@@ -29,7 +30,9 @@ EVERY_COVARIATE = "list(study.X)"
 #: Units with nothing like them in the other arm are warned of from this share of the target. So many places are named.
 _NOTABLE, _PLACES = 0.02, 3
 _UNTUNED = "Model.recommended with the outcome balances what the outcome depends on."
-_TUNED = "The model balances what the outcome that it was tuned on seems to depend on, so tune it on each outcome."
+_TUNED = (
+    "The model balances what the outcome that it was tuned on seems to depend on, so any other outcome needs its own."
+)
 #: In a model of more characters than the first, calls of more than the second lose their arguments.
 _LONG_MODEL, _LONG_CALL = 200, 45
 _STRING_OR_BRACKET = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()]""")
@@ -56,8 +59,8 @@ def _facts(result: Result) -> dict[str, str]:
         facts["Balance"] += f"; each arm within {result.differences['target'].abs().max():.3f} of the target"
     if worst := result.worst_subgroup:
         facts["Subgroups"] = f"{_shares(worst)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
-    if len(result.unsupported):
-        facts["Overlap"] = _unsupported(result)
+    if lacking := [treated for treated, places in result.unsupported.items() if (places != "").any()]:
+        facts["Overlap"] = " ".join(_unsupported(result, treated) for treated in lacking)
     facts["Model"] = _briefly(result.model)
     facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(units.weighted) > 1 and result.error:
@@ -78,13 +81,34 @@ def _shares(worst: Imbalance) -> str:
     )
 
 
-def _unsupported(result: Result) -> str:
-    found = result.unsupported
-    places = found["where"].value_counts().index
-    where = "; ".join(places[:_PLACES]) + ("; and elsewhere" if len(places) > _PLACES else "")
-    share = percent(found.share.sum())
-    who = "1 unit has nothing like it" if len(found) == 1 else f"{len(found):,} units have nothing like them"
-    return f"{who} in the other arm ({share} of the target): {listing(found.index, 5)}. Look at {where}"
+def _unsupported(result: Result, treated: bool) -> str:
+    places = result.unsupported[treated]
+    alone = np.flatnonzero(places != "")
+    commonest = [place for place, _ in Counter(places[alone]).most_common()]
+    where = "; ".join(commonest[:_PLACES]) + ("; and elsewhere" if len(commonest) > _PLACES else "")
+    who = "1 unit" if len(alone) == 1 else f"{len(alone):,} units"
+    return (
+        f"No {'treated unit' if treated else 'control'} is like {who} "
+        f"({percent(result.population.target[alone].sum())} of the target), at the index {listing(result.units.labels(alone), 5)}. Look at {where}."
+    )
+
+
+def _beyond_the_means(result: Result) -> list[str]:
+    notes, is_apart = [], result.unsupported_share >= _NOTABLE
+    if (worst := result.worst_subgroup) and worst.is_beyond_chance:
+        advice = "" if is_apart else _TUNED if result.tuned_on else _UNTUNED
+        notes.append(
+            f"A subgroup is out of balance, well beyond chance: the {_shares(worst)}. If the outcome differs there, "
+            f"the estimate is biased. {advice}".rstrip()
+        )
+    if is_apart:
+        advice = "Narrow the study to where the arms overlap"
+        advice += "." if result.stated.name == "ATO" else ', or use the target "ATO".'
+        notes.append(
+            f"{percent(result.unsupported_share)} of the target has nothing like it among the units that are weighted, "
+            f"so that part of the effect is extrapolated. match.unsupported lists those units. {advice}"
+        )
+    return notes
 
 
 def _briefly(model: str) -> str:
@@ -177,17 +201,7 @@ def _how_to_spread(instance: Instance, result: Result) -> str:
 
 def cautions(result: Result) -> list[str]:
     kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
-    notes = _imbalance(result)
-    if (worst := result.worst_subgroup) and worst.is_beyond_chance:
-        notes.append(
-            f"A subgroup is out of balance, well beyond chance: the {_shares(worst)}. If the outcome differs there, "
-            f"the estimate is biased. {_TUNED if result.tuned_on else _UNTUNED}"
-        )
-    if result.unsupported.share.sum() >= _NOTABLE:
-        notes.append(
-            f"{percent(result.unsupported.share.sum())} of the target has nothing like it in the other arm, so that "
-            'part of the effect is extrapolated. Leave out match.unsupported, or use the target "ATO".'
-        )
+    notes = _imbalance(result) + _beyond_the_means(result)
     if result.stated.role == "one arm":
         notes.append(ONE_ARM)
     if caution := base_only_in_ties(result.tasks):

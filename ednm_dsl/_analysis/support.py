@@ -27,20 +27,27 @@ _RARELY = 0.01
 _ROWS_A_COLUMN = 20
 
 
-def unsupported(groups: Subgrouping, population: Population) -> pd.DataFrame:
-    """By label, each such unit's `arm`, `where` it differs from that arm, and its `share` of the target."""
-    units = population.units
-    arms, places = np.full((2, len(units)), "", dtype=object)
+def unsupported(groups: Subgrouping, population: Population) -> dict[bool, Array]:
+    """For each weighted arm, and each unit, the first place where it has nothing like it in that arm, or else ""."""
+    units, found = population.units, {}
     for treated in units.weighted:
-        pool = units.pool(treated)
+        pool, places = units.pool(treated), np.full(len(units), "", dtype=object)
         others = (population.masses > 0) & ~pool
-        for where, is_alone in _empty_regions(groups, pool, others):
-            is_new = is_alone & (places == "")
-            arms[is_new], places[is_new] = ARM_NAMES[treated], where
-    found = np.flatnonzero(places != "")
-    found = found[np.argsort(units.row[found])]
-    columns = {"arm": arms[found], "where": places[found], "share": population.target[found]}
-    return pd.DataFrame(columns, units.labels(found))
+        for where, is_alone in _empty_regions(groups, pool, others) if others.any() else ():
+            alone = np.flatnonzero(is_alone)
+            places[alone[places[alone] == ""]] = where
+        found[treated] = places
+    return found
+
+
+def unsupported_table(found: dict[bool, Array], population: Population) -> pd.DataFrame:
+    units, tables = population.units, []
+    for treated, places in found.items():
+        alone = np.flatnonzero(places != "")
+        alone = alone[np.argsort(units.row[alone])]
+        columns = {"arm": ARM_NAMES[treated], "where": places[alone], "share": population.target[alone]}
+        tables.append(pd.DataFrame(columns, units.labels(alone)))
+    return pd.concat(tables)
 
 
 def _empty_regions(groups: Subgrouping, pool: Array, others: Array) -> Iterator[tuple[str, Array]]:

@@ -20,12 +20,17 @@ def table_one(population: Population, weights: Array) -> pd.DataFrame:
     known = [units.known_in(name) for name in units.names]
     binary = [bool(is_binary(x[own])) for x, own in zip(units.X.T, known, strict=True)]
     columns = {"Statistic": ["n", "n", *("n (%)" if is_flag else "mean (SD)" for is_flag in binary)]}
+
+    def described(weights: Array) -> list[str]:
+        cells = [_cell(x, weights, *facts) for x, *facts in zip(units.X.T, known, binary, strict=True)]
+        return [f"{np.count_nonzero(weights):,}", f"{1 / (weights @ weights):,.1f}", *cells]
+
     for when in ("before", "after"):
-        for name, treated in _ARMS.items():
-            own = units.before(treated) if when == "before" else weights * units.arm(treated)
-            cells = [_cell(x, own, *facts) for x, *facts in zip(units.X.T, known, binary, strict=True)]
-            columns[f"{name} {when}"] = [f"{np.count_nonzero(own):,}", f"{1 / (own @ own):,.1f}", *cells]
+        for name, arm in _ARMS.items():
+            columns[f"{name} {when}"] = described(units.before(arm) if when == "before" else weights * units.arm(arm))
         columns[f"SMD {when}"] = ["", "", *("" if np.isnan(smd) else f"{smd:z.3f}" for smd in differences[when])]
+    if len(units.weighted) > 1:
+        columns["Target"] = described(population.target)
     return pd.DataFrame(columns, pd.Index(["Units", "Effective sample", *units.names], name="covariate"))
 
 

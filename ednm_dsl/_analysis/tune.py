@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from ednm_dsl._analysis.likelihood import Sample
+from ednm_dsl._analysis.spline_regression import lone_splines
 from ednm_dsl._analysis.spline_search import ROUNDS
 from ednm_dsl._analysis.tune_parts import tuned_parts
 from ednm_dsl._analysis.tune_splines import LAM, tuned_splines
 from ednm_dsl.compilers.search.progress import counting, waiting
-from ednm_dsl.spaces.algebra import Multiple, On
+from ednm_dsl.spaces.algebra import Multiple, On, Within
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
@@ -38,7 +39,7 @@ def tuned(
     lone, arms = space, _with_outcomes(units, y)
     while isinstance(lone, On | Multiple):
         lone = lone.space
-    if isinstance(lone, Splines):
+    if lone_splines(space)[0]:
         with counting("tuning", ROUNDS, progress) as tick:
             return _with_splines_tuned(space, units, y, arms, tick), LAM
     drawn = [np.random.default_rng(seed).permutation(rows)[:_MOST_CONTROLS] for rows in arms]
@@ -53,6 +54,8 @@ def tuned(
 def _with_splines_tuned(space: Space, units: Units, y: Array, arms: list[Array], tick: Callable[[], object]) -> Space:
     if isinstance(space, On):
         return replace(space, space=_with_splines_tuned(space.space, units.on(space.columns), y, arms, tick))
+    if isinstance(space, Within):
+        return replace(space, space=_with_splines_tuned(space.space, units, y, arms, tick))
     if isinstance(space, Multiple):
         return _with_splines_tuned(space.space, units, y, arms, tick)
     assert isinstance(space, Splines)

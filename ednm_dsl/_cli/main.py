@@ -178,7 +178,7 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         "balance": json.loads(match.balance().to_json(orient="index", double_precision=15)),
         **match._result.largest_smds,
         "worst_subgroup": next(iter(as_table([worst] if worst else []).to_dict("records")), None),
-        "unsupported": {"n": len(match.unsupported), "share": float(match.unsupported.share.sum())},
+        "unsupported": {"n": int(match._result.is_unsupported.sum()), "share": match._result.unsupported_share},
         "estimand": match.estimand,
         "arms": {name: asdict(figures) for name, figures in match.arms.items()},
         "model": repr(match.model),

@@ -119,6 +119,8 @@ def on_both_sides(mixing: Any, matrix: Array) -> Array:
 
     Nearby columns mix the same few rows, so they make dense blocks.
     """
+    if not mixing.shape[1]:
+        return np.zeros((0, 0))
     by_column, blocks = mixing.tocsc(), []
     for start in range(0, mixing.shape[1], _BLOCK):
         block = by_column[:, start : start + _BLOCK]

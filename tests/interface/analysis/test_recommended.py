@@ -174,6 +174,30 @@ def test_a_power_is_not_followed_far_beyond_the_outcomes():
     assert y.min() < match.estimate(y, adjust="boosting").means["control"] < y.max()
 
 
+@pytest.mark.parametrize("treated", [3, 12, 60])
+@pytest.mark.parametrize("covariates", [AB, ["rare"], ["constant"]])
+def test_few_units_or_little_variation_are_no_obstacle(treated, covariates):
+    frame = table(10, 120).assign(t=lambda f: f.index < treated, rare=lambda f: f.index % 30 == 0, constant=1)
+    match = Model.recommended(study := Study(frame, "t", covariates), "noise").solve(study)
+    found = match.estimate("noise")
+    assert match.status == "optimal" and abs(found.value) < 5 * found.se
+
+
+def test_a_multiplier_changes_no_interval_and_strata_are_tuned_as_splines():
+    model = Model.recommended(study := Study(table(11).assign(half=lambda f: f.site % 2), "t", AB), "y")
+    larger = (100 * model.space @ model.weights).regularized(1e4 * model.lam)
+    assert larger.solve(study).estimate("y").interval == approx(model.solve(study).estimate("y").interval)
+    assert (Space.splines().within("half") @ FREE).tune(study, "y").space == model.space.within("half")
+
+
+def test_a_few_events_that_lie_together_are_no_interaction():
+    study, found = Study(lalonde_614(), "treat", LALONDE_ALL), 0
+    for seed in range(12):
+        space = Model.recommended(study, np.random.default_rng(seed).permutation(614) < 8).space
+        found += bool(space.products)
+    assert found <= 1
+
+
 def test_tuning_shows_a_bar_when_asked(capsys):
     Model.recommended(Study(table(9), "t", AB), "y", progress=True)
     assert "tuning |" in capsys.readouterr().err

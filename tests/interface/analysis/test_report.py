@@ -99,7 +99,7 @@ def test_the_command_recommends_and_adjusts_by_default(tmp_path, capsys):
     )
     assert not main([*start, "--outcome", "y"])
     text = capsys.readouterr().out
-    assert "adjusted by boosting" in text and "Space.kernel" in text
+    assert "adjusted by boosting" in text and "Space.splines" in text
     flags = ["--outcome", "event", "--adjust", "linear", "--cluster", "site", "--population", "--scale", "odds"]
     assert not main([*start, *flags, "--target", "ATE", "--json"])
     printed, match = json.loads(capsys.readouterr().out), Model.recommended(study, "event", target="ATE").solve(study)

@@ -44,9 +44,10 @@ def test_at_depth_one_it_is_the_kolmogorov_smirnov_distance_of_the_known_values(
     found = match.worst_subgroups(top=99, depth=1)
     assert list(found.difference.abs()) == approx(sorted(match.balance().ks_after, reverse=True), abs=1e-9)
     frame = table(1).assign(a=lambda f: f.a.mask(f.t & (f.b > 0)))
-    found = EVEN.solve(Study(frame, "t", AB, missing="indicator")).worst_subgroups(top=9, depth=1)
-    row = found[found.subgroup.str.startswith("a ")].iloc[0]
-    assert row.target_share == approx(frame[frame.t].eval(row.subgroup).mean())
+    study = Study(frame.rename(columns={"b": "class"}), "t", ["a", "class"], missing="indicator")
+    found = EVEN.solve(study).worst_subgroups(top=9)
+    assert found.subgroup.str.fullmatch(r"a \S+ \S+ and a_missing == 0").any()
+    assert list(found.target_share) == approx([study.X[frame.t].eval(rule).mean() for rule in found.subgroup])
     with pytest.raises(ModelError, match="1 or 2"):
         match.worst_subgroups(depth=3)
 
@@ -86,6 +87,18 @@ def test_units_far_out_are_named_with_their_share():
     assert list(match.unsupported.index) == list(far) and set(match.unsupported["where"]) == {"b"}
     assert match.unsupported.share.sum() == approx(2 / frame.t.sum()) and far[0] in repr(match)
     assert solved(MEANS, frame, "ATC").unsupported.empty
+
+
+def test_another_population_can_be_beyond_both_arms_and_a_target_beyond_neither():
+    frame = table(3)
+    other = frame[AB].head(100).assign(a=lambda f: f.a + 50 * (f.index < 30))
+    match = solved(MEANS, frame, other)
+    assert match.unsupported.groupby("arm").share.sum().to_dict() == approx({"treated": 0.3, "control": 0.3}, abs=0.02)
+    assert "% of the target has nothing" in repr(match) and match.table().loc["Units", "Target"] == "100"
+    gaps = frame.index[frame.t][:3]
+    frame = frame.assign(site=frame.index.isin(gaps), y=frame.y.drop(gaps))
+    match = (Space.linear().within("site") @ FREE).solve(Study(frame, "t", AB, observed="y"), unmatched="drop")
+    assert match.unsupported.empty
 
 
 @pytest.mark.parametrize("region", ["a > 0.5 and b > 0.5", "abs(a) < 0.4", "a + b > 1.5"])
