@@ -24,7 +24,7 @@ from ednm_dsl.spaces.support.resources import one_blas_thread
 #: The search goes on while a round explains this share of what is left. Each fold then updates the variances this
 #: often.
 _LEAST_GAIN, _UPDATES = 0.03, 3
-#: Far out in a long tail, a power can predict anything. So predictions leave the outcomes' range by at most this share.
+#: Predictions may leave the range of the outcomes by this share of it.
 _BEYOND_RANGE = 0.25
 
 
@@ -58,5 +58,13 @@ class SplineRegression:
             rests = (Moments(sum(parts) - part) for part in parts)
             fits = [design.fit([rest], terms, retry=False, updates=_UPDATES).arms[0] for rest in rests]
             predictions = y[rows[0]] + design.predictions(fits, np.arange(len(y)))
-        margin = _BEYOND_RANGE * np.ptp(y[rows])
-        return list(predictions.clip(y[rows].min() - margin, y[rows].max() + margin))
+        return list(predictions.clip(*_plausible(y, rows)))
+
+
+def _plausible(y: Array, rows: Array) -> tuple[Array, Array]:
+    """Limits on each unit's prediction. Far out in a long tail, a power can predict anything.
+
+    So it stays near the range of the fitted outcomes, unless the unit's own outcome in the other arm is as far out.
+    """
+    margin = _BEYOND_RANGE * np.ptp(y[rows])
+    return np.fmin(y[rows].min() - margin, y), np.fmax(y[rows].max() + margin, y)

@@ -87,10 +87,9 @@ def _unsupported(result: Result, treated: bool) -> str:
     commonest = [place for place, _ in Counter(places[alone]).most_common()]
     where = "; ".join(commonest[:_PLACES]) + ("; and elsewhere" if len(commonest) > _PLACES else "")
     who = "1 unit" if len(alone) == 1 else f"{len(alone):,} units"
-    return (
-        f"No {'treated unit' if treated else 'control'} is like {who} "
-        f"({percent(result.population.target[alone].sum())} of the target), at the index {listing(result.units.labels(alone), 5)}. Look at {where}."
-    )
+    share, labels = percent(result.population.target[alone].sum()), listing(result.units.labels(alone), 5)
+    one = "treated unit" if treated else "control"
+    return f"No {one} is like {who} ({share} of the target), at the index {labels}. Look at {where}."
 
 
 def _beyond_the_means(result: Result) -> list[str]:

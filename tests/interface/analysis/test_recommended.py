@@ -172,6 +172,9 @@ def test_a_power_is_not_followed_far_beyond_the_outcomes():
     y = frame.a.clip(-3, 3) ** 3 + frame.noise
     match = Model.recommended(study := Study(frame, "t", AB), y).solve(study)
     assert y.min() < match.estimate(y, adjust="boosting").means["control"] < y.max()
+    y = frame.a**2 + frame.noise  # Here their own outcomes are that far out too.
+    found = Model.recommended(study, y).solve(study).estimate(y, adjust="boosting")
+    assert abs(found.value) < y[frame.t].mean() / 10
 
 
 @pytest.mark.parametrize("treated", [3, 12, 60])
