@@ -56,7 +56,10 @@ def double_ml(frame, covariates, target):
 
 
 def earlier_release(frame, covariates, target):
-    """The recommended analysis of 0.2.0, from the repository's history."""
+    """The recommended analysis of 0.2.0, from the repository's history.
+
+    Its time includes the first use of each library.
+    """
     archive = subprocess.run(["git", "archive", _RELEASE], cwd=_HERE.parent, capture_output=True, check=True).stdout
     code = (
         "import pickle, sys, sklearn.ensemble; from analysing import analysed; "

@@ -43,12 +43,12 @@ _EXAMPLE = '(0.5, "educ", ("age", "above", 30))'
 
 @dataclass(frozen=True)
 class Splines(Space):
-    slopes: Scales
-    steps: Scales
-    bends: Scales
-    products: tuple[NamedProduct, ...]
-    surfaces: tuple[NamedSurface, ...]
-    knots: int | None
+    slopes: Scales = DEFAULT_SCALES["slopes"]
+    steps: Scales = DEFAULT_SCALES["steps"]
+    bends: Scales = DEFAULT_SCALES["bends"]
+    products: tuple[NamedProduct, ...] = ()
+    surfaces: tuple[NamedSurface, ...] = ()
+    knots: int | None = None
 
     def unit_ball(self) -> Ball:
         meaning = "the covariates' slopes, steps and bends and their products, each times its scale; one row a unit"

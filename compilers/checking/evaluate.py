@@ -86,7 +86,7 @@ def _sum(values: list[Value]) -> Value:
 def _imbalance(matrix: Any, a: Array) -> Array:
     """Φᵀa, with 0 for each feature that is balanced but for rounding: for earnings⁴ that is hundreds."""
     if isinstance(matrix, Factored):  # Its features are in standard units.
-        return a @ matrix
+        return np.asarray(a @ matrix)
     used = np.flatnonzero(a)
     rows, mass = matrix[used], abs(a[used])
     if isinstance(matrix, np.ndarray) and len(used) and abs(a.sum()) <= _BALANCED:

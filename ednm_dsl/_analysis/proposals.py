@@ -189,5 +189,5 @@ def _factors_of(column: Column, k: int, counts: Array, centres: Array, edges: Ar
     return [factor for factor, _ in found], values.T
 
 
-def _best(scored: list[tuple[float, Product]], most: int) -> list[Product]:
+def _best(scored: Sequence[tuple[float, Product]], most: int) -> list[Product]:
     return [product for score, product in sorted(scored, reverse=True)[:most] if score >= _PROMISING]

@@ -20,6 +20,8 @@ from ednm_dsl.spaces.support.resources import cores, one_blas_thread
 FOLDS = 5
 #: Cross-fitting needs this many units of an arm, and trees with early stopping this many.
 FEWEST, _FEWEST_FOR_TREES = 10, 50
+#: With fewer rows than this, trees find only noise in what splines leave.
+_FEWEST_BEYOND_SPLINES = 200
 #: From this many rows the folds run side by side. Below it, threads would only wait for the interpreter.
 _THREADED = 20_000
 
@@ -93,8 +95,9 @@ class CrossFitting:
         if self.splines is None:
             learners = [self._learner(kinds)] * len(training)
         else:
+            has_trees = min(map(len, training)) >= _FEWEST_BEYOND_SPLINES
             starts = self.splines.without_each_fold(y, rows, fold, is_fresh=is_rough)
-            learners = [self._from_start(start, own, kinds) for start, own in zip(starts, training, strict=True)]
+            learners = [self._from_start(start, own, has_trees) for start, own in zip(starts, training, strict=True)]
         if is_built_in or not is_large:  # On many rows, a user's own regressor knows best how to use the cores.
             learners = [partial(_on_one_thread, learner) for learner in learners]
         X, base = self.sample.units.X, self.sample.base
@@ -126,8 +129,8 @@ class CrossFitting:
         fold[present] = np.random.default_rng(self.seed).permutation(len(present)) % FOLDS
         return np.asarray(fold[clusters])
 
-    def _from_start(self, start: Array, own: Array, kinds: int) -> _Learner:
-        if kinds:
+    def _from_start(self, start: Array, own: Array, has_trees: bool) -> _Learner:
+        if has_trees:
             return partial(boosted_from, inside=start[own], start=start, seed=self.seed % 2**32)
         return lambda *_: start[:, None]
 

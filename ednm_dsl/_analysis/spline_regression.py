@@ -48,7 +48,7 @@ class SplineRegression:
 
     def without_each_fold(self, y: Array, rows: Array, fold: Array, is_fresh: bool) -> list[Array]:
         """For each fold, a fit at all units from the other `rows`. If `is_fresh`, the space's products are no help."""
-        start = Terms.of(Space.splines() if is_fresh else self.space, self.units)
+        start = Terms.of(Splines() if is_fresh else self.space, self.units)
         outcomes = Outcomes.of([rows], y, self.units.base)
         with one_blas_thread():
             terms = searched(self._basis, outcomes, start, _LEAST_GAIN, lambda: None)

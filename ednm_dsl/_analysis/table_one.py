@@ -22,7 +22,7 @@ def table_one(population: Population, weights: Array) -> pd.DataFrame:
     columns = {"Statistic": ["n", "n", *("n (%)" if is_flag else "mean (SD)" for is_flag in binary)]}
 
     def described(weights: Array) -> list[str]:
-        cells = [_cell(x, weights, *facts) for x, *facts in zip(units.X.T, known, binary, strict=True)]
+        cells = [_cell(x, weights, known[k], binary[k]) for k, x in enumerate(units.X.T)]
         return [f"{np.count_nonzero(weights):,}", f"{1 / (weights @ weights):,.1f}", *cells]
 
     for when in ("before", "after"):

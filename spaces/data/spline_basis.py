@@ -55,7 +55,7 @@ Interaction = Product | Surface
 
 def default_knots(units: Units) -> int:
     X = units.X[units.in_study]
-    bendable = np.count_nonzero(((X.min(axis=0) < X) & (X.max(axis=0) > X)).any(axis=0))
+    bendable = int(((X.min(axis=0) < X) & (X.max(axis=0) > X)).any(axis=0).sum())
     return int(max(min(_KNOTS * len(X) ** 0.25, _MOST_KNOTS / max(bendable, 1)), _FEWEST_KNOTS))
 
 
@@ -106,7 +106,7 @@ class Column:
 
     def _by_interval(self, values: Array) -> Array:
         """Each interval's part in the study's mean of these values."""
-        return np.bincount(self.interval, values * self.in_study, len(self.knots) + 1) / self.in_study.sum()
+        return np.bincount(self.interval, values * self.in_study, len(self.knots) + 1) / int(self.in_study.sum())
 
     @cached_property
     def shares(self) -> Array:
