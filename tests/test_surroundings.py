@@ -51,7 +51,7 @@ def test_an_install_with_nowhere_to_cache_solves(tmp_path):
     (home := tmp_path / "home").touch()
     code = """
 import numpy as np, ednm_dsl as e
-from ednm_dsl.compilers.algorithms import scan
+from ednm_dsl.compilers.algorithms.flows import scan
 study = e.Study.from_arrays(np.random.default_rng(0).normal(size=(30, 2)), np.arange(30) < 10)
 print(scan.__file__, (e.Space.lipschitz() @ e.Weights.subset(e.n1)).solve(study).status)
 """

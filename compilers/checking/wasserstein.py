@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.arcs import Arcs
-from ednm_dsl.compilers.algorithms.assignment import FEW_ROWS, cheapest_flow
-from ednm_dsl.compilers.algorithms.neighbours import nearest
-from ednm_dsl.compilers.algorithms.routing import MOST_DENSE_ARCS, network_simplex
+from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
+from ednm_dsl.compilers.algorithms.flows.assignment import FEW_ROWS, cheapest_flow
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.routing import MOST_DENSE_ARCS, network_simplex
 from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array

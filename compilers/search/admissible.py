@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.compilers.bound.flows import flows_in
 from ednm_dsl.compilers.bound.instance import divisions_of
 from ednm_dsl.compilers.bound.plans import Twins

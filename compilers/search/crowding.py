@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.assignment import FEW_ROWS
-from ednm_dsl.compilers.algorithms.routing import Routing
+from ednm_dsl.compilers.algorithms.flows.assignment import FEW_ROWS
+from ednm_dsl.compilers.algorithms.flows.routing import Routing
 from ednm_dsl.compilers.engines.flows.bounded import Matching
 from ednm_dsl.compilers.search.admissible import listed
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
@@ -53,7 +53,7 @@ class Crowding:
         if not self.unsent.any() or (is_even and is_whole and self.distances.neighbours is None):
             return self.unsent > 0
         if is_even and len(self.sources) > (_FEW_UNDER_RULES if self.distances.rules else FEW_ROWS):
-            from ednm_dsl.compilers.algorithms.line_reach import line_of, most_whole
+            from ednm_dsl.compilers.algorithms.flows.line_reach import line_of, most_whole
 
             if line := line_of(self.distances, self.sources, self.pool, for_costs=False):
                 return ~most_whole(line, 1 - self.unsent, self.capacity)

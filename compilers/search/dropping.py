@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.assignment import FEW_ROWS
+from ednm_dsl.compilers.algorithms.flows.assignment import FEW_ROWS
 from ednm_dsl.compilers.bound.flows import without_idle_shares
 from ednm_dsl.compilers.bound.view import View, stratum_error
 from ednm_dsl.compilers.search.admissible import each_rule, listed, reach, restrictions, wanted

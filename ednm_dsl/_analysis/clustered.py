@@ -20,7 +20,7 @@ import numpy as np
 from ednm_dsl._analysis.cluster_effects import ClusterEffects
 from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.sample import ARMS, Sample
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows

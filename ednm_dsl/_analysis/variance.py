@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.data.pair_rules import TIE
 from ednm_dsl.spaces.data.scaling import total_whitened

@@ -122,7 +122,7 @@ def test_whole_units_kept_on_a_line_are_as_many_as_the_program_keeps(monkeypatch
         monkeypatch.setattr(f"ednm_dsl.compilers.{module}.FEW_ROWS", 0)
     on_line = model.solve(study, unmatched="drop")
     assert (on_line.status, len(on_line.dropped)) == ("optimal", len(by_program.dropped))
-    monkeypatch.setattr("ednm_dsl.compilers.algorithms.line_reach.line_of", lambda *_, **__: None)
+    monkeypatch.setattr("ednm_dsl.compilers.algorithms.flows.line_reach.line_of", lambda *_, **__: None)
     assert len(model.solve(study, unmatched="drop").dropped) == len(by_program.dropped) > 0
     monkeypatch.setattr("ednm_dsl.compilers.search.crowding._MOST_PAIRS", 0)
     with pytest.warns(EdnmWarning) as said:

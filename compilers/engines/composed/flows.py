@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.arcs import Arcs
-from ednm_dsl.compilers.algorithms.neighbours import longest, nearest
+from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
+from ednm_dsl.compilers.algorithms.flows.neighbours import longest, nearest
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import Block, FlowBlock
 from ednm_dsl.compilers.checking.wasserstein import couple

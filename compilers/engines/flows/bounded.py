@@ -13,9 +13,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.arcs import Arcs
-from ednm_dsl.compilers.algorithms.assignment import cheapest_flow
-from ednm_dsl.compilers.algorithms.routing import Routing
+from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
+from ednm_dsl.compilers.algorithms.flows.assignment import cheapest_flow
+from ednm_dsl.compilers.algorithms.flows.routing import Routing
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.arcs import Arcs
-from ednm_dsl.compilers.algorithms.assignment import cheapest_flow
+from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
+from ednm_dsl.compilers.algorithms.flows.assignment import cheapest_flow
 from ednm_dsl.compilers.algorithms.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance

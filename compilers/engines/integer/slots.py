@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.composed.flows import FlowPart

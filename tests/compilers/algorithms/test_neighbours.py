@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
 
 

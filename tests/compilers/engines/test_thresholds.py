@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from studies import arrays
 
 from ednm_dsl import Kernel, Space, Study, Weights, n1
-from ednm_dsl.compilers.algorithms import assignment, neighbours
+from ednm_dsl.compilers.algorithms.flows import assignment, neighbours
 from ednm_dsl.compilers.engines.integer import relax_and_search, swaps
 from ednm_dsl.compilers.engines.quadratic import working_set
 

@@ -11,7 +11,7 @@ from typing import no_type_check
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.scan import replace_largest
+from ednm_dsl.compilers.algorithms.flows.scan import replace_largest
 from ednm_dsl.spaces.support.compiling import compiled
 
 _LEAF = 32

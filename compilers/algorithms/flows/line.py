@@ -10,7 +10,7 @@ from typing import no_type_check
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.routing import Routing
+from ednm_dsl.compilers.algorithms.flows.routing import Routing
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.compiling import compiled
 

@@ -12,9 +12,9 @@ from typing import no_type_check
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.line import in_order, loads
-from ednm_dsl.compilers.algorithms.line_reach import ROUNDING, Line, crowded
-from ednm_dsl.compilers.algorithms.routing import Routing
+from ednm_dsl.compilers.algorithms.flows.line import in_order, loads
+from ednm_dsl.compilers.algorithms.flows.line_reach import ROUNDING, Line, crowded
+from ednm_dsl.compilers.algorithms.flows.routing import Routing
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.compiling import compiled
 

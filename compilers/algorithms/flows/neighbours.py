@@ -76,7 +76,7 @@ def _by_blocks(distances: Distances, rows: Array, columns: Array, k: int, prices
 
 
 def _by_scan(distances: PointDistances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
-    from ednm_dsl.compilers.algorithms.scan import TILE, scan
+    from ednm_dsl.compilers.algorithms.flows.scan import TILE, scan
 
     padding = -len(columns) % TILE
     points = distances.points[np.pad(columns, (0, padding), mode="edge")]
@@ -91,7 +91,7 @@ def _by_scan(distances: PointDistances, rows: Array, columns: Array, k: int, pri
 
 
 def _by_rule_tree(distances: PointDistances, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
-    from ednm_dsl.compilers.algorithms.rule_tree import build, search
+    from ednm_dsl.compilers.algorithms.flows.rule_tree import build, search
 
     windows = [rule for rule in distances.rules if isinstance(rule, Window)]
     unequal = [rule for rule in distances.rules if isinstance(rule, Unequal)]

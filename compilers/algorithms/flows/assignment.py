@@ -13,10 +13,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.arcs import Arcs
-from ednm_dsl.compilers.algorithms.crowded import crowded_flow
-from ednm_dsl.compilers.algorithms.neighbours import longest, nearest
-from ednm_dsl.compilers.algorithms.routing import MOST_DENSE_ARCS, Routing
+from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
+from ednm_dsl.compilers.algorithms.flows.crowded import crowded_flow
+from ednm_dsl.compilers.algorithms.flows.neighbours import longest, nearest
+from ednm_dsl.compilers.algorithms.flows.routing import MOST_DENSE_ARCS, Routing
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.support.arrays import Array
 
@@ -41,9 +41,9 @@ def cheapest_flow(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[Routin
     distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
     is_free = not distances.is_restricted and capacity.sum() >= supply.sum()
     if isinstance(distances, PointDistances) and distances.points.shape[1] == 1 and not distances.floor:
-        from ednm_dsl.compilers.algorithms.line import line_flow
-        from ednm_dsl.compilers.algorithms.line_calipers import flow_within_reach
-        from ednm_dsl.compilers.algorithms.line_reach import line_of
+        from ednm_dsl.compilers.algorithms.flows.line import line_flow
+        from ednm_dsl.compilers.algorithms.flows.line_calipers import flow_within_reach
+        from ednm_dsl.compilers.algorithms.flows.line_reach import line_of
 
         if is_free:
             yield line_flow(distances.points[rows, 0], supply, distances.points[columns, 0], capacity)
@@ -115,7 +115,7 @@ def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[
 def _routed(
     tail: Array, head: Array, cost: Array, supply: Array, capacity: Array, penalty: float
 ) -> tuple[Array, Array, Array, int]:
-    from ednm_dsl.compilers.algorithms.shortest_paths import route
+    from ednm_dsl.compilers.algorithms.flows.shortest_paths import route
 
     def starts(ends: Array, count: int) -> Array:
         return np.concatenate([[0], np.cumsum(np.bincount(ends, minlength=count))])

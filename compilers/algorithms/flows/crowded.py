@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
-from ednm_dsl.compilers.algorithms.routing import Routing, network_simplex
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.routing import Routing, network_simplex
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
 

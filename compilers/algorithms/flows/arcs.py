@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.neighbours import nearest
+from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array, members
 from ednm_dsl.spaces.support.resources import require_memory
