@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ednm_dsl.compilers.algorithms.simplex import in_proportion, over_base
+from ednm_dsl.compilers.algorithms.quadratic.simplex import in_proportion, over_base
 from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
 from ednm_dsl.compilers.bound.twins import Classes, dealt, dealt_by_base, twins_of

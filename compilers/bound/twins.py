@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.simplex import in_proportion
+from ednm_dsl.compilers.algorithms.quadratic.simplex import in_proportion
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.spaces.data.distances import Distances

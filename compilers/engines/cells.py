@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.simplex import lowest
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.symbolic import expressions as ex

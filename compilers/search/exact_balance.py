@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
+from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.checking.certify import Solution, certify

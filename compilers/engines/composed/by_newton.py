@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.block_dual import BlockDual
-from ednm_dsl.compilers.algorithms.panels import Panel
-from ednm_dsl.compilers.algorithms.simplex import cap_over_base
+from ednm_dsl.compilers.algorithms.quadratic.block_dual import BlockDual
+from ednm_dsl.compilers.algorithms.quadratic.panels import Panel
+from ednm_dsl.compilers.algorithms.quadratic.simplex import cap_over_base
 from ednm_dsl.compilers.bound.restriction import Answer, NormBlock, Restriction
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart

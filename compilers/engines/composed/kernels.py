@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky, independent
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, independent
 from ednm_dsl.compilers.bound.restriction import Block, NormBlock
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.data.gram import Gram

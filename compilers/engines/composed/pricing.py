@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.simplex import lowest
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.layout import Layout

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.flows.neighbours import tied_nearest
-from ednm_dsl.compilers.algorithms.simplex import in_proportion
+from ednm_dsl.compilers.algorithms.quadratic.simplex import in_proportion
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly

@@ -13,7 +13,7 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
 from ednm_dsl.compilers.algorithms.flows.assignment import cheapest_flow
-from ednm_dsl.compilers.algorithms.simplex import lowest
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly

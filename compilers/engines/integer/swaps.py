@@ -15,7 +15,7 @@ from itertools import pairwise, repeat
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.flows.neighbours import tree_of
-from ednm_dsl.compilers.algorithms.simplex import over_base
+from ednm_dsl.compilers.algorithms.quadratic.simplex import over_base
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.engines.integer.rounding import rounded

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.simplex import quadratic_bound
+from ednm_dsl.compilers.algorithms.quadratic.simplex import quadratic_bound
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import feature_matrix

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
-from ednm_dsl.compilers.algorithms.simplex import lowest, rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm

@@ -17,8 +17,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.low_rank import LowRank
-from ednm_dsl.compilers.algorithms.simplex import cap_over_base, rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.low_rank import LowRank
+from ednm_dsl.compilers.algorithms.quadratic.simplex import cap_over_base, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.twins import Classes
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price

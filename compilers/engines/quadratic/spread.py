@@ -6,7 +6,7 @@ tells how many controls will be free. It only chooses between two exact methods.
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.ridge_dual import RidgeDual
+from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.resources import one_blas_thread
 

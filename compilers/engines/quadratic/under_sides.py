@@ -16,9 +16,9 @@ from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.box_qp import pivot
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky
-from ednm_dsl.compilers.algorithms.simplex import lowest, rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.box_qp import pivot
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import Sides

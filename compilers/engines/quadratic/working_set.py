@@ -19,9 +19,9 @@ from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.box_qp import interior_point, least_squares, pivot
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky
-from ednm_dsl.compilers.algorithms.simplex import level_for, rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.box_qp import interior_point, least_squares, pivot
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.quadratic.simplex import level_for, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.twins import Classes
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
@@ -98,7 +98,7 @@ class WorkingSet:
         return rows
 
     def improve_roughly(self, slope: Array) -> None:
-        from ednm_dsl.compilers.algorithms.coordinates import sweep
+        from ednm_dsl.compilers.algorithms.quadratic.coordinates import sweep
 
         g = slope + self.ridge * self.x
         working = self._working_set(g, min(_ROUGH_GROWTH * int(np.count_nonzero(self.x)), _ROUGH_MOST_NEW))

@@ -12,7 +12,7 @@ from studies import LALONDE_COVARIATES as ALL
 from studies import arrays, monotone, study
 
 from ednm_dsl import EdnmWarning, InfeasibleError, Kernel, SolverError, Space, Study, Weights, datasets, n1
-from ednm_dsl.compilers.algorithms import block_dual
+from ednm_dsl.compilers.algorithms.quadratic import block_dual
 from ednm_dsl.compilers.engines.composed import loop
 from ednm_dsl.compilers.engines.quadratic import rough_passes, spread, working_set
 from ednm_dsl.compilers.search import notices, routes

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky
-from ednm_dsl.compilers.algorithms.panels import Panel
-from ednm_dsl.compilers.algorithms.shrinkage import Shrunk, clip_softly, shrink_groups
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.quadratic.panels import Panel
+from ednm_dsl.compilers.algorithms.quadratic.shrinkage import Shrunk, clip_softly, shrink_groups
 from ednm_dsl.spaces.support.arrays import Array
 
 _MOST_CENTRES, _MOST_STEPS, _MOST_TRIALS = 30, 300, 50

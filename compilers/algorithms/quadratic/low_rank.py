@@ -14,8 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky
-from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.resources import map_blocks
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.cholesky import solve_positive
-from ednm_dsl.compilers.algorithms.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import solve_positive
+from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.support.arrays import Array
 

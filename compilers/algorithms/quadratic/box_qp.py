@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.linalg.lapack import dpstrf
 from scipy.optimize import nnls
 
-from ednm_dsl.compilers.algorithms.cholesky import Cholesky, solve_positive
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, solve_positive
 from ednm_dsl.spaces.support.arrays import Array
 
 _MOST_PINNINGS, _MOST_STEPS = 30, 50
