@@ -149,7 +149,7 @@ def _annealed(
     work: float,
 ) -> Iterator[Array]:
     """Everything is in counts: the objective is `size` times the weights'."""
-    from ednm_dsl.compilers.algorithms.slot_search import walk
+    from ednm_dsl.compilers.algorithms.search.slot_search import walk
 
     selection, sides = loop.selection, loop.selection.sides
     rows, blocks = selection.rows_at(movable)

@@ -137,7 +137,7 @@ def swap_search(
 
     Under side constraints, `valid` gives counts that meet them, and what the relaxation finds each control worth.
     """
-    from ednm_dsl.compilers.algorithms.annealing import anneal, descend
+    from ednm_dsl.compilers.algorithms.search.annealing import anneal, descend
 
     random = np.random.default_rng(effort.seed)
     form, lots = QuadraticForm(instance), random.permutation(len(relaxed))

@@ -6,7 +6,7 @@ import pytest
 from studies import SPACES, study
 
 from ednm_dsl import Weights, n1
-from ednm_dsl.compilers.algorithms import annealing, draws, slot_search
+from ednm_dsl.compilers.algorithms.search import annealing, draws, slot_search
 
 
 @numba.njit

@@ -9,7 +9,7 @@ from typing import no_type_check
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.draws import below, seeded, uniform
+from ednm_dsl.compilers.algorithms.search.draws import below, seeded, uniform
 from ednm_dsl.spaces.support.compiling import compiled
 
 
