@@ -15,7 +15,6 @@ import numpy as np
 
 from ednm_dsl._analysis.result import Result
 from ednm_dsl._binding import Binding, naming, on_whole_arm
-from ednm_dsl._files import replacing
 from ednm_dsl._match import Match
 from ednm_dsl._unmatched import after_search
 from ednm_dsl.compilers.bound.arms import Task
@@ -29,6 +28,7 @@ from ednm_dsl.compilers.symbolic.display import Explanation, markdown_text, para
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.files import replacing
 
 if TYPE_CHECKING:
     import cvxpy as cp

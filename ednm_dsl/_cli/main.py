@@ -25,7 +25,7 @@ from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.loading import Loaded, load
 from ednm_dsl._cli.targets import target_file, targeted
 from ednm_dsl._cli.writing import SUFFIXES, Output
-from ednm_dsl._files import replacing
+from ednm_dsl.spaces.support.files import replacing
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from ednm_dsl._files import replacing
+from ednm_dsl.spaces.support.files import replacing
 
 IN_ASCII_LOCALE = """
 import sys
