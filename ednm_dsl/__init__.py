@@ -4,11 +4,11 @@ from ednm_dsl import datasets
 from ednm_dsl._analysis.effect import Estimate
 from ednm_dsl._check import check_space
 from ednm_dsl._frontier import Frontier
+from ednm_dsl._input.outcome import Outcome
+from ednm_dsl._input.study import Study
 from ednm_dsl._match import Match
 from ednm_dsl._model import Model
-from ednm_dsl._outcome import Outcome
 from ednm_dsl._program import Program
-from ednm_dsl._study import Study
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.symbolic.derivation import Derivation
 from ednm_dsl.compilers.symbolic.expressions import n0, n1

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import aligned
-from ednm_dsl._analysis.population import ONE_ARM, Population
-from ednm_dsl._columns import as_numbers, column, is_missing, levels_of, rows_named
-from ednm_dsl._frames import LARGEST_EXACT_WHOLE
-from ednm_dsl._study import Study
-from ednm_dsl._target import Target, target_column
+from ednm_dsl._input.aligning import aligned
+from ednm_dsl._input.columns import as_numbers, column, is_missing, levels_of, rows_named
+from ednm_dsl._input.frames import LARGEST_EXACT_WHOLE
+from ednm_dsl._input.population import ONE_ARM, Population
+from ednm_dsl._input.study import Study
+from ednm_dsl._input.target import Target, target_column
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.checking.evaluate import solve_term
 from ednm_dsl.compilers.symbolic.cautions import cautions

@@ -16,8 +16,8 @@ from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.plots import draw_frontier
 from ednm_dsl._analysis.standard_errors import variance_of
 from ednm_dsl._analysis.variance import unit_variances
+from ednm_dsl._input.study import Study
 from ednm_dsl._match import Match
-from ednm_dsl._study import Study
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, positive

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ednm_dsl._analysis.population import Population
+from ednm_dsl._input.population import Population
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.space import Space

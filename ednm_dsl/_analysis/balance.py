@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.population import Population
+from ednm_dsl._input.population import Population
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array

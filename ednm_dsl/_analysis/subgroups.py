@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.population import Population
+from ednm_dsl._input.population import Population
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS, Cuts, shortest_between

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._columns import as_numbers, rows_named
-from ednm_dsl._frames import LARGEST_EXACT_WHOLE
+from ednm_dsl._input.columns import as_numbers, rows_named
+from ednm_dsl._input.frames import LARGEST_EXACT_WHOLE
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 #: A sheet's size, less the header and the three columns that a match may add.

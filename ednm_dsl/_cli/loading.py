@@ -19,8 +19,8 @@ from ednm_dsl._cli.naming import value_named
 from ednm_dsl._cli.roles import Roles, read_columns
 from ednm_dsl._cli.targets import other_population, target_column, target_file, targeted
 from ednm_dsl._cli.values import Columns, refuse_respellings
-from ednm_dsl._columns import is_missing, rows_named
-from ednm_dsl._outcome import outcome_numbers
+from ednm_dsl._input.columns import is_missing, rows_named
+from ednm_dsl._input.outcome import outcome_numbers
 from ednm_dsl.spaces.support.errors import warn
 
 

@@ -13,8 +13,8 @@ from ednm_dsl._cli.locating import Locator
 from ednm_dsl._cli.reading import read_table
 from ednm_dsl._cli.values import Columns
 from ednm_dsl._cli.writing import SUFFIXES
-from ednm_dsl._columns import as_numbers
-from ednm_dsl._target import NAMED, Target
+from ednm_dsl._input.columns import as_numbers
+from ednm_dsl._input.target import NAMED, Target
 
 
 def targeted(options: Namespace, model: Model) -> Model:

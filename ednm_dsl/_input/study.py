@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import checked_masses, numbers_for
-from ednm_dsl._columns import (
+from ednm_dsl._input.aligning import checked_masses, numbers_for
+from ednm_dsl._input.columns import (
     column,
     encode,
     is_missing,
     rows_named,
     treatment_flags,
 )
-from ednm_dsl._frames import own_copy
-from ednm_dsl._outcome import Outcome, outcome_name, outcome_numbers
+from ednm_dsl._input.frames import own_copy
+from ednm_dsl._input.outcome import Outcome, outcome_name, outcome_numbers
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import typechecked

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import aligned, by_row
-from ednm_dsl._columns import as_numbers, column, is_missing, levels_of
+from ednm_dsl._input.aligning import aligned, by_row
+from ednm_dsl._input.columns import as_numbers, column, is_missing, levels_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing

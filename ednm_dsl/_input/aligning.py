@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._columns import as_numbers, as_zero_or_one, column, rows_named
-from ednm_dsl._frames import plain_series
+from ednm_dsl._input.columns import as_numbers, as_zero_or_one, column, rows_named
+from ednm_dsl._input.frames import plain_series
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing
 

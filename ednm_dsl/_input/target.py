@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._aligning import aligned, checked_masses, numbers_for
-from ednm_dsl._analysis.population import ESTIMANDS, Population, TiltRole
-from ednm_dsl._columns import column, encode_like, is_missing, rows_named
-from ednm_dsl._frames import own_copy
-from ednm_dsl._predictable import is_determined
-from ednm_dsl._study import Study, content_order
+from ednm_dsl._input.aligning import aligned, checked_masses, numbers_for
+from ednm_dsl._input.columns import column, encode_like, is_missing, rows_named
+from ednm_dsl._input.frames import own_copy
+from ednm_dsl._input.population import ESTIMANDS, Population, TiltRole
+from ednm_dsl._input.predictable import is_determined
+from ednm_dsl._input.study import Study, content_order
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array

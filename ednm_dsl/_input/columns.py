@@ -11,9 +11,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._frames import plain_series
-from ednm_dsl._identifiers import FEWEST_TO_JUDGE, looks_like_identifier
-from ednm_dsl._narrow_floats import widened
+from ednm_dsl._input.frames import plain_series
+from ednm_dsl._input.identifiers import FEWEST_TO_JUDGE, looks_like_identifier
+from ednm_dsl._input.narrow_floats import widened
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing, warn

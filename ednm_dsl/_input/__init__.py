@@ -1,0 +1,1 @@
+"""From a user's frame to arrays: the study, its columns, outcomes and targets."""
