@@ -16,7 +16,6 @@ from ednm_dsl._analysis.matched_data import added_columns, with_columns
 from ednm_dsl._analysis.pairs import pairs_table
 from ednm_dsl._analysis.plots import draw
 from ednm_dsl._analysis.result import ArmFigures, Result
-from ednm_dsl._analysis.spline_regression import lone_splines
 from ednm_dsl._analysis.subgroups import as_table, worst_subgroups
 from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._analysis.support import unsupported_table
@@ -27,6 +26,7 @@ from ednm_dsl._clusters import cluster_codes
 from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
+from ednm_dsl._learning.spline_regression import lone_splines
 from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive

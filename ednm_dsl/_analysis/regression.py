@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ednm_dsl._analysis.learners import boosted, boosted_from, least_squares, logistic
-from ednm_dsl._analysis.own_learners import OwnLearner, is_classifier, refuse_unless_learner
 from ednm_dsl._analysis.sample import Sample
-from ednm_dsl._analysis.spline_regression import SplineRegression
+from ednm_dsl._learning.learners import boosted, boosted_from, least_squares, logistic
+from ednm_dsl._learning.own_learners import OwnLearner, is_classifier, refuse_unless_learner
+from ednm_dsl._learning.spline_regression import SplineRegression
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError
 from ednm_dsl.spaces.support.resources import cores, one_blas_thread

@@ -14,8 +14,8 @@ from scipy.stats import multivariate_normal, norm
 from two_covariates import AB, FREE, table
 
 from ednm_dsl import Model, Space, Study
-from ednm_dsl._analysis import evidence, spline_design
 from ednm_dsl._cli.language import parse_model
+from ednm_dsl._learning import evidence, spline_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 

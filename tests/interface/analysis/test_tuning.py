@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 from two_covariates import AB, FREE, GAUSSIAN, NEAREST, table
 
 from ednm_dsl import Kernel, Metric, Model, ModelError, Space, Study, datasets
-from ednm_dsl._analysis import likelihood
 from ednm_dsl._cli.language import parse_model
+from ednm_dsl._learning import likelihood
 from ednm_dsl.spaces.parts.kernels import distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")

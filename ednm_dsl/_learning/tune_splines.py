@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ednm_dsl._analysis.spline_design import Outcomes, Terms
-from ednm_dsl._analysis.spline_search import searched
-from ednm_dsl._analysis.tune_parts import BALANCING, rounded, useful_pool
+from ednm_dsl._learning.spline_design import Outcomes, Terms
+from ednm_dsl._learning.spline_search import searched
+from ednm_dsl._learning.tune_parts import BALANCING, rounded, useful_pool
 from ednm_dsl.spaces.data.spline_basis import GROUPS, STEPS, Column, Factor, SplineBasis, Surface, default_knots
 from ednm_dsl.spaces.data.thresholds import shortest_between
 from ednm_dsl.spaces.data.units import Units

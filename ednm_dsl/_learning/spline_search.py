@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ednm_dsl._analysis.evidence import Fit, worth_adding
-from ednm_dsl._analysis.jumps import with_steps_moved
-from ednm_dsl._analysis.proposals import MOST_FACTORS, Proposer, is_searched
-from ednm_dsl._analysis.spline_design import Design, Outcomes, Terms
+from ednm_dsl._learning.evidence import Fit, worth_adding
+from ednm_dsl._learning.jumps import with_steps_moved
+from ednm_dsl._learning.proposals import MOST_FACTORS, Proposer, is_searched
+from ednm_dsl._learning.spline_design import Design, Outcomes, Terms
 from ednm_dsl.spaces.data.spline_basis import Factor, Interaction, Product, SplineBasis, Surface
 from ednm_dsl.spaces.support.arrays import Array
 

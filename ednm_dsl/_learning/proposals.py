@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._analysis.jumps import FEWEST, contrasts, possible_cuts
+from ednm_dsl._learning.jumps import FEWEST, contrasts, possible_cuts
 from ednm_dsl.spaces.data.factored import Factored, on_both_sides
 from ednm_dsl.spaces.data.spline_basis import STEPS, Column, Factor, Product, SplineBasis, Surface
 from ednm_dsl.spaces.support.arrays import Array

@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ednm_dsl._analysis.likelihood import Sample
-from ednm_dsl._analysis.spline_regression import lone_splines
-from ednm_dsl._analysis.spline_search import ROUNDS
-from ednm_dsl._analysis.tune_parts import tuned_parts
-from ednm_dsl._analysis.tune_splines import LAM, tuned_splines
+from ednm_dsl._learning.likelihood import Sample
+from ednm_dsl._learning.spline_regression import lone_splines
+from ednm_dsl._learning.spline_search import ROUNDS
+from ednm_dsl._learning.tune_parts import tuned_parts
+from ednm_dsl._learning.tune_splines import LAM, tuned_splines
 from ednm_dsl.compilers.search.progress import counting, waiting
 from ednm_dsl.spaces.algebra import Multiple, On, Within
 from ednm_dsl.spaces.data.units import Units

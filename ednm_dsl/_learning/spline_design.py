@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._analysis.evidence import MOST_UPDATES, Fit, Moments, Posterior, fitted
+from ednm_dsl._learning.evidence import MOST_UPDATES, Fit, Moments, Posterior, fitted
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.spline_basis import GROUPS, Interaction, Product, SplineBasis, Surface
 from ednm_dsl.spaces.data.units import Units

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ednm_dsl._analysis.evidence import Moments
-from ednm_dsl._analysis.spline_design import Design, Outcomes, Terms
-from ednm_dsl._analysis.spline_search import searched
+from ednm_dsl._learning.evidence import Moments
+from ednm_dsl._learning.spline_design import Design, Outcomes, Terms
+from ednm_dsl._learning.spline_search import searched
 from ednm_dsl.spaces.algebra import Multiple, On, Within
 from ednm_dsl.spaces.data.spline_basis import SplineBasis
 from ednm_dsl.spaces.data.units import Units

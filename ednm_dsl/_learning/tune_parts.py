@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ednm_dsl._analysis.likelihood import Fit, Process, Sample, fitted
+from ednm_dsl._learning.likelihood import Fit, Process, Sample, fitted
 from ednm_dsl.compilers.symbolic.statement import strata_of
 from ednm_dsl.spaces.algebra import Multiple, On, Sum, Within
 from ednm_dsl.spaces.balls import Image, Source, WithConstants

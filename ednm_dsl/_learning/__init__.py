@@ -1,0 +1,1 @@
+"""What is learnt from an outcome: tuning, outcome regressions and the recommendation."""
