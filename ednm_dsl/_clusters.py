@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.matched_data import added_columns
-from ednm_dsl._analysis.result import Result
 from ednm_dsl._input.aligning import by_row
 from ednm_dsl._input.columns import column, is_missing, levels_of, rows_named
+from ednm_dsl._results.matched_data import added_columns
+from ednm_dsl._results.result import Result
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, warn
 

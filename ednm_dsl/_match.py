@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ednm_dsl._analysis.balance import balance_table
 from ednm_dsl._analysis.effect import Estimate
 from ednm_dsl._analysis.estimate import Question, estimate
-from ednm_dsl._analysis.matched_data import added_columns, with_columns
-from ednm_dsl._analysis.pairs import pairs_table
 from ednm_dsl._analysis.plots import draw
-from ednm_dsl._analysis.result import ArmFigures, Result
-from ednm_dsl._analysis.subgroups import as_table, worst_subgroups
 from ednm_dsl._analysis.summary import summary_html, summary_text
-from ednm_dsl._analysis.support import unsupported_table
 from ednm_dsl._analysis.table_one import table_one
-from ednm_dsl._analysis.worst_case import witnesses, worst_case
 from ednm_dsl._binding import unit_column
 from ednm_dsl._clusters import cluster_codes
 from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
 from ednm_dsl._learning.spline_regression import lone_splines
+from ednm_dsl._results.balance import balance_table
+from ednm_dsl._results.matched_data import added_columns, with_columns
+from ednm_dsl._results.pairs import pairs_table
+from ednm_dsl._results.result import ArmFigures, Result
+from ednm_dsl._results.subgroups import as_table, worst_subgroups
+from ednm_dsl._results.support import unsupported_table
+from ednm_dsl._results.worst_case import witnesses, worst_case
 from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ednm_dsl._analysis.balance import standardising_spread
 from ednm_dsl._input.population import Population
+from ednm_dsl._results.balance import standardising_spread
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.search.crowding import warn_if_unproven
 from ednm_dsl.compilers.search.dropping import shortfalls, without_partner

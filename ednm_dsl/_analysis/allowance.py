@@ -14,8 +14,8 @@ import math
 import numpy as np
 
 from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.result import Result
 from ednm_dsl._analysis.sample import ARMS
+from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 
 #: On simulated designs, the bias that boosting misses is about this many times what it finds. What escapes a

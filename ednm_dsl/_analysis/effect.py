@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ednm_dsl._analysis.digits import p_text, to_precision
+from ednm_dsl._results.digits import p_text, to_precision
 from ednm_dsl.compilers.symbolic.display import paragraph
 
 SCALES = {"difference": "Difference", "ratio": "Ratio", "odds": "Odds ratio"}

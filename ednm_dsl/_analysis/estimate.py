@@ -15,10 +15,10 @@ from ednm_dsl._analysis.effect import SCALES, Estimate
 from ednm_dsl._analysis.intervals import breakdown_norm, half_width, p_value, widening
 from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
-from ednm_dsl._analysis.result import Result
 from ednm_dsl._analysis.sample import ARMS, Sample
 from ednm_dsl._analysis.standard_errors import counted_clusters, degrees_of_freedom, variance_of
 from ednm_dsl._learning.spline_regression import SplineRegression
+from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
 from ednm_dsl.spaces.splines import Splines

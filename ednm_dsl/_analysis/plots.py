@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.balance import balance_table, within
 from ednm_dsl._analysis.effect import Estimate
 from ednm_dsl._analysis.intervals import half_width
-from ednm_dsl._analysis.result import Result
+from ednm_dsl._results.balance import balance_table, within
+from ednm_dsl._results.result import Result
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units, suggestion

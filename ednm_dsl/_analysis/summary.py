@@ -9,10 +9,10 @@ from html import escape
 
 import numpy as np
 
-from ednm_dsl._analysis.digits import percent
-from ednm_dsl._analysis.result import Result
-from ednm_dsl._analysis.subgroups import Imbalance
 from ednm_dsl._input.population import ONE_ARM, Population
+from ednm_dsl._results.digits import percent
+from ednm_dsl._results.result import Result
+from ednm_dsl._results.subgroups import Imbalance
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.search.ratio_slip import ratio_slip

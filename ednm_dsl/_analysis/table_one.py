@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.balance import moments, standardised_differences, within
-from ednm_dsl._analysis.digits import to_precision
 from ednm_dsl._input.population import Population
+from ednm_dsl._results.balance import moments, standardised_differences, within
+from ednm_dsl._results.digits import to_precision
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.arrays import Array
 

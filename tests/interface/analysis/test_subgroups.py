@@ -13,8 +13,8 @@ from pytest import approx
 from two_covariates import AB, EVEN, FREE, solved, table
 
 from ednm_dsl import Estimate, ModelError, Space, Study, Weights, n1
-from ednm_dsl._analysis.digits import p_text, to_precision
 from ednm_dsl._cli.main import main
+from ednm_dsl._results.digits import p_text, to_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 MEANS = Space.linear() @ FREE

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.result import Result
-from ednm_dsl._analysis.whole_numbers import WholeNumbers
+from ednm_dsl._results.result import Result
+from ednm_dsl._results.whole_numbers import WholeNumbers
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.subgroups import Subgrouping
 from ednm_dsl._input.population import Population
+from ednm_dsl._results.subgroups import Subgrouping
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.result import Result
+from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array

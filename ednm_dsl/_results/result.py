@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.balance import standardised_differences
-from ednm_dsl._analysis.subgroups import Imbalance, Subgrouping, worst_subgroups
-from ednm_dsl._analysis.support import unsupported
 from ednm_dsl._input.population import Population
+from ednm_dsl._results.balance import standardised_differences
+from ednm_dsl._results.subgroups import Imbalance, Subgrouping, worst_subgroups
+from ednm_dsl._results.support import unsupported
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.spaces.data.units import Units

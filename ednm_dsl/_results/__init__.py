@@ -1,0 +1,1 @@
+"""A solved model as plain data, and what follows from it without an outcome."""
