@@ -1,9 +1,9 @@
 """A modelling language for matching in causal inference: `Space @ Weights`, solved with a proof."""
 
 from ednm_dsl import datasets
-from ednm_dsl._analysis.effect import Estimate
 from ednm_dsl._check import check_space
 from ednm_dsl._frontier import Frontier
+from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._input.outcome import Outcome
 from ednm_dsl._input.study import Study
 from ednm_dsl._match import Match

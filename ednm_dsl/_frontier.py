@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.estimate import sample_of
-from ednm_dsl._analysis.intervals import half_width
-from ednm_dsl._analysis.means import Means
 from ednm_dsl._analysis.plots import draw_frontier
-from ednm_dsl._analysis.standard_errors import variance_of
-from ednm_dsl._analysis.variance import unit_variances
+from ednm_dsl._inference.estimate import sample_of
+from ednm_dsl._inference.intervals import half_width
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.standard_errors import variance_of
+from ednm_dsl._inference.variance import unit_variances
 from ednm_dsl._input.study import Study
 from ednm_dsl._match import Match
 from ednm_dsl.compilers.checking.evaluate import evaluate

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ednm_dsl._analysis.effect import Estimate
-from ednm_dsl._analysis.estimate import Question, estimate
 from ednm_dsl._analysis.plots import draw
 from ednm_dsl._analysis.summary import summary_html, summary_text
 from ednm_dsl._analysis.table_one import table_one
 from ednm_dsl._binding import unit_column
-from ednm_dsl._clusters import cluster_codes
+from ednm_dsl._inference.clusters import cluster_codes
+from ednm_dsl._inference.effect import Estimate
+from ednm_dsl._inference.estimate import Question, estimate
 from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.effect import Estimate
-from ednm_dsl._analysis.intervals import half_width
+from ednm_dsl._inference.effect import Estimate
+from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._results.balance import balance_table, within
 from ednm_dsl._results.result import Result
 from ednm_dsl.spaces.data.propensity import propensity_logit

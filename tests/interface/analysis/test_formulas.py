@@ -8,7 +8,7 @@ from scipy import stats
 from two_covariates import AB, EVEN, FREE, NEAREST, solved, table
 
 from ednm_dsl import Space, Study
-from ednm_dsl._analysis import independent
+from ednm_dsl._inference import independent
 
 pytestmark = pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ednm_dsl._analysis.cluster_effects import ClusterEffects
-from ednm_dsl._analysis.regression import FEWEST, CrossFitting
-from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._inference.cluster_effects import ClusterEffects
+from ednm_dsl._inference.regression import FEWEST, CrossFitting
+from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.arrays import Array
 

@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ednm_dsl._analysis.cluster_effects import ClusterEffects
-from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._inference.cluster_effects import ClusterEffects
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.data.scaling import total_whitened

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl._analysis.clustered import clustered_variances
-from ednm_dsl._analysis.independent import population_variance, sample_variance
-from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._inference.clustered import clustered_variances
+from ednm_dsl._inference.independent import population_variance, sample_variance
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, warn
 

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.sample import ARMS
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.sample import ARMS
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ednm_dsl._analysis.sample import Sample
+from ednm_dsl._inference.sample import Sample
 from ednm_dsl._learning.learners import boosted, boosted_from, least_squares, logistic
 from ednm_dsl._learning.own_learners import OwnLearner, is_classifier, refuse_unless_learner
 from ednm_dsl._learning.spline_regression import SplineRegression

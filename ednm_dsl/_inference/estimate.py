@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.allowance import bias_allowance
-from ednm_dsl._analysis.effect import SCALES, Estimate
-from ednm_dsl._analysis.intervals import breakdown_norm, half_width, p_value, widening
-from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
-from ednm_dsl._analysis.sample import ARMS, Sample
-from ednm_dsl._analysis.standard_errors import counted_clusters, degrees_of_freedom, variance_of
+from ednm_dsl._inference.allowance import bias_allowance
+from ednm_dsl._inference.effect import SCALES, Estimate
+from ednm_dsl._inference.intervals import breakdown_norm, half_width, p_value, widening
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
+from ednm_dsl._inference.sample import ARMS, Sample
+from ednm_dsl._inference.standard_errors import counted_clusters, degrees_of_freedom, variance_of
 from ednm_dsl._learning.spline_regression import SplineRegression
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES

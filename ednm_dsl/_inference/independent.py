@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ednm_dsl._analysis.means import Means
-from ednm_dsl._analysis.variance import means_nearby, residual_variances
+from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.variance import means_nearby, residual_variances
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.arrays import Array
 

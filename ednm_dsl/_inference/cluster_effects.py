@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl._analysis.sample import ARMS, Sample
+from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.arrays import Array
 

@@ -1,0 +1,1 @@
+"""Estimates of an effect, with their standard errors and intervals."""
