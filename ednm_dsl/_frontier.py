@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._analysis.plots import draw_frontier
 from ednm_dsl._inference.estimate import sample_of
 from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._inference.means import Means
@@ -18,6 +17,7 @@ from ednm_dsl._inference.standard_errors import variance_of
 from ednm_dsl._inference.variance import unit_variances
 from ednm_dsl._input.study import Study
 from ednm_dsl._match import Match
+from ednm_dsl._reporting.plots import draw_frontier
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, positive

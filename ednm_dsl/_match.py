@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ednm_dsl._analysis.plots import draw
-from ednm_dsl._analysis.summary import summary_html, summary_text
-from ednm_dsl._analysis.table_one import table_one
 from ednm_dsl._binding import unit_column
 from ednm_dsl._inference.clusters import cluster_codes
 from ednm_dsl._inference.effect import Estimate
@@ -20,6 +17,9 @@ from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
 from ednm_dsl._learning.spline_regression import lone_splines
+from ednm_dsl._reporting.plots import draw
+from ednm_dsl._reporting.summary import summary_html, summary_text
+from ednm_dsl._reporting.table_one import table_one
 from ednm_dsl._results.balance import balance_table
 from ednm_dsl._results.matched_data import added_columns, with_columns
 from ednm_dsl._results.pairs import pairs_table

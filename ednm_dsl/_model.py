@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._analysis.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
 from ednm_dsl._binding import bind, needs_of, population_for, signed_weights
 from ednm_dsl._frontier import Frontier
 from ednm_dsl._input.outcome import outcome_name
@@ -17,6 +16,7 @@ from ednm_dsl._learning.recommended import BLIND_LAM, blind_space, can_tune
 from ednm_dsl._learning.tune import tuned
 from ednm_dsl._match import Match
 from ednm_dsl._program import Program
+from ednm_dsl._reporting.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
 from ednm_dsl._tasks import tasks_for
 from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import ARM_NAMES

@@ -15,7 +15,6 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Outcome, Space, Weights
-from ednm_dsl._analysis.summary import EVERY_COVARIATE, cautions
 from ednm_dsl._cli.advice import in_options
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
@@ -23,6 +22,7 @@ from ednm_dsl._cli.loading import Loaded, load
 from ednm_dsl._cli.targets import target_file, targeted
 from ednm_dsl._cli.writing import SUFFIXES, Output
 from ednm_dsl._inference.regression import FEWEST
+from ednm_dsl._reporting.summary import EVERY_COVARIATE, cautions
 from ednm_dsl._results.matched_data import added_columns
 from ednm_dsl._results.subgroups import as_table
 from ednm_dsl.spaces.support.files import replacing

@@ -1,1 +1,0 @@
-"""What follows from weights: balance, estimates, tuning, plots and summaries. It works on plain records."""
