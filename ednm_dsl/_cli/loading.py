@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl import DataError, Model, Outcome, Study
-from ednm_dsl._cli.labels import as_flags, as_outcome, treated_code
 from ednm_dsl._cli.locating import Locator
 from ednm_dsl._cli.naming import value_named
 from ednm_dsl._cli.roles import Roles, read_columns
 from ednm_dsl._cli.targets import other_population, target_column, target_file, targeted
-from ednm_dsl._cli.values import Columns, refuse_respellings
+from ednm_dsl._formats.labels import as_flags, as_outcome, treated_code
+from ednm_dsl._formats.values import Columns, refuse_respellings
 from ednm_dsl._input.columns import is_missing, rows_named
 from ednm_dsl._input.outcome import outcome_numbers
 from ednm_dsl.spaces.support.errors import warn

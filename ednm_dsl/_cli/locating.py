@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from ednm_dsl._cli.odd_rows import odd_rows
-from ednm_dsl._cli.values import Columns
+from ednm_dsl._formats.odd_rows import odd_rows
+from ednm_dsl._formats.values import Columns
 from ednm_dsl.spaces.support.errors import DataError, warn
 
 #: How the library's messages list rows.

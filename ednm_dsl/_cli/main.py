@@ -20,7 +20,7 @@ from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.loading import Loaded, load
 from ednm_dsl._cli.targets import target_file, targeted
-from ednm_dsl._cli.writing import SUFFIXES, Output
+from ednm_dsl._formats.writing import SUFFIXES, Output
 from ednm_dsl._inference.regression import FEWEST
 from ednm_dsl._reporting.summary import EVERY_COVARIATE, cautions
 from ednm_dsl._results.matched_data import added_columns

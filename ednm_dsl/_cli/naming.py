@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ednm_dsl._cli.labels import described, has_labelled_value, labelled, meaning_of
-from ednm_dsl._cli.table import ValueLabels, plain_name
-from ednm_dsl._cli.values import as_number
+from ednm_dsl._formats.labels import described, has_labelled_value, labelled, meaning_of
+from ednm_dsl._formats.table import ValueLabels, plain_name
+from ednm_dsl._formats.values import as_number
 from ednm_dsl._input.columns import as_numbers, as_zero_or_one, levels_of
 from ednm_dsl.spaces.support.errors import DataError
 

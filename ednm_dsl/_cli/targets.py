@@ -10,9 +10,9 @@ import pandas as pd
 
 from ednm_dsl import DataError, Model, ModelError
 from ednm_dsl._cli.locating import Locator
-from ednm_dsl._cli.reading import read_table
-from ednm_dsl._cli.values import Columns
-from ednm_dsl._cli.writing import SUFFIXES
+from ednm_dsl._formats.reading import read_table
+from ednm_dsl._formats.values import Columns
+from ednm_dsl._formats.writing import SUFFIXES
 from ednm_dsl._input.columns import as_numbers
 from ednm_dsl._input.target import NAMED, Target
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ednm_dsl._cli.table import Table
+from ednm_dsl._formats.table import Table
 
 
 def read_parquet(content: bytes) -> Table:

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ednm_dsl._cli.fitting import for_parquet, for_stata, for_text, for_workbook
-from ednm_dsl._cli.labels import is_fully_labelled, labelled
-from ednm_dsl._cli.stata import Codebook, as_stored, write_stata
-from ednm_dsl._cli.values import Columns, as_number
+from ednm_dsl._formats.fitting import for_parquet, for_stata, for_text, for_workbook
+from ednm_dsl._formats.labels import is_fully_labelled, labelled
+from ednm_dsl._formats.stata import Codebook, as_stored, write_stata
+from ednm_dsl._formats.values import Columns, as_number
 from ednm_dsl._results.matched_data import with_columns
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 

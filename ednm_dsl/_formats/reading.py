@@ -13,10 +13,10 @@ from typing import Any
 
 import pandas as pd
 
-from ednm_dsl._cli.arrow import read_feather, read_parquet
-from ednm_dsl._cli.stata import read_stata
-from ednm_dsl._cli.table import Table, cells_below, find_header
-from ednm_dsl._cli.workbooks import read_workbook
+from ednm_dsl._formats.arrow import read_feather, read_parquet
+from ednm_dsl._formats.stata import read_stata
+from ednm_dsl._formats.table import Table, cells_below, find_header
+from ednm_dsl._formats.workbooks import read_workbook
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, warn
 
 _DELIMITERS = ",;\t|"

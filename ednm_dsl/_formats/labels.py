@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from ednm_dsl._cli.table import ValueLabels, plain_name
+from ednm_dsl._formats.table import ValueLabels, plain_name
 from ednm_dsl._input.columns import YES_OR_NO
 from ednm_dsl.spaces.support.errors import DataError, warn
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue, StataReader, StataWriterUTF8
 
-from ednm_dsl._cli.table import Table, ValueLabels
+from ednm_dsl._formats.table import Table, ValueLabels
 
 #: How far apart the bits of the missing values ., .a, .b, … lie in a float. In a whole number they lie 1 apart.
 _MISSING_STEP = {"float32": 1 << 11, "float64": 1 << 40}

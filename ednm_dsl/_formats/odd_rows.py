@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._cli.table import Table, plain_name
-from ednm_dsl._cli.values import as_number, is_gap
+from ednm_dsl._formats.table import Table, plain_name
+from ednm_dsl._formats.values import as_number, is_gap
 
 _SUMMARY = re.compile(
     r"((grand|sub|overall)[ -]?)?(totals?|sum|mean|average|summe|gesamt|mittelwert|totale|totaux|moyenne|suma)"

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._cli.dates import DATE, TIME, read_dates, read_time
-from ednm_dsl._cli.labels import described, is_fully_labelled, labelled
-from ednm_dsl._cli.table import Table, ValueLabels, plain_name
+from ednm_dsl._formats.dates import DATE, TIME, read_dates, read_time
+from ednm_dsl._formats.labels import described, is_fully_labelled, labelled
+from ednm_dsl._formats.table import Table, ValueLabels, plain_name
 from ednm_dsl._input.columns import levels_of, rows_named
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, listing, warn

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 
 import pandas as pd
 
-from ednm_dsl._cli.table import Table, cells_below, find_header, is_blank
+from ednm_dsl._formats.table import Table, cells_below, find_header, is_blank
 from ednm_dsl.spaces.support.errors import DataError, listing
 
 Grid = list[list[Any]]
