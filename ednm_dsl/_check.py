@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._binding import bind, needs_of
 from ednm_dsl._input.study import Study
 from ednm_dsl._input.target import Target
+from ednm_dsl._planning.binding import bind, needs_of
 from ednm_dsl._weights import Weights
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ednm_dsl._binding import unit_column
 from ednm_dsl._inference.clusters import cluster_codes
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.estimate import Question, estimate
@@ -17,6 +16,8 @@ from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
 from ednm_dsl._learning.spline_regression import lone_splines
+from ednm_dsl._planning.binding import unit_column
+from ednm_dsl._planning.terms import Term, listed_terms, on_terms
 from ednm_dsl._reporting.plots import draw
 from ednm_dsl._reporting.summary import summary_html, summary_text
 from ednm_dsl._reporting.table_one import table_one
@@ -27,7 +28,6 @@ from ednm_dsl._results.result import ArmFigures, Result
 from ednm_dsl._results.subgroups import as_table, worst_subgroups
 from ednm_dsl._results.support import unsupported_table
 from ednm_dsl._results.worst_case import witnesses, worst_case
-from ednm_dsl._terms import Term, listed_terms, on_terms
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError

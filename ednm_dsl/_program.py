@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ednm_dsl._binding import Binding, naming, on_whole_arm
 from ednm_dsl._match import Match
+from ednm_dsl._planning.binding import Binding, naming, on_whole_arm
+from ednm_dsl._planning.unmatched import after_search
 from ednm_dsl._results.result import Result
-from ednm_dsl._unmatched import after_search
 from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.candidates import Clock, Effort
 from ednm_dsl.compilers.bound.sizes import entries, kind_of

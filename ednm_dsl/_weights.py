@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sympy
 
-from ednm_dsl._binding import on_whole_arm
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
+from ednm_dsl._planning.binding import on_whole_arm
+from ednm_dsl._planning.terms import Term, columns_in, listed_terms, on_terms
 from ednm_dsl._results.balance import standardising_spread
-from ednm_dsl._terms import Term, columns_in, listed_terms, on_terms
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number

@@ -6,11 +6,11 @@ from argparse import Namespace
 from dataclasses import dataclass
 
 from ednm_dsl import DataError, Model
-from ednm_dsl._binding import needs_of
 from ednm_dsl._cli.naming import readings_of
 from ednm_dsl._cli.targets import target_column
 from ednm_dsl._formats.reading import read_table
 from ednm_dsl._formats.values import Columns
+from ednm_dsl._planning.binding import needs_of
 
 #: As --cluster these are the match's own sets, unless the file has such a column.
 _MADE_BY_MATCH = ("pair", "stratum", "match_pair", "match_stratum")

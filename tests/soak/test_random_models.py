@@ -40,7 +40,7 @@ def test_a_refusal_of_what_a_smaller_set_serves_is_caught(monkeypatch):
     any_subset = Allowed(Weights.subset(at_least=1), sizes=lambda kept, pool: range(1, pool + 1))
     case = Case(frame, near, any_subset, 0, "drop")
     check_refusal(case)
-    monkeypatch.setattr("ednm_dsl._tasks.is_ruled_out", lambda *arguments: False)
+    monkeypatch.setattr("ednm_dsl._planning.tasks.is_ruled_out", lambda *arguments: False)
     with pytest.raises(AssertionError, match="is served"):
         check_refusal(case)
 

@@ -7,8 +7,8 @@ from pytest import approx
 from studies import line
 
 from ednm_dsl import Kernel, Space
-from ednm_dsl._binding import bind
 from ednm_dsl._input.target import Target
+from ednm_dsl._planning.binding import bind
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.checking.primal import distance_to_ball, largest_bias
 

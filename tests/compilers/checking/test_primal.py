@@ -7,8 +7,8 @@ from pytest import approx
 from studies import line
 
 from ednm_dsl import Space, Weights
-from ednm_dsl._binding import bind
 from ednm_dsl._input.target import Target
+from ednm_dsl._planning.binding import bind
 from ednm_dsl.compilers.checking.primal import largest_bias
 from ednm_dsl.compilers.programs.inner import objective_at
 
