@@ -1,15 +1,15 @@
 """A modelling language for matching in causal inference: `Space @ Weights`, solved with a proof."""
 
 from ednm_dsl import datasets
-from ednm_dsl._check import check_space
-from ednm_dsl._frontier import Frontier
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._input.outcome import Outcome
 from ednm_dsl._input.study import Study
-from ednm_dsl._match import Match
-from ednm_dsl._model import Model
-from ednm_dsl._program import Program
-from ednm_dsl._weights import Weights
+from ednm_dsl._language.check import check_space
+from ednm_dsl._language.frontier import Frontier
+from ednm_dsl._language.match import Match
+from ednm_dsl._language.model import Model
+from ednm_dsl._language.program import Program
+from ednm_dsl._language.weights import Weights
 from ednm_dsl.compilers.symbolic.derivation import Derivation
 from ednm_dsl.compilers.symbolic.expressions import n0, n1
 from ednm_dsl.spaces.balls import Ball

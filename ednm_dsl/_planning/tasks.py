@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ednm_dsl._language.weights import Weights
 from ednm_dsl._planning.binding import Binding, naming
 from ednm_dsl._planning.unmatched import Losses
-from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import Arm, Task
 from ednm_dsl.compilers.bound.flows import flows_in, without_idle_shares
 from ednm_dsl.compilers.bound.instance import Instance

@@ -16,7 +16,7 @@ from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.standard_errors import variance_of
 from ednm_dsl._inference.variance import unit_variances
 from ednm_dsl._input.study import Study
-from ednm_dsl._match import Match
+from ednm_dsl._language.match import Match
 from ednm_dsl._reporting.plots import draw_frontier
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.spaces.support.arguments import typechecked
@@ -24,7 +24,7 @@ from ednm_dsl.spaces.support.arrays import Array, Real, positive
 from ednm_dsl.spaces.support.errors import EdnmWarning, ModelError
 
 if TYPE_CHECKING:
-    from ednm_dsl._model import Model
+    from ednm_dsl._language.model import Model
 
 #: lam falls by this factor, from where the weights are nearly even, for at least and at most so many points.
 _STEP, _FEWEST, _MOST = math.sqrt(10), 7, 15

@@ -33,7 +33,7 @@ from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError
 
 if TYPE_CHECKING:
-    from ednm_dsl._model import Model
+    from ednm_dsl._language.model import Model
 
 _MOST_SUBGROUPS = 100
 

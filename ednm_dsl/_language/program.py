@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ednm_dsl._match import Match
+from ednm_dsl._language.match import Match
 from ednm_dsl._planning.binding import Binding, naming, on_whole_arm
 from ednm_dsl._planning.unmatched import after_search
 from ednm_dsl._results.result import Result
@@ -33,7 +33,7 @@ from ednm_dsl.spaces.support.files import replacing
 if TYPE_CHECKING:
     import cvxpy as cp
 
-    from ednm_dsl._model import Model
+    from ednm_dsl._language.model import Model
     from ednm_dsl.compilers.programs.emit import Emitted
 
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._frontier import Frontier
 from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.study import Study
 from ednm_dsl._input.target import Target
+from ednm_dsl._language.frontier import Frontier
+from ednm_dsl._language.match import Match
+from ednm_dsl._language.program import Program
+from ednm_dsl._language.weights import Weights
 from ednm_dsl._learning.recommended import BLIND_LAM, blind_space, can_tune
 from ednm_dsl._learning.tune import tuned
-from ednm_dsl._match import Match
 from ednm_dsl._planning.binding import bind, needs_of, population_for, signed_weights
 from ednm_dsl._planning.tasks import tasks_for
-from ednm_dsl._program import Program
 from ednm_dsl._reporting.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
-from ednm_dsl._weights import Weights
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.search.progress import waiting

@@ -28,7 +28,7 @@ from ednm_dsl.spaces.support.errors import ModelError, listing
 from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
 if TYPE_CHECKING:
-    from ednm_dsl._model import Model
+    from ednm_dsl._language.model import Model
 
 Size: TypeAlias = Real | Fraction | sympy.Expr
 
@@ -132,7 +132,7 @@ class Weights:
 
     @typechecked
     def __rmatmul__(self, space: Space) -> Model:
-        from ednm_dsl._model import Model
+        from ednm_dsl._language.model import Model
 
         return Model(space, self)
 

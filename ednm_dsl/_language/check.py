@@ -7,8 +7,8 @@ import pandas as pd
 
 from ednm_dsl._input.study import Study
 from ednm_dsl._input.target import Target
+from ednm_dsl._language.weights import Weights
 from ednm_dsl._planning.binding import bind, needs_of
-from ednm_dsl._weights import Weights
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole

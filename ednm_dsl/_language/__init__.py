@@ -1,0 +1,1 @@
+"""What a user holds: Weights, Model, Program, Match and Frontier."""
