@@ -204,3 +204,6 @@ class Model:
         if self._target != Target():
             text = f"{text if self.lam else f'({text})'}.targeting({self._target!r})"
         return text + (f"  # tuned on {self._tuning}" if self.tuned_on else "")
+
+
+Weights._model = Model

@@ -3,24 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import sympy
 
-from ednm_dsl._input.population import Population
-from ednm_dsl._input.study import Study
-from ednm_dsl._planning.binding import on_whole_arm
-from ednm_dsl._planning.terms import Term, columns_in, listed_terms, on_terms
-from ednm_dsl._results.balance import standardising_spread
-from ednm_dsl.compilers.bound.arms import Arm
-from ednm_dsl.compilers.bound.weight_sets import Band, WeightSet
+from ednm_dsl._planning.conditions import Condition, Conditions
+from ednm_dsl._planning.terms import Term, listed_terms
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
-from ednm_dsl.spaces.data.conic import checked_constraints
-from ednm_dsl.spaces.data.units import Needs, Units, call_users
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, positive
@@ -34,22 +26,14 @@ Size: TypeAlias = Real | Fraction | sympy.Expr
 
 
 @dataclass(frozen=True)
-class _Condition:
-    text: str
-    shape: WeightShape
-    #: For `balanced`: each group of terms, and its tolerance. For `custom`: the rule.
-    balanced: tuple[tuple[tuple[Any, ...], float], ...] = ()
-    rule: Callable[..., Any] | None = None
-
-
-@dataclass(frozen=True)
-class Weights:
+class Weights(Conditions):
     """A set of weights on the controls. All are non-negative and sum to 1; `A & B` intersects.
 
     A size is a number or an expression in the symbols `n0` and `n1`, such as `2 * n1`.
     """
 
-    _conditions: tuple[_Condition, ...]
+    #: Builds `space @ weights`. A model needs this class, so the model's module supplies it.
+    _model: ClassVar[Callable[[Space, Weights], Model]]
 
     @staticmethod
     def probability() -> Weights:
@@ -115,7 +99,7 @@ class Weights:
         else:
             groups = ((names, positive(tolerance, "tolerance", or_zero=True)),)
             text = call("Weights.balanced", names, tolerance=groups[0][1] or None)
-        return Weights((_Condition(text, WeightShape(sides=(text,)), balanced=groups),))
+        return Weights((Condition(text, WeightShape(sides=(text,)), balanced=groups),))
 
     @staticmethod
     @typechecked
@@ -125,16 +109,14 @@ class Weights:
         When the treated are weighted, it is called for them with the study's labels exchanged.
         """
         text = call("Weights.custom", rule)
-        return Weights((_Condition(text, WeightShape(sides=(text,)), rule=rule),))
+        return Weights((Condition(text, WeightShape(sides=(text,)), rule=rule),))
 
     def __and__(self, other: object) -> Weights:
         return Weights(self._conditions + other._conditions) if isinstance(other, Weights) else NotImplemented
 
     @typechecked
     def __rmatmul__(self, space: Space) -> Model:
-        from ednm_dsl._language.model import Model
-
-        return Model(space, self)
+        return Weights._model(space, self)
 
     def __matmul__(self, other: object) -> Model:
         raise ModelError("A model is written space @ weights, with the space first.")
@@ -146,43 +128,9 @@ class Weights:
     def _binding(self) -> int:
         return AND if len(self._conditions) > 1 else ATOM
 
-    @property
-    def _shape(self) -> WeightShape:
-        return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
-
-    @property
-    def _terms(self) -> list[Term]:
-        return [term for each in self._conditions for terms, _ in each.balanced for term in terms]
-
-    @property
-    def _needs(self) -> Needs:
-        return Needs(balanced=columns_in(self._terms))
-
-    def _with_sides(self, allowed: WeightSet, study: Study, population: Population, arm: Arm) -> WeightSet:
-        """The side constraints in numbers for one arm, and for the target that remains."""
-        units, bands, rules = population.units, [], []
-        for condition in self._conditions:
-            for terms, width in condition.balanced:
-                X = on_terms(study, population, terms).X
-                spread, X = standardising_spread(X, population), X - X[0]
-                X = (X[arm.rows] - population.target @ X) / spread
-                # Two arms share the tolerance, so that it holds between them too.
-                bands.append(Band(X[arm.view.in_pool], width / len(units.weighted), X[~arm.view.in_pool]))
-            if condition.rule:
-                from ednm_dsl.compilers.programs.rules import examined
-
-                seen = study._swapped() if arm.treated else study
-                rules.append(examined(partial(_apply_rule, condition.rule, seen, arm, units), len(arm.pool)))
-        return replace(allowed, bands=tuple(bands), rules=tuple(rules))
-
-
-def _apply_rule(rule: Callable[..., Any], study: Study, arm: Arm, units: Units, weights: Any) -> list[Any]:
-    what = "The custom weight rule"
-    return checked_constraints(call_users(rule, what, on_whole_arm(weights, arm, units), study), what)
-
 
 def _one(text: str, shape: WeightShape) -> Weights:
-    return Weights((_Condition(text, shape),))
+    return Weights((Condition(text, shape),))
 
 
 def _expression(size: Size) -> Any:

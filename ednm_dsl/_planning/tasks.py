@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl._language.weights import Weights
 from ednm_dsl._planning.binding import Binding, naming
+from ednm_dsl._planning.conditions import Conditions
 from ednm_dsl._planning.unmatched import Losses
 from ednm_dsl.compilers.bound.arms import Arm, Task
 from ednm_dsl.compilers.bound.flows import flows_in, without_idle_shares
@@ -40,7 +40,7 @@ class _Setup:
     """What stays the same, whoever is dropped."""
 
     binding: Binding
-    weights: Weights
+    weights: Conditions
     lam: float
     arms: tuple[Arm, ...]
     #: k of subset(k * n1) where a unit may have fewer controls than that, and otherwise 1.
@@ -60,7 +60,7 @@ class _Setup:
         return tuple(_task(self, arm, masses, known) for arm, known in zip(self.arms, choice.known, strict=True))
 
 
-def tasks_for(binding: Binding, weights: Weights, lam: float, unmatched: str) -> tuple[Array, tuple[Task, ...]]:
+def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str) -> tuple[Array, tuple[Task, ...]]:
     """Which units leave the target, and each weighted arm's task."""
     shape, dropping = weights._shape, unmatched != "raise"
     ratio = _ratio(binding, shape) if unmatched == "fewer" else 1
