@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.deadline import highs_time_limit
 from ednm_dsl.spaces.support.errors import SolverError
 
 #: A program with up to this many whole variables is searched as it is.
@@ -85,6 +86,7 @@ class Counting:
             options={
                 "mip_rel_gap": 0.01 / max(upper[gain > 0].sum(), 1),
                 "node_limit": node_limit(matrix.nnz),
+                **highs_time_limit(),
             },
         )
         if result.x is None:

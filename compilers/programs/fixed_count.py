@@ -19,6 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ednm_dsl.compilers.programs.counting import Counting, node_limit
 from ednm_dsl.compilers.programs.joint import Pool, placed, serving
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.deadline import highs_time_limit
 
 #: SciPy gives this status to a malformed program too, so the message must agree.
 _INFEASIBLE = 2
@@ -127,5 +128,5 @@ class _Program:
             constraints=constraints,
             integrality=self.is_whole,
             bounds=Bounds(0, self.upper),
-            options={"mip_rel_gap": _GAP, "node_limit": node_limit(entries)},
+            options={"mip_rel_gap": _GAP, "node_limit": node_limit(entries), **highs_time_limit()},
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,9 +32,13 @@ from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
+from ednm_dsl.spaces.support.deadline import ending_in
 from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError, warn
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 from ednm_dsl.spaces.support.silence import silenced
+
+#: Of a time limit, choosing whom to drop may take this share, and the solve gets at least this one.
+_DROPPING_SHARE, _LEAST_LEFT = 0.6, 0.05
 
 
 @dataclass(frozen=True)
@@ -165,7 +171,14 @@ class Model:
     @typechecked
     def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:
         """`compile`, then `Program.solve` with these options."""
-        return self.compile(study, unmatched=unmatched).solve(solver, **options)
+        limit = options.get("time_limit")
+        if not (isinstance(limit, int | Real) and 0 < limit < math.inf):
+            return self.compile(study, unmatched=unmatched).solve(solver, **options)
+        start = time.monotonic()
+        with ending_in(_DROPPING_SHARE * float(limit)):
+            program = self.compile(study, unmatched=unmatched)
+        left = max(limit - (time.monotonic() - start), _LEAST_LEFT * limit)
+        return program.solve(solver, **(options | {"time_limit": left}))
 
     @typechecked
     def error(self, study: Study, w: Any) -> float:

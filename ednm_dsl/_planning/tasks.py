@@ -23,7 +23,8 @@ from ednm_dsl.compilers.search.ratio_slip import stated_ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import ModelError, warn
+from ednm_dsl.spaces.support.deadline import seconds_left
+from ednm_dsl.spaces.support.errors import LimitError, ModelError, warn
 
 _RARELY = "Exact balance is rarely possible with whole units on a continuous column."
 
@@ -189,6 +190,8 @@ def _last_resort(setup: _Setup, quick: Losses) -> _Choice:
     # A side constraint was tried only with all k controls, so the bound says nothing of fewer.
     losses.most = losses.kept if setup.ratio > 1 and shape.sides else found.most
     losses.keep_only(found.kept, quick, _remedy(shape))
+    if not losses.kept and not seconds_left():
+        raise LimitError("The time ran out before any units were found that can be matched. Raise time_limit.")
     if not losses.kept:
         is_exact = any(band.width == 0 for band in sides[0].bands)
         raise losses.refusal(_RARELY if is_exact and shape.is_integer else "")
