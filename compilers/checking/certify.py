@@ -41,6 +41,10 @@ class Solution:
     solver: str
     plan: Plan | None
     is_settled: bool = True
+    #: Whether the lower bound was worked out here from a witness, and is not a solver's word.
+    is_checked: bool = False
+    #: False where the time ran out, and `error` is only an upper bound.
+    is_error_exact: bool = True
 
     @property
     def status(self) -> str:

@@ -166,7 +166,7 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         "outcome": estimate and estimate.outcome,
         **{
             name: getattr(match, name)
-            for name in ("error", "objective", "lower_bound", "gap", "status", "solver", "ess")
+            for name in ("error", "objective", "lower_bound", "gap", "status", "proof", "solver", "ess")
         },
         "n_treated": match._study.n1 - int((match._result.left_out & match._result.units.treated).sum()),
         "n_control": match._study.n0,

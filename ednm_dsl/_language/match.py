@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -92,6 +92,15 @@ class Match:
     def status(self) -> str:
         """Either "optimal", when the gap is proven to be within the tolerance, or "feasible"."""
         return self._result.status
+
+    @property
+    def proof(self) -> Literal["checked", "solver"]:
+        """Where `lower_bound` comes from.
+
+        It is "checked" if we worked it out from a function in the space that the solver handed over. It is "solver" if
+        it is the solver's word, as a bound from branch and bound is.
+        """
+        return self._result.proof
 
     @property
     def solver(self) -> str:

@@ -67,7 +67,9 @@ def _facts(result: Result) -> dict[str, str]:
         facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
     if result.tasks[0].instance.lam:
         facts["Objective"] = f"{total.objective:.6g}"
-    facts["Status"] = f"{result.status}: lower bound {total.lower_bound:.6g}, gap {result.gap:.1e}, by {result.solver}"
+    proof = "checked" if result.proof == "checked" else "the solver's word"
+    bound = f"lower bound {total.lower_bound:.6g} ({proof})"
+    facts["Status"] = f"{result.status}: {bound}, gap {result.gap:.1e}, by {result.solver}"
     return facts
 
 
@@ -221,6 +223,11 @@ def cautions(result: Result) -> list[str]:
         notes.append(
             "Optimality is not proven. The weights and their error are valid, but better ones may exist, down "
             f"to an objective of {result.total.lower_bound:.6g}. A time_limit buys more search."
+        )
+    if not all(solution.is_error_exact for solution in result.solutions):
+        notes.append(
+            "The time ran out before the worst-case bias under F & G could be worked out. The figure is that under "
+            "one of the two spaces alone, which is never smaller."
         )
     if result.tuned_on:
         notes.append(f"The model was tuned on {result.tuned_on}; report that.")

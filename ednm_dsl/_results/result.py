@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,10 @@ class Result:
     def status(self) -> str:
         is_proven = self.gap <= self.tolerance and all(solution.is_settled for solution in self.solutions)
         return "optimal" if is_proven else "feasible"
+
+    @property
+    def proof(self) -> Literal["checked", "solver"]:
+        return "checked" if all(solution.is_checked for solution in self.solutions) else "solver"
 
     @property
     def solver(self) -> str:
