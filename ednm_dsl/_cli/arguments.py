@@ -3,6 +3,7 @@
 import argparse
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from ednm_dsl._cli.flags import refuse_repeats
 
@@ -32,24 +33,27 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ednm", description="Optimal matching for causal inference.")
     parser.add_argument("--version", action="version", version=f"ednm-dsl {version('ednm-dsl')}")
     commands = parser.add_subparsers(dest="command", required=True)
-    match, explain = (
-        commands.add_parser(
-            name,
-            help=text,
-            description=text,
-            epilog=_MODELS,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
-        for name, text in (
-            ("match", "Weight the units in a file, and estimate the effect of the treatment."),
-            ("explain", "Derive a model's worst-case error; with a file, also describe its program."),
-        )
+    match = _add_command(commands, "match", "Weight the units in a file, and estimate the effect of the treatment.")
+    _add_input(match, required=True)
+    _add_analysis(match)
+    _add_output(match)
+    explain = _add_command(
+        commands, "explain", "Derive a model's worst-case error; with a file, also describe its program."
     )
-    for command in (match, explain):
-        refuse_repeats(command)
-        _add_input(command, required=command is match)
+    _add_input(explain, required=False)
     explain.set_defaults(outcome=None, cluster=None)
+    return parser
 
+
+def _add_command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
+    command: argparse.ArgumentParser = commands.add_parser(
+        name, help=text, description=text, epilog=_MODELS, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    refuse_repeats(command)
+    return command
+
+
+def _add_analysis(match: argparse.ArgumentParser) -> None:
     analysis = match.add_argument_group("analysis")
     analysis.add_argument(
         "--outcome",
@@ -87,6 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--time-limit", type=float, metavar="SECONDS", help="search this long, then keep the best weights"
     )
     analysis.add_argument("--seed", type=int, default=0, help="decides between equally good units (default 0)")
+
+
+def _add_output(match: argparse.ArgumentParser) -> None:
     output = match.add_argument_group("output")
     output.add_argument(
         "--out",
@@ -96,7 +103,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     output.add_argument("--plot", type=Path, metavar="FILE", help="write the balance plot: .png .pdf .svg")
     output.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
-    return parser
 
 
 def _add_input(command: argparse.ArgumentParser, required: bool) -> None:

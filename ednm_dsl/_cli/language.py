@@ -15,7 +15,9 @@ from typeguard import TypeCheckError
 from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
 from ednm_dsl.spaces.data.units import suggestion
 
-_MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 20_000, 24, 1e100
+_MOST_CHARACTERS = 20_000
+_MOST_DEPTH = 24
+_LARGEST = 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
     "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "splines", "features", "constant"]),
     "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
@@ -51,7 +53,7 @@ def parse_model(text: str) -> Model:
         reason = getattr(cause, "msg", "it is nested too deeply")
         raise ModelError(f"The model cannot be read: {reason}. An example: {_EXAMPLE}") from None
     try:
-        model = _value(tree.body, 0, False)
+        model = _value(tree.body, depth=0, in_features=False)
     except (TypeError, TypeCheckError, ArithmeticError, ValueError) as cause:
         raise ModelError(f"The model is malformed: {' '.join(str(cause).split())}") from None
     if not isinstance(model, Model):
@@ -64,8 +66,8 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
     if depth > _MOST_DEPTH:
         raise ModelError(f"The model is nested too deeply: at most {_MOST_DEPTH} levels are read.")
 
-    def value(child: ast.expr, features: bool = in_features) -> Any:
-        return _value(child, depth + 1, features)
+    def value(child: ast.expr) -> Any:
+        return _value(child, depth + 1, in_features)
 
     match node:
         case ast.Constant(constant) if constant is None or type(constant) in (int, float, str):
@@ -80,17 +82,43 @@ def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
             return _apply(ast.Mult, -1, value(operand))
         case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
             return _apply(type(symbol), value(left), value(right))
-        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS and _is_formula(x := value(argument)):
-            result = _FUNCTIONS[name](x)
-            return result if result.free_symbols else int(result) if result.is_Integer else float(result)
+        case ast.Call():
+            return _call(node, depth + 1, in_features)
+    raise _refusal(node)
+
+
+def _call(node: ast.Call, depth: int, in_features: bool) -> Any:
+    """`depth` is that of the call's parts."""
+    match node:
+        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+            operand = _value(argument, depth, in_features)
+            if _is_formula(operand):
+                return _as_number_if_constant(_FUNCTIONS[name](operand))
         case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
-            function, features = _member(owner, name, value), name in ("features", "balanced")
-            options = {str(k.arg): _flag(k.value) if k.arg == "pooled" else value(k.value, features) for k in keywords}
-            return function(*(value(argument, features) for argument in arguments), **options)
+            function = _member(owner, name, depth, in_features)
+            takes_columns = name in ("features", "balanced")
+            options = {
+                str(k.arg): _flag(k.value) if k.arg == "pooled" else _value(k.value, depth, takes_columns)
+                for k in keywords
+            }
+            values = [_value(argument, depth, takes_columns) for argument in arguments]
+            return function(*values, **options)
+    raise _refusal(node)
+
+
+def _as_number_if_constant(formula: Any) -> Any:
+    if formula.free_symbols:
+        return formula
+    return int(formula) if formula.is_Integer else float(formula)
+
+
+def _refusal(node: ast.expr) -> ModelError:
+    match node:
         case ast.Attribute(ast.Name(owner), name) if owner in _BUILDERS and name in _BUILDERS[owner][1]:
-            raise ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
-    shown = type(node).__name__ if sum(1 for _ in ast.walk(node)) > 30 else repr(ast.unparse(node)[:60])
-    raise ModelError(f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1.")
+            return ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
+    is_long = sum(1 for _ in ast.walk(node)) > 30
+    shown = type(node).__name__ if is_long else repr(ast.unparse(node)[:60])
+    return ModelError(f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1.")
 
 
 def _flag(node: ast.expr) -> bool:
@@ -99,12 +127,12 @@ def _flag(node: ast.expr) -> bool:
     return node.value
 
 
-def _member(owner: ast.expr, name: str, value: Callable[[ast.expr], Any]) -> Any:
+def _member(owner: ast.expr, name: str, depth: int, in_features: bool) -> Any:
     holder: Any
     if isinstance(owner, ast.Name) and owner.id in _BUILDERS:
         holder, allowed = _BUILDERS[owner.id]
     else:
-        holder = value(owner)
+        holder = _value(owner, depth, in_features)
         allowed = next((names for kind, names in _METHODS.items() if isinstance(holder, kind)), [])
     if name not in allowed:
         advice = suggestion(name, allowed) if allowed else ""
@@ -126,12 +154,19 @@ def _apply(symbol: type, left: Any, right: Any) -> Any:
 
 def _modest(value: Any) -> Any:
     """Refuses numbers and powers so large that merely working with them would hang."""
-    is_expression = isinstance(value, sympy.Expr)
-    numbers = value.atoms(sympy.Number) if is_expression else [value] if _is_formula(value) else []
-    too_large = any(_LARGEST < abs(x) != math.inf or getattr(x, "q", 1) > _LARGEST for x in numbers)
-    if too_large or (is_expression and _degree(value) > 100):
+    if isinstance(value, sympy.Expr):
+        too_large = any(map(_is_huge, value.atoms(sympy.Number))) or _degree(value) > 100
+    else:
+        too_large = _is_formula(value) and _is_huge(value)
+    if too_large:
         raise ModelError("A number or a power in the model is too large.")
     return value
+
+
+def _is_huge(number: Any) -> bool:
+    size = abs(number)
+    denominator = getattr(number, "q", 1)
+    return bool((size > _LARGEST and size != math.inf) or denominator > _LARGEST)
 
 
 def _degree(expression: Any) -> float:

@@ -88,7 +88,9 @@ def _frame(options: Namespace, columns: Columns, roles: Roles) -> pd.DataFrame:
 def _treated(options: Namespace, columns: Columns, values: pd.Series) -> Any:
     """The value that marks the treated, or None if the values themselves must tell."""
     labels = columns.value_labels(options.treatment)
-    return treated_code(values, labels) if options.treated is None else value_named(options.treated, values, labels)
+    if options.treated is None:
+        return treated_code(values, labels)
+    return value_named(options.treated, values, labels)
 
 
 def _outcome(columns: Columns, frame: pd.DataFrame, roles: Roles) -> str | Outcome | None:

@@ -36,7 +36,8 @@ class Locator:
 
     def with_addresses(self, message: str) -> str:
         """The message, with the sheet's own address after the rows that it lists."""
-        sheet_rows, listed = self._table.sheet_rows, _ROWS.search(message)
+        sheet_rows = self._table.sheet_rows
+        listed = _ROWS.search(message)
         if sheet_rows is None or listed is None:
             return message
         rows = [int(row) for row in listed[1].split(", ")]
@@ -54,7 +55,8 @@ class Locator:
         if not named:
             return ""
         first = min(named, key=lambda name: text.find(repr(name)[:-1]))
-        letters, number = "", self._positions[first] + 1
+        letters = ""
+        number = self._positions[first] + 1
         while number:
             number, letter = divmod(number - 1, 26)
             letters = chr(ord("A") + letter) + letters

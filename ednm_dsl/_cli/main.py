@@ -12,6 +12,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Outcome, Space, Weights
@@ -32,9 +33,32 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    options = _parsed(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            report = _match(options) if options.command == "match" else _explain(options)
+            print(report, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains on exit.
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (EdnmError, OSError, MemoryError) as error:
+        if isinstance(error, OSError) and error.filename:
+            _complain("error", f"{error.filename}: {error.strerror}")
+        else:
+            _complain("error", error)
+        return 1
+    return 0
+
+
+def _parsed(argv: Sequence[str] | None) -> Namespace:
+    """The options. Exits if they do not go together."""
     parser = build_parser()
     options = parser.parse_args(argv)
-    if len({options.file is None, options.treatment is None, options.covariates is None}) > 1:
+    is_given = [value is not None for value in (options.file, options.treatment, options.covariates)]
+    if any(is_given) and not all(is_given):
         parser.error("FILE, --treatment and --covariates go together")
     if options.command == "match" and not options.outcome:
         if options.tune or options.norm is not None:
@@ -43,26 +67,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error("--adjust, --cluster, --population and --scale need --outcome")
     if options.model is None and options.file is None:
         parser.error("give --model, or a FILE to recommend one for")
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-            print(_match(options) if options.command == "match" else _explain(options), flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains on exit.
-        return 141
-    except KeyboardInterrupt:
-        return 130
-    except (EdnmError, OSError, MemoryError) as error:
-        _complain(
-            "error",
-            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error,
-        )
-        return 1
-    return 0
+    return options
 
 
 def _reported(match: Match, text: str) -> str:
-    return in_options(text).replace(EVERY_COVARIATE, repr(list(dict.fromkeys(match._result.units.sources))))
+    covariates = list(dict.fromkeys(match._result.units.sources))
+    return in_options(text).replace(EVERY_COVARIATE, repr(covariates))
 
 
 def _complain(kind: str, message: object) -> None:
@@ -78,12 +88,15 @@ def _stated(options: Namespace) -> Model:
 def _explain(options: Namespace) -> str:
     model = _stated(options)
     if options.file is None:
-        if options.target and (model := targeted(options, model))._target.name != options.target.upper():
+        model = targeted(options, model)
+        if options.target and model._target.name != options.target.upper():
             raise DataError("A column or a file as --target needs FILE, --treatment and --covariates.")
         return f"{model!r}\n\n{model.derive()!r}"
     loaded = load(options, model)
     with loaded.locating():
-        model = Model.recommended(loaded.study, target=loaded.model._target) if options.model is None else loaded.model
+        model = loaded.model
+        if options.model is None:
+            model = Model.recommended(loaded.study, target=model._target)
         program = model.compile(loaded.study, unmatched=options.unmatched)
     return f"{program.derivation._steps_text()}\n\n{program.explain()}"
 
@@ -93,9 +106,10 @@ def _match(options: Namespace) -> str:
     _check_targets(options)
     # Both drafts are opened first and take their places last, so a failure anywhere leaves no file.
     with ExitStack() as stack:
-        out, plot = (path and stack.enter_context(replacing(path)) for path in (options.out, options.plot))
+        out = stack.enter_context(replacing(options.out)) if options.out else None
+        plot = stack.enter_context(replacing(options.plot)) if options.plot else None
         loaded = load(options, model)
-        output = out and Output(loaded.columns, out)
+        output = Output(loaded.columns, out) if out else None
         with loaded.locating():
             match = _solved(loaded, options)
             estimate = None if loaded.outcome is None else _estimate(match, loaded.outcome, options)
@@ -106,11 +120,15 @@ def _match(options: Namespace) -> str:
             match.plot("balance").figure.savefig(plot, dpi=300)
     if options.json:
         return json.dumps(_record(match, estimate, loaded.without_outcome))
+    return _summary(match, estimate, loaded.without_outcome)
+
+
+def _summary(match: Match, estimate: Estimate | None, without_outcome: int) -> str:
     shown = ["smd_before", "smd_after", "ks_before", "ks_after", "smd_treated_target_after", "smd_control_target_after"]
-    table = match.balance().filter(shown).round(3) + 0.0
+    table = match.balance().filter(shown).round(3) + 0.0  # Adding zero turns -0.0 into 0.0.
     parts = [_reported(match, repr(match)), table.rename_axis(None).to_string()]
-    if loaded.without_outcome:
-        parts.append(f"Rows dropped before the solve because their outcome is missing: {loaded.without_outcome:,}")
+    if without_outcome:
+        parts.append(f"Rows dropped before the solve because their outcome is missing: {without_outcome:,}")
     if estimate is not None:
         parts.append(repr(estimate))
     return "\n\n".join(parts)
@@ -124,30 +142,37 @@ def _solved(loaded: Loaded, options: Namespace) -> Match:
         model = model.tune(study, loaded.outcome, seed=options.seed)
     if model.tuned_on and options.outcome:
         model = replace(model, tuned_on=options.outcome)
-    limits = {"time_limit": options.time_limit, "seed": options.seed}
-    return model.solve(study, options.solver, unmatched=options.unmatched, **limits)
+    return model.solve(
+        study, options.solver, unmatched=options.unmatched, time_limit=options.time_limit, seed=options.seed
+    )
 
 
 def _estimate(match: Match, outcome: str | Outcome, options: Namespace) -> Estimate:
     adjust = None if options.adjust == "none" else options.adjust
     if options.adjust is None and options.model is None:
         units = match._result.units
-        adjust = "boosting" if min(units.pool(treated).sum() for treated in units.weighted) >= FEWEST else None
+        smallest_pool = min(units.pool(treated).sum() for treated in units.weighted)
+        if smallest_pool >= FEWEST:
+            adjust = "boosting"
     asked = {name: getattr(options, name) for name in ("level", "norm", "cluster", "population", "scale", "seed")}
     # Named as the user spelt it, and not by the code that a label stands for.
     return replace(match.estimate(outcome, adjust=adjust, **asked), outcome=options.outcome)
 
 
 def _check_targets(options: Namespace) -> None:
-    for path, flag, suffixes in (
-        (options.out, "--out", SUFFIXES),
-        (options.plot, "--plot", (".png", ".pdf", ".svg")),
-    ):
-        for given in (options.file, target_file(options)):
-            if path and given and path.exists() and given.exists() and path.samefile(given):
-                raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
-        if path and path.suffix.lower() not in suffixes:
-            raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
+    inputs = [path for path in (options.file, target_file(options)) if path]
+    if options.out:
+        _check_output(options.out, "--out", SUFFIXES, inputs)
+    if options.plot:
+        _check_output(options.plot, "--plot", (".png", ".pdf", ".svg"), inputs)
+
+
+def _check_output(path: Path, flag: str, suffixes: Sequence[str], inputs: list[Path]) -> None:
+    for given in inputs:
+        if path.exists() and given.exists() and path.samefile(given):
+            raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
+    if path.suffix.lower() not in suffixes:
+        raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
 
 
 def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> dict[str, Any]:
@@ -155,20 +180,25 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         value = getattr(estimate, name, None)
         return value if value is not None and math.isfinite(value) else None
 
-    worst = match._result.worst_subgroup
+    result = match._result
+    interval = None
+    if estimate and figure("se") is not None:
+        interval = [end if math.isfinite(end) else None for end in estimate.interval]
+    worst_subgroup = None
+    if result.worst_subgroup:
+        worst_subgroup = as_table([result.worst_subgroup]).to_dict("records")[0]
+    dropped_treated = int((result.left_out & result.units.treated).sum())
     return {
         "estimate": figure("value"),
         "se": figure("se"),
-        "interval": [end if math.isfinite(end) else None for end in estimate.interval]
-        if estimate and figure("se") is not None
-        else None,
+        "interval": interval,
         **{name: figure(name) for name in ("p_value", "level", "max_bias", "allowance", "breakdown")},
         "outcome": estimate and estimate.outcome,
         **{
             name: getattr(match, name)
             for name in ("error", "objective", "lower_bound", "gap", "status", "proof", "solver", "ess")
         },
-        "n_treated": match._study.n1 - int((match._result.left_out & match._result.units.treated).sum()),
+        "n_treated": match._study.n1 - dropped_treated,
         "n_control": match._study.n0,
         "n_dropped": len(match.dropped),
         "n_missing_outcome": without_outcome,
@@ -176,11 +206,11 @@ def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> di
         "adjust": estimate and estimate.adjust,
         "means": None if estimate is None or estimate.means is None else estimate.means.to_dict(),
         "balance": json.loads(match.balance().to_json(orient="index", double_precision=15)),
-        **match._result.largest_smds,
-        "worst_subgroup": next(iter(as_table([worst] if worst else []).to_dict("records")), None),
-        "unsupported": {"n": int(match._result.is_unsupported.sum()), "share": match._result.unsupported_share},
+        **result.largest_smds,
+        "worst_subgroup": worst_subgroup,
+        "unsupported": {"n": int(result.is_unsupported.sum()), "share": result.unsupported_share},
         "estimand": match.estimand,
         "arms": {name: asdict(figures) for name, figures in match.arms.items()},
         "model": repr(match.model),
-        "warnings": [_reported(match, note) for note in cautions(match._result)],
+        "warnings": [_reported(match, note) for note in cautions(result)],
     }

@@ -37,16 +37,16 @@ def value_named(text: str, values: pd.Series, labels: ValueLabels) -> Any:
         lambda k: answers is not None and answers[k] == _answer_in(text),
     ]
     for test in tests:  # From the strictest to the most lenient.
-        if len(hits := list(filter(test, range(len(levels))))) == 1:
+        hits = [k for k in range(len(levels)) if test(k)]
+        if len(hits) == 1:
             return levels[hits[0]]
     return text
 
 
 def _code_named(text: str, codes: pd.Series, labels: ValueLabels) -> float:
     """By the code itself, by its label, or by what the label means."""
-    names: dict[float, str] = dict(
-        zip(codes.dropna().tolist(), map(str, labelled(codes, labels).dropna()), strict=True)
-    )
+    texts = map(str, labelled(codes, labels).dropna())
+    names: dict[float, str] = dict(zip(codes.dropna().tolist(), texts, strict=True))
     tests: list[Callable[[float], bool]] = [
         lambda code: code in _numbers_in(text),
         lambda code: names[code] == text,
@@ -55,7 +55,8 @@ def _code_named(text: str, codes: pd.Series, labels: ValueLabels) -> float:
         lambda code: names.keys() == {0, 1} and not _contradict_codes(labels) and code == _answer_in(text),
     ]
     for test in tests:
-        if len(hits := list(filter(test, names))) == 1:
+        hits = [code for code in names if test(code)]
+        if len(hits) == 1:
             return hits[0]
     raise DataError(
         f"{text!r} does not name one value of {codes.name!r}, which has {described(codes, labels)}. "
@@ -69,8 +70,11 @@ def _contradict_codes(labels: ValueLabels) -> bool:
 
 def _numbers_in(text: str) -> list[float]:
     """The number that the text is, with a decimal point or else a decimal comma; or nothing."""
-    numbers = (as_number(text, mark) for mark in ".,")
-    return [number for number in numbers if number is not None][:1]
+    for mark in ".,":
+        number = as_number(text, mark)
+        if number is not None:
+            return [number]
+    return []
 
 
 def _number_of(value: Any) -> Any:

@@ -38,24 +38,17 @@ def read_columns(options: Namespace, model: Model) -> tuple[Columns, Roles]:
     readings = readings_of(options.outcome) if options.outcome else []
     # A name such as race_black may be a level of a covariate, which the file does not have.
     levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
-    optional = [*levels, *_MADE_BY_MATCH]
-
     asked = [options.treatment, *options.covariates, *needs.columns, *masses, *options.observed]
     asked += _given(options.cluster)
-    required = [name for name in asked if name in (options.treatment, *options.covariates) or name not in optional]
-    doubtful = [name for name in asked if name not in required]
-    if len(readings) == 1:
-        required.append(options.outcome)
-    else:
-        doubtful += [column for column, _ in readings]
-    table = read_table(options.file, list(dict.fromkeys(required)), options.encoding, options.sheet, doubtful)
-    columns = Columns(table, options.decimal)
+    columns = _read(options, asked, [*levels, *_MADE_BY_MATCH], readings)
 
     outcome, event = _reading_in(columns, readings)
     if outcome is not None and outcome == target_column(options):
         raise DataError(f"--target names the outcome {outcome!r}. A target must not depend on it.")
     read = [name for name in needs.columns if name not in levels or columns.has(name)]
-    cluster = None if options.cluster in _MADE_BY_MATCH and not columns.has(options.cluster) else options.cluster
+    cluster = options.cluster
+    if cluster in _MADE_BY_MATCH and not columns.has(cluster):
+        cluster = None
     numeric = [*options.covariates, *masses, *_given(outcome)]
     names = list(dict.fromkeys([options.treatment, *numeric, *read, *_given(cluster)]))
     only_observed = [name for name in dict.fromkeys(options.observed) if name not in names]
@@ -71,6 +64,18 @@ def read_columns(options: Namespace, model: Model) -> tuple[Columns, Roles]:
         event=event,
         cluster=cluster,
     )
+
+
+def _read(options: Namespace, asked: list[str], optional: list[str], readings: list[tuple[str, str | None]]) -> Columns:
+    """The table with the `asked` columns. It may lack the `optional` ones, unless they are treatment or covariate."""
+    required = [name for name in asked if name in (options.treatment, *options.covariates) or name not in optional]
+    doubtful = [name for name in asked if name not in required]
+    if len(readings) == 1:
+        required.append(options.outcome)
+    else:
+        doubtful += [column for column, _ in readings]
+    table = read_table(options.file, list(dict.fromkeys(required)), options.encoding, options.sheet, doubtful)
+    return Columns(table, options.decimal)
 
 
 def _given(*names: str | None) -> list[str]:

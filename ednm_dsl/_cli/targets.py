@@ -21,7 +21,9 @@ def targeted(options: Namespace, model: Model) -> Model:
     """The model with the target, if that is one of the named ones."""
     if options.target and model._target != Target():
         raise ModelError("The target is given twice. Use either --target or .targeting(...) in --model.")
-    return model.targeting(options.target) if options.target and options.target.upper() in NAMED else model
+    if options.target and options.target.upper() in NAMED:
+        return model.targeting(options.target)
+    return model
 
 
 def target_file(options: Namespace) -> Path | None:
