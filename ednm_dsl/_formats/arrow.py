@@ -17,8 +17,10 @@ def read_parquet(content: bytes) -> Table:
 
     table = parquet.read_table(io.BytesIO(content))
     # A dictionary of numbers comes back as plain numbers. Only the schema that the writer stored tells of it.
-    stored = (parquet.read_metadata(io.BytesIO(content)).metadata or {}).get(b"ARROW:schema")
-    schema = pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(stored))) if stored else table.schema
+    metadata = parquet.read_metadata(io.BytesIO(content)).metadata or {}
+    schema = table.schema
+    if stored := metadata.get(b"ARROW:schema"):
+        schema = pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(stored)))
     return _table(table, schema)
 
 

@@ -26,19 +26,25 @@ TIME = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([ap])\.?m\.?
 def read_time(text: str) -> timedelta:
     """The time since midnight, for a text that `TIME` matches."""
     hours, minutes, seconds, half = TIME.findall(text.casefold())[0]
-    hour = int(hours) % 12 + 12 * (half == "p") if half and int(hours) <= 12 else int(hours)
+    hour = int(hours)
+    if half and hour <= 12:
+        hour %= 12
+        if half == "p":
+            hour += 12
     return timedelta(hours=hour, minutes=int(minutes), seconds=float(seconds or 0))
 
 
 def read_dates(texts: list[str], name: str) -> dict[str, Any]:
     """For texts that `DATE` matches."""
     for text in texts:
-        if not re.search(r"\d{4}", re.split(r"[ t]\d\d?:", text.casefold())[0]):
+        without_clock = re.split(r"[ t]\d\d?:", text.casefold())[0]
+        if not re.search(r"\d{4}", without_clock):
             raise DataError(f"The date {text!r} in {name!r} does not say its century. Write the year with four digits.")
     bare = {text: re.sub(r"^[a-z]+, ", "", text, flags=re.IGNORECASE) for text in texts}  # Without a weekday.
     unordered = {text: found for text in texts if (found := _DAY_AND_MONTH.fullmatch(bare[text]))}
     parts = np.array([found.groups()[:2] for found in unordered.values()], dtype=int).reshape(-1, 2)
-    day_first, month_first = ((parts[:, k] > 12).any() for k in (0, 1))
+    day_first = (parts[:, 0] > 12).any()
+    month_first = (parts[:, 1] > 12).any()
     if day_first == month_first and (parts[:, 0] != parts[:, 1]).any():
         raise DataError(
             f"The dates in {name!r}, such as {texts[0]!r}, could have the day or the month first. Write YYYY-MM-DD."

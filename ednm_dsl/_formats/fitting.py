@@ -16,7 +16,9 @@ from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
 #: A sheet's size, less the header and the three columns that a match may add.
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_381
-_SHEET_LARGEST_WHOLE, _SHEET_FIRST_YEAR, _SHEET_CELL_LENGTH = 10**15 - 1, 1900, 32_767
+_SHEET_LARGEST_WHOLE = 10**15 - 1
+_SHEET_FIRST_YEAR = 1900
+_SHEET_CELL_LENGTH = 32_767
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -40,23 +42,26 @@ def for_parquet(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def for_stata(frame: pd.DataFrame) -> pd.DataFrame:
-    def fit(cells: pd.Series) -> pd.Series | None:
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            return cells if _content(cells.cat.categories) == "string" else None
-        content = _content(cells)
-        if content in _NUMBERS:
-            if not _is_exact(cells, content, LARGEST_EXACT_WHOLE):
-                return None
-            return cells.astype("Int64" if content == "integer" else float) if cells.dtype == object else cells
-        if content in ("datetime", "datetime64"):
-            return None if _has_time_zone(cells) else cells.astype("datetime64[ms]")
-        if content == "boolean":
-            return cells.astype("boolean")
-        if content in ("string", "empty"):
-            return cells.astype(object).fillna("")
-        return cells if content == "date" else None
+    return _fitted(_named(frame, blank_allowed=False), "Stata", _stata_column)
 
-    return _fitted(_named(frame, blank_allowed=False), "Stata", fit)
+
+def _stata_column(cells: pd.Series) -> pd.Series | None:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return cells if _content(cells.cat.categories) == "string" else None
+    content = _content(cells)
+    if content in _NUMBERS:
+        if not _is_exact(cells, content, LARGEST_EXACT_WHOLE):
+            return None
+        if cells.dtype == object:
+            return cells.astype("Int64" if content == "integer" else float)
+        return cells
+    if content in ("datetime", "datetime64"):
+        return None if _has_time_zone(cells) else cells.astype("datetime64[ms]")
+    if content == "boolean":
+        return cells.astype("boolean")
+    if content in ("string", "empty"):
+        return cells.astype(object).fillna("")
+    return cells if content == "date" else None
 
 
 def for_workbook(frame: pd.DataFrame) -> pd.DataFrame:
@@ -65,29 +70,14 @@ def for_workbook(frame: pd.DataFrame) -> pd.DataFrame:
             f"The table has {len(frame):,} rows and {frame.shape[1]:,} columns, and a sheet has room for "
             f"{_SHEET_ROWS:,} and {_SHEET_COLUMNS:,}. Write a .csv or .parquet instead."
         )
-
-    def fit(cells: pd.Series) -> pd.Series | None:
-        cells = cells.astype(object) if isinstance(cells.dtype, pd.CategoricalDtype) else cells
-        content = _content(cells)
-        if content in _NUMBERS:
-            is_narrow = cells.dtype.kind == "f" and cells.dtype.itemsize < 8
-            cells = pd.Series(as_numbers(cells), cells.index) if is_narrow else cells
-            # A double's 17 digits would be cut to 16, which matters only to identifiers.
-            return cells if _is_exact(cells, content, _SHEET_LARGEST_WHOLE, floats_too=True) else None
-        if content in ("date", "datetime", "datetime64"):
-            too_early = any(day.year < _SHEET_FIRST_YEAR for day in cells.dropna())
-            return None if too_early or _has_time_zone(cells) else cells
-        if content in ("mixed", "mixed-integer"):  # A sheet holds each cell in its own type.
-            kinds = cells.groupby(cells.map(lambda cell: type(cell).__name__), sort=False)
-            fits = kinds.ngroups > 1 and all(fit(part) is not None for _, part in kinds)
-            return cells if fits else None
-        return cells if content in ("string", "boolean", "empty") else None
-
-    fitted = _fitted(frame, "a workbook", fit)
+    fitted = _fitted(frame, "a workbook", _sheet_column)
     for name, cells in fitted.items():
         if _spoils_a_sheet(name):
             raise DataError(f"A workbook cannot hold the column name {name[:60]!r}. Rename it, or write a .csv.")
-        if cells.dtype.kind == "O" and (spoilt := cells.map(_spoils_a_sheet).to_numpy(bool)).any():
+        if cells.dtype.kind != "O":
+            continue
+        spoilt = cells.map(_spoils_a_sheet).to_numpy(bool)
+        if spoilt.any():
             raise DataError(
                 f"The column {name!r} has a control character or over {_SHEET_CELL_LENGTH:,} characters in "
                 f"{rows_named(cells, spoilt)}, which a workbook cannot hold. Write a .csv or .parquet instead."
@@ -95,21 +85,46 @@ def for_workbook(frame: pd.DataFrame) -> pd.DataFrame:
     return fitted
 
 
+def _sheet_column(cells: pd.Series) -> pd.Series | None:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        cells = cells.astype(object)
+    content = _content(cells)
+    if content in _NUMBERS:
+        is_narrow = cells.dtype.kind == "f" and cells.dtype.itemsize < 8
+        if is_narrow:
+            cells = pd.Series(as_numbers(cells), cells.index)
+        # A double's 17 digits would be cut to 16, which matters only to identifiers.
+        return cells if _is_exact(cells, content, _SHEET_LARGEST_WHOLE, floats_too=True) else None
+    if content in ("date", "datetime", "datetime64"):
+        too_early = any(day.year < _SHEET_FIRST_YEAR for day in cells.dropna())
+        return None if too_early or _has_time_zone(cells) else cells
+    if content in ("mixed", "mixed-integer"):  # A sheet holds each cell in its own type.
+        kinds = cells.groupby(cells.map(lambda cell: type(cell).__name__), sort=False)
+        fits = kinds.ngroups > 1 and all(_sheet_column(part) is not None for _, part in kinds)
+        return cells if fits else None
+    return cells if content in ("string", "boolean", "empty") else None
+
+
 def _fitted(frame: pd.DataFrame, kind: str, fit: Callable[[pd.Series], pd.Series | None]) -> pd.DataFrame:
     """`fit` gives a column in a type that the format holds, or None if there is no such type."""
-    fitted, as_text = frame.copy(), []
+    fitted = frame.copy()
+    as_text = []
     for k, (name, cells) in enumerate(frame.items()):
-        if (column := fit(cells)) is None:
+        column = fit(cells)
+        if column is None:
             as_text.append(name)
-        fitted.isetitem(k, _as_text(cells) if column is None else column)
+            column = _as_text(cells)
+        fitted.isetitem(k, column)
     if as_text:
         warn(f"Written as text, since {kind} cannot hold the values unchanged: {listing(as_text)}.")
     return fitted
 
 
 def _named(frame: pd.DataFrame, blank_allowed: bool) -> pd.DataFrame:
-    names, taken = list(map(str, frame.columns)), set(map(str, frame.columns))
-    for k in np.flatnonzero(frame.columns.duplicated() | [not (blank_allowed or name.strip()) for name in names]):
+    names = list(map(str, frame.columns))
+    taken = set(names)
+    lacks_name = [not (blank_allowed or name.strip()) for name in names]
+    for k in np.flatnonzero(frame.columns.duplicated() | lacks_name):
         name = f"{names[k].strip() or 'column'}_{k + 1}"
         while name in taken:
             name += "_"
@@ -155,4 +170,6 @@ def _as_text(cells: pd.Series) -> pd.Series:
 def _plain(cell: Any) -> Any:
     if isinstance(cell, np.ndarray):
         return [_plain(item) for item in cell.tolist()]
-    return {key: _plain(item) for key, item in cell.items()} if isinstance(cell, dict) else cell
+    if isinstance(cell, dict):
+        return {key: _plain(item) for key, item in cell.items()}
+    return cell

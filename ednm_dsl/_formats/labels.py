@@ -74,16 +74,19 @@ def as_outcome(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     """0 and 1 where the labels say no and yes. Otherwise the codes, unless they cannot be meant as amounts."""
     if not has_labelled_value(codes, labels):
         return codes
-    present, meanings = _present(codes), _meanings(labels, labels)
+    present = _present(codes)
+    meanings = _meanings(labels, labels)
     if all(code in meanings for code in present):
         return as_flags(codes, labels)
     found = f"The outcome {codes.name!r} has the values {described(codes, labels)}"
     is_zero_or_one = set(present) <= {0, 1} and all(meanings.get(code, code) == code for code in present)
     answers = [code for code in present if not _NO_ANSWER.search(plain_name(labels.get(code, "")))]
-    is_binary = set(meanings.values()) == {0, 1} or 2 in (len(present), len(answers))
+    is_binary = set(meanings.values()) == {0, 1} or len(present) == 2 or len(answers) == 2
     if is_binary and not is_zero_or_one:
-        event = next((code for code in present if meanings.get(code) == 1), (answers or present)[-1])
-        choice = f"{codes.name}={labels.get(event, f'{event:.15g}')}"
+        last_answer = (answers or present)[-1]
+        event = next((code for code in present if meanings.get(code) == 1), last_answer)
+        label = labels.get(event, f"{event:.15g}")
+        choice = f"{codes.name}={label}"
         raise DataError(
             f"{found}, which are neither amounts nor only yes and no. Set any that stand for no answer to missing, "
             f"or say which value is the event, as in --outcome {shlex.quote(choice)}. The others then count as 0."
@@ -110,7 +113,8 @@ def treated_code(codes: pd.Series, labels: ValueLabels) -> float | None:
         treated = first if meanings.get(first) == 1 or meanings.get(second) == 0 else second
         is_certain = len(meanings) == 2 or (present == [0, 1] and treated == 1)
     elif present == [0, 1]:
-        treated, is_certain = second, False
+        treated = second
+        is_certain = False
     else:
         raise DataError(f"{found}. Say which marks the treated, as in --treated {first:g} or --treated {second:g}.")
     if not is_certain:

@@ -59,7 +59,8 @@ def _last_row_adds_up(cells: pd.DataFrame) -> bool:
             continue
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
         above = numbers[:-1][np.isfinite(numbers[:-1])]
-        if np.count_nonzero(above) >= 2 and numbers[-1] != 0 and np.isclose(above.sum(), numbers[-1], 1e-9, 0):
+        last = numbers[-1]
+        if np.count_nonzero(above) >= 2 and last != 0 and np.isclose(above.sum(), last, rtol=1e-9, atol=0):
             sums += 1
     return sums >= 2
 

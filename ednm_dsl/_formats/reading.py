@@ -38,17 +38,9 @@ def read_table(
     """
     content = path.read_bytes()
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-            table = read_parquet(content)
-        elif content.startswith(b"ARROW1"):
-            table = read_feather(content)
-        elif content.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-            table = read_stata(content)
-        elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            table = read_workbook(content, wanted, sheet, optional)
-        else:
-            table = _read_text(_decoded(content, encoding), wanted)
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+        table = _read(content, path.suffix.lower(), wanted, encoding, sheet, optional)
     except (EdnmError, MemoryError):
         raise
     except ImportError as cause:
@@ -61,22 +53,48 @@ def read_table(
     return table
 
 
-def _decoded(content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+def _read(
+    content: bytes, suffix: str, wanted: Sequence[str], encoding: str | None, sheet: str | None, optional: Sequence[str]
+) -> Table:
+    """In the format that the first bytes or the suffix show."""
+    if content.startswith(b"PAR1") or suffix == ".parquet":
+        return read_parquet(content)
+    if content.startswith(b"ARROW1"):
+        return read_feather(content)
+    if content.startswith(b"<stata_dta>") or suffix == ".dta":
+        return read_stata(content)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(content, wanted, sheet, optional)
+    return _read_text(_decoded(content, encoding), wanted)
+
+
+def _known_encoding(content: bytes, stated: str | None) -> str | None:
+    """By a byte order mark, or as stated, or by the zero bytes that UTF-16 has in most characters."""
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    if stated:
+        return stated
     start = content[:2000]
-    if not (marked or encoding) and start.count(0) > len(start) / 4:
-        marked = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    if start.count(0) > len(start) / 4:
+        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    return None
+
+
+def _decoded(content: bytes, stated: str | None) -> str:
+    encoding = _known_encoding(content, stated)
     try:
-        text = content.decode(marked or encoding or "utf-8")
+        text = content.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as cause:
-        if marked or encoding:
-            raise DataError(f"The file is not in {marked or encoding}: {cause}. Check --encoding.") from cause
+        if encoding:
+            raise DataError(f"The file is not in {encoding}: {cause}. Check --encoding.") from cause
         # Any code page gives the same numbers and the same groups of labels; only spelling is at stake.
         warn("The file is not UTF-8, so it was read as Windows-1252. If names look wrong, pass --encoding.")
         # Byte by byte, so that files joined from UTF-8 and legacy parts read right too.
-        escaped = content.decode("utf-8", "surrogateescape")
-        text = escaped.translate({0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)})
-    if "\0" in (text := text.rstrip("\x1a\0")):
+        legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+        text = content.decode("utf-8", "surrogateescape").translate(legacy)
+    text = text.rstrip("\x1a\0")
+    if "\0" in text:
         raise DataError(
             "The file holds NUL bytes, so it is damaged or no text, Parquet, Stata or Excel file. Save it as CSV."
         )
@@ -88,14 +106,15 @@ def _read_text(text: str, wanted: Sequence[str]) -> Table:
         return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-    found = {delimiter: find_header(records(delimiter, False), wanted) for delimiter in _DELIMITERS}
-    delimiter = max(found, key=found.__getitem__)
-    reader = records(delimiter, False)
+    headers = {delimiter: find_header(records(delimiter, strict=False), wanted) for delimiter in _DELIMITERS}
+    delimiter = max(headers, key=lambda each: headers[each].likelihood())
     try:
-        for _ in records(delimiter, True):
+        for _ in records(delimiter, strict=True):
             pass
     except csv.Error as cause:
         if "end of data" in str(cause):  # A quote that never closes would swallow the rows after it.
             raise DataError("A quotation mark opens a cell and never closes. Remove or double it.") from cause
+    reader = records(delimiter, strict=False)
     numbered = ((reader.line_num, record) for record in reader)
-    return Table(cells_below(islice(numbered, -found[delimiter][2], None)), delimiter)
+    from_header = islice(numbered, headers[delimiter].position, None)
+    return Table(cells_below(from_header), delimiter)

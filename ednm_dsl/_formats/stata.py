@@ -39,7 +39,8 @@ def read_stata(content: bytes) -> Table:
 
 def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, ValueLabels]:
     # pandas has no public way to tell which set of labels a variable uses, nor its format and storage type.
-    sets, used = reader.value_labels(), zip(cells, reader._lbllist, strict=True)
+    sets = reader.value_labels()
+    used = zip(cells, reader._lbllist, strict=True)
     return {
         name: {int(code): label for code, label in sets[chosen].items()}
         for name, chosen in used
@@ -52,7 +53,8 @@ def as_stored(content: bytes) -> tuple[pd.DataFrame, Codebook]:
     with StataReader(
         io.BytesIO(content), convert_dates=False, convert_categoricals=False, convert_missing=True
     ) as file:
-        cells, letters = file.read(), {}
+        cells = file.read()
+        letters = {}
         for name, storage in zip(list(cells), file._dtyplist, strict=True):
             if cells[name].dtype == object and isinstance(storage, np.dtype) and storage.kind in "if":
                 cells[name], letters[name] = _split_missing(cells[name], storage)
@@ -69,13 +71,16 @@ def _split_missing(cells: pd.Series, storage: np.dtype[Any]) -> tuple[pd.Series,
 
 def _with_dates_as_numbers(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """Days or milliseconds since 1960, and their formats. pandas 2.2 would stop at the year 2262."""
-    numbered, formats = frame.copy(), {}
+    numbered = frame.copy()
+    formats = {}
     for name, cells in frame.items():
         unit: Literal["ms", "D"]
         if cells.dtype.kind == "M":
-            unit, formats[name] = "ms", "%tc"
+            unit = "ms"
+            formats[name] = "%tc"
         elif pd.api.types.infer_dtype(cells) == "date":
-            unit, formats[name] = "D", "%td"
+            unit = "D"
+            formats[name] = "%td"
         else:
             continue
         moments = cells.astype("datetime64[ms]").to_numpy()

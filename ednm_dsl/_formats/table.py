@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -44,14 +44,28 @@ def plain_name(name: object) -> str:
     return re.sub(r"[\s_]+", " ", re.sub("[\ufeff\u200b-\u200f]", "", text)).strip()
 
 
-def find_header(records: Iterator[list[Any]], wanted: Sequence[str]) -> tuple[int, int, int]:
-    """The likeliest header: how many wanted names it has, how many cells, and minus its position."""
+class Header(NamedTuple):
+    """A row that may be the header."""
+
+    #: How many of the wanted names it has, and how many cells that are not blank.
+    names: int
+    cells: int
+    position: int
+
+    def likelihood(self) -> tuple[int, int, int]:
+        """For comparing: more names win, then more cells, and then the earlier row."""
+        return self.names, self.cells, -self.position
+
+
+def find_header(records: Iterator[list[Any]], wanted: Sequence[str]) -> Header:
+    """The likeliest header."""
     names = [plain_name(name) for name in wanted]
-    best = (0, 0, 0)
+    best = Header(names=0, cells=0, position=0)
     for position, record in enumerate(islice(records, _HEADER_SEARCH)):
         cells = [plain_name(cell) for cell in record if not is_blank(cell)]
-        best = max(best, (sum(name in cells for name in names), len(cells), -position))
-        if best[0] == len(names):
+        candidate = Header(sum(name in cells for name in names), len(cells), position)
+        best = max(best, candidate, key=Header.likelihood)
+        if best.names == len(names):
             break
     return best
 
@@ -63,7 +77,8 @@ def is_blank(cell: object) -> bool:
 def cells_below(records: Iterator[tuple[int, list[Any]]]) -> pd.DataFrame:
     """`records` start at the header, each with its line in the file. The lines become the index."""
     _, header = next(records, (0, []))
-    rows, lines, width = [], [], len(header)
+    rows, lines = [], []
+    width = len(header)
     named = max((k + 1 for k, cell in enumerate(header) if not is_blank(cell)), default=0)
     for line, record in records:
         if all(map(is_blank, record)):

@@ -20,6 +20,7 @@ from ednm_dsl._formats.table import Table, ValueLabels, plain_name
 from ednm_dsl._input.columns import levels_of, rows_named
 from ednm_dsl.spaces.data.units import suggestion
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
+from ednm_dsl.spaces.support.kinds import Indices
 
 #: What a spreadsheet shows where a formula fails: in English, then in German, French, Spanish and Italian.
 _FAILED_FORMULA = {
@@ -34,6 +35,7 @@ _IDENTIFIER = r"^\s*0\d|^\s*\+\d{7}|^\s*\d+E\d+\s*$|^[\s'+-]*(?:\d[ ']?){16}|^[\
 #: These can be real labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"none", "missing", "-", "--", "–", "—", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_INFINITIES = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])(?:\d{{2,3}}\1)*\d{{3}})"  # Digits, perhaps grouped.
@@ -54,20 +56,28 @@ def is_gap(cell: object) -> bool:
 def as_number(text: str, mark: str) -> float | None:
     """The number that `text` is if `mark` is the decimal mark, or None."""
     text = _tidy(text).casefold().replace("−", "-").lstrip("'")
-    if text.lstrip("+-") in ("inf", "infinity") and len(text) - len(text.lstrip("+-")) < 2:
+    if text in _INFINITIES:
         return float(text)
-    text = re.sub(r"^\((.*)\)$", r"-\1", re.sub(r" ?[$€£¥] ?", "", text))
-    divisor, text = (100, text[:-1].rstrip()) if text.endswith("%") else (1, text)
-    if not (found := _NUMBERS[mark].fullmatch(text)):
+    text = re.sub(r" ?[$€£¥] ?", "", text)
+    text = re.sub(r"^\((.*)\)$", r"-\1", text)  # Accountants write (5) for -5.
+    divisor = 1
+    if text.endswith("%"):
+        divisor = 100
+        text = text[:-1].rstrip()
+    found = _NUMBERS[mark].fullmatch(text)
+    if not found:
         return None
-    return float((text.replace(found[1], "") if found[1] else text).replace(mark, ".")) / divisor
+    if grouping := found[1]:
+        text = text.replace(grouping, "")
+    return float(text.replace(mark, ".")) / divisor
 
 
 class Columns:
     """The table's columns, looked up by name and given types."""
 
     def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.stated_mark = table, decimal
+        self.table = table
+        self.stated_mark = decimal
         #: The decimal marks that numbers turned out to use.
         self.marks_used: set[str] = set()
 
@@ -94,13 +104,15 @@ class Columns:
     def stored(self) -> pd.DataFrame:
         """All columns, for a format with types: as numbers where that loses nothing, else as they were."""
         frame = self.table.cells.copy()
-        for k, (name, cells) in enumerate(() if self.table.typed else self.table.cells.items()):
+        if self.table.typed:
+            return frame
+        for k, (name, cells) in enumerate(self.table.cells.items()):
             if self.table.sheet_rows is not None and all(isinstance(cell, str) for cell in cells):
                 continue  # A workbook's cells have types, so this column is meant to be text.
             typed = cells
             if not cells.astype(str).str.contains(_IDENTIFIER).any():
                 with suppress(DataError):
-                    typed = self._typed(k, name, False, True)
+                    typed = self._typed(k, name, is_label=False, is_coded=True)
             if typed.dtype.kind not in "biufM":
                 texts = [cell for cell in cells if isinstance(cell, str)]
                 is_text = len(texts) == len(cells) or any(texts)
@@ -134,19 +146,23 @@ class Columns:
         cells = self.table.cells.iloc[:, position].rename(name)
         header = str(self.table.cells.columns[position])
         labels = self.table.labels.get(header)
-        if labels is not None and not is_coded:
+        if labels is not None:
+            if is_coded:
+                return cells
             if is_label or is_fully_labelled(cells, labels):
                 return labelled(cells, labels)
             warn(
                 f"{name!r} is only partly labelled, so it was read as numbers: {described(cells, labels)}. "
                 "Check for codes that stand for no answer."
             )
-        if labels is not None and is_coded:
-            return cells
         if header in self.table.factors and not is_coded:
             return cells.astype("category")
         if not pd.api.types.is_string_dtype(cells.dtype) or isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.astype("category") if is_label else cells
+        return self._from_text(cells, name, is_label)
+
+    def _from_text(self, cells: pd.Series, name: str, is_label: bool) -> pd.Series:
+        """Each distinct cell is read only once."""
         codes, distinct = levels_of(cells.astype(object))
         values = [_tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         values = [None if isinstance(v, str) and v.casefold() in _MISSING else v for v in values]
@@ -154,18 +170,20 @@ class Columns:
         typed = pd.Series(np.array([*values, None], dtype=object)[codes], cells.index, name=name)
         return typed.astype("category") if is_label else _inferred(typed)
 
-    def _interpreted(self, values: list[Any], codes: Any, cells: pd.Series) -> list[Any]:
+    def _interpreted(self, values: list[Any], codes: Indices, cells: pd.Series) -> list[Any]:
+        """A column's distinct values as dates, times, labels or numbers."""
+        name = str(cells.name)
         texts = [v for v in values if isinstance(v, str)]
         meant = [text for text in texts if text.casefold() not in _MISSING_NUMBER]
         readings = {mark: {text: _TRUTH.get(text.casefold(), as_number(text, mark)) for text in meant} for mark in ".,"}
         numeric = {text for reading in readings.values() for text, x in reading.items() if x is not None}
-        has_numbers = any(isinstance(v, int | float) for v in values) or any(
-            t.casefold() not in _TRUTH for t in numeric
-        )
-        if (moments := _moments(values, meant, str(cells.name))) is not None:
+        has_digits = any(text.casefold() not in _TRUTH for text in numeric)
+        has_numbers = has_digits or any(isinstance(v, int | float) for v in values)
+        moments = _moments(values, meant, name)
+        if moments is not None:
             return moments
         if not has_numbers and (len(numeric) < len(texts) or not texts):
-            refuse_respellings(texts, str(cells.name))
+            refuse_respellings(texts, name)
             return values
         words = [text for text in meant if text not in numeric or (has_numbers and text.casefold() in ("yes", "no"))]
         if words:
@@ -174,8 +192,8 @@ class Columns:
                 f"The column {cells.name!r} holds numbers, but also {listing(words)} in {rows_named(cells, stray)}. "
                 f"Correct those cells, or pass --categorical {cells.name} if all are labels."
             )
-        reading = readings[self._mark(readings, str(cells.name))]
-        return [reading.get(v) if isinstance(v, str) else v if v is None else float(v) for v in values]
+        reading = readings[self._mark(readings, name)]
+        return [_number_in(value, reading) for value in values]
 
     def _mark(self, readings: dict[str, dict[str, float | None]], name: str) -> str:
         """The decimal mark of one column."""
@@ -211,6 +229,12 @@ class Columns:
         return {marks[0] for marks in options if len(marks) == 1}
 
 
+def _number_in(value: Any, reading: dict[str, float | None]) -> float | None:
+    if isinstance(value, str):
+        return reading.get(value)
+    return None if value is None else float(value)
+
+
 def _inferred(values: pd.Series) -> pd.Series:
     """In the type that holds them. For dates pandas 2 would try nanoseconds, which end in the year 2262."""
     if pd.api.types.infer_dtype(values) == "datetime":
@@ -237,23 +261,39 @@ def _moments(values: list[Any], texts: list[str], name: str) -> list[Any] | None
                 f"Correct those cells, or pass --categorical {name} if all are labels."
             )
 
-    dated, timed = ([text for text in texts if form.fullmatch(text.casefold())] for form in (DATE, TIME))
+    dated = [text for text in texts if DATE.fullmatch(text.casefold())]
+    timed = [text for text in texts if TIME.fullmatch(text.casefold())]
     if dated or any(isinstance(v, date) for v in others):
         refuse_strays("dates", date, dated)
         dates = read_dates(dated, name)
-        return [dates.get(v) if isinstance(v, str) else v and pd.Timestamp(v) for v in values]
+        return [_date_in(value, dates) for value in values]
     # A few labels such as "1:10" among words are no times.
     if len(timed) > len(texts) / 2 or any(isinstance(v, time | timedelta) for v in others):
         refuse_strays("times of day", time | timedelta, timed)
         times = {text: read_time(text) for text in timed}
-        return [times.get(v) if isinstance(v, str) else read_time(str(v)) if isinstance(v, time) else v for v in values]
+        return [_time_in(value, times) for value in values]
     return None
+
+
+def _date_in(value: str | date | None, dates: dict[str, Any]) -> Any:
+    if isinstance(value, str):
+        return dates.get(value)
+    return None if value is None else pd.Timestamp(value)
+
+
+def _time_in(value: str | time | timedelta | None, times: dict[str, timedelta]) -> timedelta | None:
+    if isinstance(value, str):
+        return times.get(value)
+    if isinstance(value, time):
+        return read_time(str(value))
+    return value
 
 
 def refuse_respellings(labels: list[str], name: str) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        if (other := seen.setdefault(label.casefold().rstrip("."), label)) != label:
+        other = seen.setdefault(label.casefold().rstrip("."), label)
+        if other != label:
             raise DataError(
                 f"The column {name!r} has both {other!r} and {label!r}. Spell them alike, "
                 f"or pass --categorical {name} if they are different labels."

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice, product
-from typing import Any
-from xml.etree.ElementTree import iterparse
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, iterparse
 from zipfile import ZipFile
 
 import pandas as pd
@@ -20,14 +20,22 @@ from ednm_dsl.spaces.support.errors import DataError, listing
 Grid = list[list[Any]]
 
 
+class _Formula(NamedTuple):
+    address: str
+    text: str
+
+
 @dataclass
 class _Markup:
     """What pandas does not tell about a sheet. Rows and columns count from 0."""
 
     #: The rows and the columns of each merged cell.
     merged: list[tuple[range, range]] = field(default_factory=list)
-    #: By row and column: the address and the text of each formula that has no result.
-    uncalculated: dict[tuple[int, int], tuple[str, str]] = field(default_factory=dict)
+    #: By row and column: each formula that has no result, and each whose result is 0.
+    uncalculated: dict[tuple[int, int], _Formula] = field(default_factory=dict)
+    zeros: dict[tuple[int, int], _Formula] = field(default_factory=dict)
+    #: Whether some formula has any other result.
+    has_results: bool = False
     #: By row and column: each error such as #DIV/0!, which pandas reads as NaN.
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
@@ -39,24 +47,28 @@ def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | None, opti
             if sheet is not None and sheet not in book.sheet_names:
                 raise DataError(f"There is no sheet {sheet!r}. The workbook has {listing(book.sheet_names)}.")
             sheets = {name: _sheet(book, name, content) for name in book.sheet_names if sheet in (None, name)}
-    found = {name: find_header(iter(grid), wanted) for name, (grid, _) in sheets.items()}
-    complete = [name for name in found if found[name][0] == len(wanted)]
-    counts = {name: find_header(iter(sheets[name][0]), [*wanted, *optional])[0] for name in complete}
+    grids = {name: grid for name, (grid, _) in sheets.items()}
+    headers = {name: find_header(iter(grid), wanted) for name, grid in grids.items()}
+    complete = [name for name, header in headers.items() if header.names == len(wanted)]
+    counts = {name: find_header(iter(grids[name]), [*wanted, *optional]).names for name in complete}
     fullest = [name for name in complete if counts[name] == max(counts.values())]
     if len(fullest) > 1:
         raise DataError(f"The sheets {listing(fullest)} all have these columns. Choose one with --sheet.")
-    name = fullest[0] if fullest else max(found, key=found.__getitem__)
-    return _table(*sheets[name], header=-found[name][2])
+    chosen = fullest[0] if fullest else max(headers, key=lambda name: headers[name].likelihood())
+    grid, markup = sheets[chosen]
+    return _table(grid, markup, headers[chosen].position)
 
 
 def _sheet(book: pd.ExcelFile, name: str, content: bytes) -> tuple[Grid, _Markup]:
     grid: Grid = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy().tolist()
     markup = _markup(book.book[name], content) if book.engine == "openpyxl" else _Markup()
-    width = max([*map(len, grid[:1]), *(column + 1 for _, column in markup.uncalculated)], default=0)
+    width = len(grid[0]) if grid else 0
+    for _, column in markup.uncalculated:
+        width = max(width, column + 1)
     grid = [row + [""] * (width - len(row)) for row in grid]
-    for (row, column), (_, formula) in markup.uncalculated.items():
+    for (row, column), formula in markup.uncalculated.items():
         grid += [[""] * width for _ in range(row + 1 - len(grid))]
-        grid[row][column] = formula
+        grid[row][column] = formula.text
     for (row, column), error in markup.errors.items():
         grid[row][column] = error
     for rows, columns in markup.merged:
@@ -71,7 +83,10 @@ def _table(grid: Grid, markup: _Markup, header: int) -> Table:
             _spread(grid, rows, columns)
     last = max((rows[-1] for rows, _ in markup.merged if header in rows), default=header)
     records = ((k + 1, row) for k, row in islice(enumerate(grid), header, None) if not header < k <= last)
-    uncalculated = {column: cell for (row, column), (cell, _) in reversed(markup.uncalculated.items()) if row > last}
+    # In reverse, so that each column's first formula is the one that stays.
+    uncalculated = {
+        column: formula.address for (row, column), formula in reversed(markup.uncalculated.items()) if row > last
+    }
     cells = cells_below(records)
     return Table(cells, sheet_rows=cells.index.tolist(), uncalculated=uncalculated)
 
@@ -85,14 +100,15 @@ def _spread(grid: Grid, rows: range, columns: range) -> None:
 
 
 def _markup(sheet: Any, content: bytes) -> _Markup:
-    from openpyxl.utils import coordinate_to_tuple, get_column_letter, range_boundaries
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
     # From the XML, since openpyxl's fast reader skips merged cells and gives a formula or its result, never both.
     with sheet._get_source() as source:
         xml = source.read()
-    markup, zeros, has_results, row, column = _Markup(), {}, False, 0, 0
+    markup = _Markup()
     if not re.search(rb'<(\w+:)?(f|mergeCell)\b| t="e"', xml):
         return markup
+    row = column = 0
     for event, element in iterparse(io.BytesIO(xml), ("start", "end")):
         match event, element.tag.rpartition("}")[2]:
             case "start", "row":
@@ -103,22 +119,35 @@ def _markup(sheet: Any, content: bytes) -> _Markup:
                 left, top, right, bottom = range_boundaries(element.get("ref"))
                 markup.merged.append((range(top - 1, bottom), range(left - 1, right)))
             case "end", "c":
-                column = coordinate_to_tuple(element.get("r"))[1] if element.get("r") else column + 1
-                if element.get("t") == "e" and (error := element.findtext("{*}v")):
-                    markup.errors[row - 1, column - 1] = error
-                if (formula := element.findtext("{*}f")) is None:
-                    continue
-                result, cell = element.findtext("{*}v"), (f"{get_column_letter(column)}{row}", f"={formula}")
-                if result == "0":
-                    zeros[row - 1, column - 1] = cell
-                elif result or element.get("t") in ("str", "inlineStr"):
-                    has_results = True
-                else:
-                    markup.uncalculated[row - 1, column - 1] = cell
+                address = element.get("r")
+                column = coordinate_to_tuple(address)[1] if address else column + 1
+                _note_error(markup, element, row, column)
+                if element.find("{*}f") is not None:
+                    _note_formula(markup, element, row, column)
     # Some libraries store 0 for every formula, and ask the spreadsheet to calculate when it opens the file.
-    if zeros and not has_results and _asks_for_calculation(content):
-        markup.uncalculated |= zeros
+    if markup.zeros and not markup.has_results and _asks_for_calculation(content):
+        markup.uncalculated |= markup.zeros
     return markup
+
+
+def _note_error(markup: _Markup, cell: Element, row: int, column: int) -> None:
+    """Here `row` and `column` count from 1, as in the XML."""
+    if cell.get("t") == "e" and (error := cell.findtext("{*}v")):
+        markup.errors[row - 1, column - 1] = error
+
+
+def _note_formula(markup: _Markup, cell: Element, row: int, column: int) -> None:
+    """Here `row` and `column` count from 1, as in the XML."""
+    from openpyxl.utils import get_column_letter
+
+    formula = _Formula(f"{get_column_letter(column)}{row}", f"={cell.findtext('{*}f')}")
+    result = cell.findtext("{*}v")
+    if result == "0":
+        markup.zeros[row - 1, column - 1] = formula
+    elif result or cell.get("t") in ("str", "inlineStr"):
+        markup.has_results = True
+    else:
+        markup.uncalculated[row - 1, column - 1] = formula
 
 
 def _asks_for_calculation(content: bytes) -> bool:

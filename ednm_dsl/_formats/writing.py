@@ -23,7 +23,9 @@ class Output:
     """The input's rows, ready for a draft file. Made before the solve, so that a refusal costs no time."""
 
     def __init__(self, columns: Columns, draft: Path) -> None:
-        table, self._draft, self._suffix = columns.table, draft, draft.suffix.lower()
+        table = columns.table
+        self._draft = draft
+        self._suffix = draft.suffix.lower()
         self._separator = "\t" if self._suffix == ".tsv" else (table.delimiter or ",").replace("\t", ",")
         self._decimal = "," if table.delimiter and columns.marks_used == {","} else "."
         if table.uncalculated:
@@ -33,7 +35,8 @@ class Output:
             if self._suffix == ".dta" and table.stata_file:
                 self._rows, self._codebook = as_stored(table.stata_file)
             else:
-                self._rows, self._codebook = self._fitted(columns), Codebook()
+                self._rows = self._fitted(columns)
+                self._codebook = Codebook()
             if self._suffix in _TYPED:
                 self._rehearse()
 
@@ -52,7 +55,8 @@ class Output:
                 rows[name] = labelled(rows[name], labels)
         if self._suffix == ".parquet":
             rows = rows.astype({name: "category" for name in rows if name in table.factors})
-        return _TYPED.get(self._suffix, for_text)(rows)
+        fit = _TYPED.get(self._suffix, for_text)
+        return fit(rows)
 
     def _rehearse(self) -> None:
         """Lets the format's library object now. A workbook is slow to write, and its cells are checked already."""
@@ -99,7 +103,8 @@ def _is_formula(cell: object) -> bool:
 
 def _defused(frame: pd.DataFrame) -> pd.DataFrame:
     """CSV has no types, so a leading apostrophe is what keeps a spreadsheet from running a cell."""
-    safe, count = frame.copy(), sum(map(_is_formula, frame.columns))
+    safe = frame.copy()
+    count = sum(map(_is_formula, frame.columns))
     for k in range(frame.shape[1]):
         if frame.dtypes.iloc[k].kind == "O":
             cells = frame.iloc[:, k].astype(object)
