@@ -9,8 +9,8 @@ import pandas as pd
 
 from ednm_dsl._input.columns import as_numbers, as_zero_or_one, column, rows_named
 from ednm_dsl._input.frames import plain_series
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing
+from ednm_dsl.spaces.support.kinds import Floats
 
 
 def by_row(index: pd.Index, given: Any, what: str) -> pd.Series:
@@ -34,7 +34,7 @@ def by_row(index: pd.Index, given: Any, what: str) -> pd.Series:
 
 def aligned(
     index: pd.Index, given: Any, what: str, yes_or_no: bool = False, way_out: str = "Convert it first."
-) -> Array:
+) -> Floats:
     """The same, as numbers."""
     values = by_row(index, given, what)
     numbers = as_numbers(values)
@@ -50,13 +50,16 @@ def aligned(
     return numbers
 
 
-def numbers_for(frame: pd.DataFrame, given: Any, what: str) -> Array:
-    return aligned(frame.index, column(frame, given) if isinstance(given, str | int) else given, what, yes_or_no=True)
+def numbers_for(frame: pd.DataFrame, given: Any, what: str) -> Floats:
+    if isinstance(given, str | int):
+        given = column(frame, given)
+    return aligned(frame.index, given, what, yes_or_no=True)
 
 
-def checked_masses(masses: Array, index: pd.Index, what: str) -> Array:
+def checked_masses(masses: Floats, index: pd.Index, what: str) -> Floats:
     """Weights that can describe a population, over their largest so that no total overflows."""
-    for fault, wrong in (("missing (NaN)", np.isnan(masses)), ("infinite", np.isinf(masses)), ("negative", masses < 0)):
+    faults = {"missing (NaN)": np.isnan(masses), "infinite": np.isinf(masses), "negative": masses < 0}
+    for fault, wrong in faults.items():
         if wrong.any():
             raise DataError(
                 f"{what} are {fault} in {rows_named(pd.Series(masses, index), wrong)}. "

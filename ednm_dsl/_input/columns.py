@@ -15,8 +15,8 @@ from ednm_dsl._input.frames import plain_series
 from ednm_dsl._input.identifiers import FEWEST_TO_JUDGE, looks_like_identifier
 from ednm_dsl._input.narrow_floats import widened
 from ednm_dsl.spaces.data.units import suggestion
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 _MOST_LEVELS = 1000
 _SECONDS_A_DAY = 86_400
@@ -37,21 +37,24 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return plain_series(frame.iloc[:, hits[0]])
 
 
-def rows_named(values: pd.Series, mask: Array) -> str:
-    return f"row{'s' * int(mask.sum() > 1)} {listing(values.index[mask])}"
+def rows_named(values: pd.Series, mask: Mask) -> str:
+    noun = "rows" if mask.sum() > 1 else "row"
+    return f"{noun} {listing(values.index[mask])}"
 
 
-def is_missing(values: pd.Series) -> Array:
-    absent: Array = values.isna().to_numpy()
-    # Arrow and nullable floats tell NaN from null.
-    return absent | np.isnan(values.to_numpy(float, na_value=np.nan)) if values.dtype.kind == "f" else absent
+def is_missing(values: pd.Series) -> Mask:
+    absent: Mask = values.isna().to_numpy()
+    if values.dtype.kind == "f":  # Arrow and nullable floats tell NaN from null.
+        absent = absent | np.isnan(values.to_numpy(float, na_value=np.nan))
+    return absent
 
 
-def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
+def treatment_flags(values: pd.Series, treated: Hashable | None) -> Mask:
     codes, found = levels_of(values)
     levels = list(found.tolist())
     if len(levels) != 2:
-        described = f"the value{'s' * (len(levels) > 1)} {listing(levels)}" if levels else "no values"
+        noun = "values" if len(levels) > 1 else "value"
+        described = f"the {noun} {listing(levels)}" if levels else "no values"
         raise DataError(
             f"The treatment {values.name!r} has {described} in {len(values)} rows. "
             "It needs exactly two: both treated units and controls."
@@ -64,15 +67,16 @@ def treatment_flags(values: pd.Series, treated: Hashable | None) -> Array:
         return np.asarray(codes == levels.index(1))
     words = [str(level).strip().casefold() for level in levels]
     for meaning in _NO_DOUBT:
-        if {meaning.get(word) for word in words} == {0, 1}:
-            return np.asarray(codes == [meaning[word] for word in words].index(1))
+        flags = [meaning.get(word) for word in words]
+        if set(flags) == {0, 1}:
+            return np.asarray(codes == flags.index(1))
     raise DataError(
         f"The treatment {values.name!r} has the values {listing(levels)}. Say which marks the treated, "
         f"as in treated={levels[1]!r} or treated={levels[0]!r}."
     )
 
 
-def as_numbers(values: pd.Series) -> Array | None:
+def as_numbers(values: pd.Series) -> Floats | None:
     """Floats, with NaN where missing, or None if the column holds labels. Dates, times and durations count days."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return None
@@ -91,10 +95,13 @@ def as_numbers(values: pd.Series) -> Array | None:
         return _days(values)
     if kind != "O" or isinstance(values.dtype, pd.StringDtype):
         return None
-    objects = values.astype(object)
+    return _objects_as_numbers(values.astype(object))
+
+
+def _objects_as_numbers(objects: pd.Series) -> Floats | None:
     types = set(map(type, objects.dropna()))
     if all(issubclass(t, Real | Decimal | np.bool_) for t in types):
-        if types & {np.float16, np.float32}:
+        if types & {np.float16, np.float32}:  # Printed, they are the decimals that they stand for.
             objects = pd.Series([str(x) if isinstance(x, np.floating) else x for x in objects], dtype=object)
         return np.array(objects.where(objects.notna(), np.nan).to_numpy(float))
     if any(all(issubclass(t, family) for t in types) for family in (date, time | timedelta)):
@@ -102,32 +109,37 @@ def as_numbers(values: pd.Series) -> Array | None:
     return None
 
 
-def _days(values: pd.Series) -> Array:
+def _days(values: pd.Series) -> Floats:
     """Through seconds, because a count of nanoseconds ends in the year 2262."""
     codes, distinct = pd.factorize(values)
-    return np.asarray(np.array([*map(_seconds, distinct), np.nan])[codes] / _SECONDS_A_DAY)
+    seconds = np.array([*map(_seconds, distinct), np.nan])  # A gap has the code -1, and so gets the NaN.
+    return np.asarray(seconds[codes] / _SECONDS_A_DAY)
 
 
 def _seconds(moment: date | time | timedelta) -> float:
     """Since 1970 for a date, and since midnight for a time of day."""
     if isinstance(moment, time):
         return 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
-    return moment.total_seconds() if isinstance(moment, timedelta) else float(pd.Timestamp(moment).timestamp())
+    if isinstance(moment, timedelta):
+        return moment.total_seconds()
+    return float(pd.Timestamp(moment).timestamp())
 
 
-def as_zero_or_one(values: pd.Series) -> Array | None:
+def as_zero_or_one(values: pd.Series) -> Floats | None:
     """For labels such as yes and no: 1 and 0, with NaN where missing. None for any other labels."""
     codes, levels = levels_of(values)
     words = [str(level).strip().casefold().removesuffix(".0") for level in levels]
     for meaning in _ZERO_OR_ONE:
         if set(words) <= meaning.keys():
-            return np.asarray(np.array([*(meaning[word] for word in words), np.nan])[codes])
+            numbers = np.array([*(meaning[word] for word in words), np.nan])
+            return np.asarray(numbers[codes])
     return None
 
 
-def encode(values: pd.Series) -> list[tuple[str, Array]]:
+def encode(values: pd.Series) -> list[tuple[str, Floats]]:
     """The float columns that stand for a covariate. What is missing gets the median and an indicator."""
-    name, absent = str(values.name), is_missing(values)
+    name = str(values.name)
+    absent = is_missing(values)
     if absent.all():
         raise DataError(f"The covariate {name!r} has no values at all. Leave it out.")
     indicator = [(f"{name}_missing", absent.astype(float))] if absent.any() else []
@@ -151,7 +163,7 @@ def _warn_of_identifier(name: str) -> None:
     warn(f"The covariate {name!r} looks like an identifier, which says nothing about a unit. Leave it out if it is.")
 
 
-def levels_of(values: pd.Series) -> tuple[Array, pd.Index]:
+def levels_of(values: pd.Series) -> tuple[Indices, pd.Index]:
     """Each row's code, and the distinct values."""
     try:
         codes, levels = pd.factorize(values)
@@ -160,8 +172,9 @@ def levels_of(values: pd.Series) -> tuple[Array, pd.Index]:
     return codes, levels
 
 
-def _indicators(values: pd.Series, name: str) -> list[tuple[str, Array]]:
-    declared, (codes, levels) = isinstance(values.dtype, pd.CategoricalDtype), levels_of(values)
+def _indicators(values: pd.Series, name: str) -> list[tuple[str, Floats]]:
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    codes, levels = levels_of(values)
     labels = [str(level) for level in levels]
     if not declared:
         _refuse_spoilt_numbers(values, codes, labels)
@@ -181,29 +194,31 @@ def _check_count_of_levels(name: str, levels: int, rows: int, declared: bool) ->
         _warn_of_identifier(name)
 
 
-def _refuse_spoilt_numbers(values: pd.Series, codes: Array, labels: list[str]) -> None:
+def _refuse_spoilt_numbers(values: pd.Series, codes: Indices, labels: list[str]) -> None:
     """Numbers that became text, through a stray word or a unit, must not pass as the levels of a factor."""
     number = re.compile(r"\s*[-+−]?[$€£]?\s*(\d[\d.,' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
     numeric = np.array([bool(number.fullmatch(label)) for label in labels])
-    stray = (codes >= 0) & ~numeric[codes]
+    is_present = codes >= 0
+    stray = is_present & ~numeric[codes]
     way_out = "Convert the column to numbers, or to the category type if these are labels."
-    if stray.any() and numeric.any() and (stray.sum() <= (codes >= 0).sum() / 2 or numeric.sum() > 5):
+    if stray.any() and numeric.any() and (stray.sum() <= is_present.sum() / 2 or numeric.sum() > 5):
         words = listing(np.array(labels)[~numeric])
         raise DataError(
             f"The covariate {values.name!r} holds numbers, but also {words} in {rows_named(values, stray)}. {way_out}"
         )
     if numeric.all() and len(labels) > 10:
-        if len(labels) == (codes >= 0).sum():
+        if len(labels) == is_present.sum():
             way_out += " If it is an ID, leave it out."
         raise DataError(f"The covariate {values.name!r} holds numbers as text, such as {labels[0]!r}. {way_out}")
 
 
-def encode_like(values: pd.Series, known: pd.Series, fill: bool) -> list[Array]:
+def encode_like(values: pd.Series, known: pd.Series, fill: bool) -> list[Floats]:
     """A target's column in the float columns that `encode` gives for the study's, `known`.
 
     Where the study has no gap there is no indicator. A gap in the target is then refused, unless `fill`.
     """
-    name, absent = str(known.name), is_missing(values)
+    name = str(known.name)
+    absent = is_missing(values)
     indicator = [absent.astype(float)] if is_missing(known).any() else []
     needs_filling = absent.any() and not indicator
     if needs_filling:
@@ -212,7 +227,8 @@ def encode_like(values: pd.Series, known: pd.Series, fill: bool) -> list[Array]:
             raise DataError(f'{gaps}. Fill it in, or use missing="drop" or missing="indicator".')
         filling = "most common level" if as_numbers(known) is None else "median"
         warn(f"{gaps}, so no indicator of the gaps can be balanced. They were filled in with the study's {filling}.")
-    if (own := as_numbers(known)) is not None:
+    own = as_numbers(known)
+    if own is not None:
         numbers = np.full(len(values), np.nan) if absent.all() else as_numbers(values)
         if numbers is None or np.isinf(numbers).any():
             raise DataError(f"The target's {name!r} needs finite numbers, as in the study. Convert or correct it.")
@@ -222,7 +238,8 @@ def encode_like(values: pd.Series, known: pd.Series, fill: bool) -> list[Array]:
     codes = levels.get_indexer(values.astype(object))
     if needs_filling:
         codes[absent] = np.argmax([flags.sum() for flags in encoded])
-    if (new := (codes < 0) & ~absent).any():
+    new = (codes < 0) & ~absent
+    if new.any():
         raise DataError(
             f"The target's {name!r} has the level {listing(values[new].unique())}, which the study lacks, so no "
             f"weights can stand for {rows_named(values, new)}. Recode it as one of {listing(levels)}, or remove them."

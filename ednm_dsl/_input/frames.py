@@ -69,7 +69,8 @@ def _without_views(frame: pd.DataFrame) -> pd.DataFrame:
 def _from_polars(series: Any) -> Any:
     kind = type(series.dtype).__name__
     if kind in ("Categorical", "Enum"):
-        return pd.Categorical(series.to_list(), series.dtype.categories.to_list() if kind == "Enum" else None)
+        categories = series.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(series.to_list(), categories)
     if kind in ("Int128", "UInt128") or series.dtype.is_nested():  # NumPy has no such types.
         return pd.Series(series.to_list(), dtype=object)
     if series.dtype.is_integer() and max(series.max() or 0, -(series.min() or 0)) > LARGEST_EXACT_WHOLE:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 _NAMED_ID = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|unnamed: 0)$)|[a-z]I[Dd]$")
 #: These names are less telling, so they count only for whole numbers that never repeat.
@@ -22,7 +22,7 @@ _TELLING_TIES = 10
 _LONG_NUMBER = 10**8
 
 
-def looks_like_identifier(name: str, numbers: Array) -> bool:
+def looks_like_identifier(name: str, numbers: Floats) -> bool:
     """`numbers` are the values that are not missing."""
     count, distinct = len(numbers), len(np.unique(numbers))
     is_whole = bool((numbers % 1 == 0).all())
@@ -34,7 +34,7 @@ def looks_like_identifier(name: str, numbers: Array) -> bool:
     return bool(_NAMED_NUMBER.search(name)) or _is_too_dense_for_no_ties(numbers) or _are_long_and_alike(numbers)
 
 
-def _is_too_dense_for_no_ties(numbers: Array) -> bool:
+def _is_too_dense_for_no_ties(numbers: Floats) -> bool:
     """The birthday problem: n draws from r whole numbers have about n²/2r ties. Serial numbers have none."""
     ordered = np.sort(numbers)
     # The lower and the upper half are judged too, since serial numbers often come in blocks that lie far apart.
@@ -42,7 +42,7 @@ def _is_too_dense_for_no_ties(numbers: Array) -> bool:
     return any(len(part) ** 2 / (2 * (np.ptp(part) + 1)) >= _TELLING_TIES for part in parts)
 
 
-def _are_long_and_alike(numbers: Array) -> bool:
+def _are_long_and_alike(numbers: Floats) -> bool:
     """Account and telephone numbers have nine digits or more, and each has as many as the others."""
     smallest, largest = int(numbers.min()), int(numbers.max())
     return smallest >= _LONG_NUMBER and len(str(smallest)) == len(str(largest))

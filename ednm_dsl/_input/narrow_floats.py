@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: A float32 keeps any decimal of 6 digits, and 9 digits name any float32.
 _DIGITS = range(6, 10)
@@ -18,33 +18,37 @@ _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 _BLOCK = 16_384
 
 
-def widened(values: Array) -> Array:
+def widened(values: Floats) -> Floats:
     """A float64 copy of a vector of floats."""
     if values.dtype.itemsize >= 8:
         return values.astype(float)
     return np.concatenate([_decimals(block) for block in np.array_split(values, len(values) // _BLOCK + 1)])
 
 
-def _decimals(values: Array) -> Array:
+def _decimals(values: Floats) -> Floats:
     wide = values.astype(float)
     pending = np.flatnonzero(np.isfinite(values) & (values != 0))
     if values.dtype == np.float32:
         # Printing takes a microsecond a value, so it is left for sizes beyond the exact powers of ten.
         exponents = np.floor(np.log10(abs(wide[pending]))).astype(int)
         ordinary = (exponents >= _DIGITS[-1] - len(_POWERS_OF_TEN)) & (exponents < len(_POWERS_OF_TEN))
-        rows, pending = pending[ordinary], pending[~ordinary]
+        rows = pending[ordinary]
+        pending = pending[~ordinary]
         wide[rows] = _shortest(wide[rows], exponents[ordinary])
     distinct, which = np.unique(values[pending], return_inverse=True)
     wide[pending] = distinct.astype(str).astype(float)[which]
     return wide
 
 
-def _shortest(exact: Array, exponents: Array) -> Array:
+def _shortest(exact: Floats, exponents: Indices) -> Floats:
     """Each value, rounded to the fewest digits that still give the same float32."""
-    shortest, rows = exact.copy(), np.arange(len(exact))
+    shortest = exact.copy()
+    rows = np.arange(len(exact))
     for digits in _DIGITS:
-        x, places = exact[rows], digits - 1 - exponents[rows]
-        up, down = _POWERS_OF_TEN[np.maximum(places, 0)], _POWERS_OF_TEN[np.maximum(-places, 0)]
+        x = exact[rows]
+        places = digits - 1 - exponents[rows]
+        up = _POWERS_OF_TEN[np.maximum(places, 0)]
+        down = _POWERS_OF_TEN[np.maximum(-places, 0)]
         rounded = np.rint(x * up / down) * down / up
         same = rounded.astype(np.float32) == x
         shortest[rows[same]] = rounded[same]

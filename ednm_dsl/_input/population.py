@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import listing
+from ednm_dsl.spaces.support.kinds import Floats
 
 ESTIMANDS = {
     "ATT": "the effect on the treated",
@@ -40,35 +40,38 @@ class Population:
     name: str
     units: Units
     #: Each unit's weight in the target, on any scale.
-    masses: Array
+    masses: Floats
     #: The rows of `units.outside`.
     frame: pd.DataFrame | None = None
     role: TiltRole | None = None
 
     @cached_property
-    def target(self) -> Array:
+    def target(self) -> Floats:
         return np.asarray(self.masses / self.masses.sum())
 
     @property
     def description(self) -> str:
-        is_sampled = self.units.sampling is not None and self.frame is None
-        return ESTIMANDS[self.name] + ", under the sampling weights" * is_sampled
+        if self.units.sampling is not None and self.frame is None:
+            return f"{ESTIMANDS[self.name]}, under the sampling weights"
+        return ESTIMANDS[self.name]
 
     def beyond_reach(self) -> Iterator[str]:
         """For each weighted arm, the columns in which the target lies outside its range."""
-        units, held = self.units, self.masses > 0
+        units = self.units
+        held = self.masses > 0
         X, shares = units.X[held], self.target[held]
         for treated in units.weighted:
             arm = units.X[units.pool(treated)]
-            low, high, mean = arm.min(axis=0), arm.max(axis=0), X[0] + shares @ (X - X[0])
+            low, high = arm.min(axis=0), arm.max(axis=0)
+            mean = X[0] + shares @ (X - X[0])
             outside = shares @ ((low > X) | (high < X))
             is_notable = (outside > max(_NOTABLE, _BEYOND_CHANCE / len(arm))) | (mean < low) | (mean > high)
             if self.frame is not None:  # Even one row far from the whole study is more likely a slip than chance.
                 study = units.X[units.in_study]
-                is_notable |= np.maximum(
-                    study.min(axis=0) - X.min(axis=0), X.max(axis=0) - study.max(axis=0)
-                ) > study.std(axis=0)
-            if (is_notable := is_notable & (outside > 0)).any():
+                overhang = np.maximum(study.min(axis=0) - X.min(axis=0), X.max(axis=0) - study.max(axis=0))
+                is_notable |= overhang > study.std(axis=0)
+            is_notable &= outside > 0
+            if is_notable.any():
                 found = (f"{listing([units.names[k]])} ({outside[k]:.1%} of it)" for k in np.flatnonzero(is_notable))
                 yield (
                     f"The target lies outside the range of the {'treated' if treated else 'controls'} in "

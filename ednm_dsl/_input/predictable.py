@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.arrays import distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.silence import silenced
 
 #: Larger studies are judged on about this many rows.
@@ -23,14 +24,16 @@ _FOLDS, _FEWEST_FOR_FOLDS = 5, 20
 _MOST_SQUARED = 20
 
 
-def is_determined(tilt: Array, X: Array) -> bool:
+def is_determined(tilt: Floats, X: Floats) -> bool:
     """Whether `tilt`, one number a row, is a function of the rows of `X`."""
     first, twin = distinct_rows(X)
     if not np.allclose(tilt, tilt[first][twin], rtol=1e-9, atol=0):
         return False
     rows = _sample(tilt)
-    tilt, X = tilt[rows], X[rows] - X[rows].mean(axis=0)
-    X = X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
+    tilt, X = tilt[rows], X[rows]
+    X = X - X.mean(axis=0)
+    spread = X.std(axis=0)
+    X = X / np.where(spread > 0, spread, 1)
     levels = np.unique(tilt, return_inverse=True)[1]
     with silenced():
         if _is_small_tree(levels, X):
@@ -38,18 +41,18 @@ def is_determined(tilt: Array, X: Array) -> bool:
         return _is_half_space(levels, X) if levels.max() == 1 else _is_smooth(tilt, X)
 
 
-def _sample(tilt: Array) -> Array:
+def _sample(tilt: Floats) -> Indices:
     """Evenly spaced rows, taken from inside and outside the target apart so that a rare subgroup is seen."""
     parts = (np.flatnonzero(tilt > 0), np.flatnonzero(tilt == 0))
     return np.concatenate([rows[:: 2 * len(rows) // _MOST_ROWS + 1] for rows in parts])
 
 
-def _log_arrangements(levels: Array) -> float:
+def _log_arrangements(levels: Indices) -> float:
     """The logarithm of the number of ways to deal these levels to the rows. Far fewer rules cannot fit by chance."""
     return math.lgamma(len(levels) + 1) - sum(math.lgamma(count + 1) for count in np.bincount(levels).tolist())
 
 
-def _is_small_tree(levels: Array, X: Array) -> bool:
+def _is_small_tree(levels: Indices, X: Floats) -> bool:
     from sklearn.tree import DecisionTreeClassifier
 
     if levels.max() >= _MOST_LEAVES:
@@ -59,21 +62,23 @@ def _is_small_tree(levels: Array, X: Array) -> bool:
     tree = DecisionTreeClassifier(max_leaf_nodes=_MOST_LEAVES, random_state=0).fit(ranks, levels)
     if not np.array_equal(tree.predict(ranks), levels):
         return False
-    splits, thresholds = tree.get_n_leaves() - 1, int(ranks.max(axis=0).sum())
+    splits = tree.get_n_leaves() - 1
+    thresholds = int(ranks.max(axis=0).sum())
     return bool(splits <= 1 or splits * math.log(2 * thresholds) <= _log_arrangements(levels))
 
 
-def _is_half_space(levels: Array, X: Array) -> bool:
+def _is_half_space(levels: Indices, X: Floats) -> bool:
     """Such as a propensity score above some value. Of n rows, planes cut off about (e·n/d)ᵈ sets (Cover 1965)."""
     from sklearn.linear_model import LogisticRegression
 
     n, d = len(X), X.shape[1] + 1
     if n <= d or d * math.log(math.e * n / d) > _log_arrangements(levels):
         return False
-    return bool(np.array_equal(LogisticRegression(C=1e8, tol=1e-10, max_iter=500).fit(X, levels).predict(X), levels))
+    plane = LogisticRegression(C=1e8, tol=1e-10, max_iter=500).fit(X, levels)
+    return bool(np.array_equal(plane.predict(X), levels))
 
 
-def _is_smooth(tilt: Array, X: Array) -> bool:
+def _is_smooth(tilt: Floats, X: Floats) -> bool:
     from sklearn.linear_model import LinearRegression
     from sklearn.model_selection import KFold, cross_val_predict
     from sklearn.pipeline import make_pipeline

@@ -17,8 +17,8 @@ from ednm_dsl._input.predictable import is_determined
 from ednm_dsl._input.study import Study, content_order
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 NAMED = ("ATT", "ATC", "ATE", "ATO")
 _WEIGHTED = {"ATT": (False,), "ATC": (True,)}
@@ -42,9 +42,8 @@ class Target:
             if not len(frame):
                 raise DataError("The target has no rows. Give at least one.")
             given = np.ones(len(frame)) if weights is None else numbers_for(frame, weights, "the target's weights")
-            return Target(
-                "external", pd.Series(checked_masses(given, frame.index, "The target's weights")), frame=frame
-            )
+            masses = checked_masses(given, frame.index, "The target's weights")
+            return Target("external", pd.Series(masses), frame=frame)
         if weights is not None:
             raise ModelError("weights= goes with a frame. For the study's own rows, pass the weights as the target.")
         if isinstance(target, str) and target.upper() in NAMED:
@@ -73,72 +72,68 @@ class Target:
         """`needed` names the columns that the model reads beside the covariates."""
         if self.frame is not None:
             return self._outside(study, needed)
-        units, name = study._units, self.name
+        units = study._units
+        name, tilt = self._tilt(study)
         role: TiltRole | None = None
-        if self.masses is None:
-            flags = {"ATT": units.treated, "ATC": ~units.treated}.get(name, np.ones(len(units)))
-            tilt = flags.astype(float)
-        else:
-            given = aligned(units.index, self.masses if self.is_labelled else self.masses.to_numpy(), "the target")
-            tilt = checked_masses(given[study._kept], units.index[study._kept], "The target's weights")[units.position]
-            same = (named for named in _WEIGHTED if np.array_equal(tilt, units.treated == (named == "ATT")))
-            name = next(same, name)
         if name == "custom":
             role = _role_of(tilt, units)
         if role == "base":
             units = replace(units, base=tilt if units.base is None else tilt * units.base)
         masses = tilt if units.sampling is None else tilt * units.sampling
-        if not masses.any():
-            raise DataError("The target and the sampling weights have no row in common. Widen the target.")
-        for treated in _BOTH:
-            if not units.pool(treated).any():
-                raise DataError(
-                    f"No {'treated unit' if treated else 'control'} in the target can have weight: each has a sampling "
-                    "weight of 0, or a gap in what must be observed. Widen the target."
-                )
+        _refuse_if_empty(units, masses)
         weighted = tuple(arm for arm in _BOTH if masses[~units.pool(arm)].any())
         order = _order(units, weighted)
-        units = units if order is None else replace(units.reordered(order), weighted=weighted)
-        masses = masses if order is None else masses[order]
+        if order is not None:
+            units = replace(units.reordered(order), weighted=weighted)
+            masses = masses[order]
         if name == "ATO":
             odds = np.exp(-abs(propensity_logit(units)[:, 0]))
             masses = masses * odds / (1 + odds) ** 2
         return Population(name, units, masses, role=role)
 
+    def _tilt(self, study: Study) -> tuple[str, Floats]:
+        """The estimand's name, and each unit's mass. Masses that only pick out one arm get that arm's estimand."""
+        units = study._units
+        arms = {"ATT": units.treated, "ATC": ~units.treated}
+        if self.masses is None:
+            flags = arms.get(self.name, np.ones(len(units)))
+            return self.name, flags.astype(float)
+        given = aligned(units.index, self.masses if self.is_labelled else self.masses.to_numpy(), "the target")
+        tilt = checked_masses(given[study._kept], units.index[study._kept], "The target's weights")[units.position]
+        for name, flags in arms.items():
+            if np.array_equal(tilt, flags):
+                return name, tilt
+        return self.name, tilt
+
     def _outside(self, study: Study, needed: Iterable[str]) -> Population:
         assert self.frame is not None and self.masses is not None
         columns = [target_column(self.frame, name) for name in study._covariates]
         others = [target_column(self.frame, name) for name in needed if not study._is_encoded(name)]
-        absent = np.any([is_missing(values) for values in columns + others], axis=0) & (study._missing == "drop")
-        if not (kept := np.flatnonzero(~absent)).size:
-            raise DataError("Every row of the target has a missing value. Fill them in, or use fewer columns.")
-        if absent.any():
-            warn(f"Left out of the target for missing values: its {rows_named(columns[0], absent)}.")
+        kept = _rows_kept(columns + others, drop_missing=study._missing == "drop")
         if study._units.sampling is not None and np.ptp(self.masses) == 0:
             warn(
                 "The study's sampling weights do not apply to another population, only to the study's arms. "
                 "Give it its own with weights=, or for a subgroup of the study pass one flag a row."
             )
-        known = (values.iloc[study._kept] for values in study._columns()[1:])
-        fill = study._missing == "indicator"
-        X = np.column_stack(
-            [x for pair in zip(columns, known, strict=True) for x in encode_like(pair[0].iloc[kept], pair[1], fill)]
-        )
+        encoded = []
+        for values, known in zip(columns, study._columns()[1:], strict=True):
+            encoded += encode_like(values.iloc[kept], known.iloc[study._kept], fill=study._missing == "indicator")
+        X = np.column_stack(encoded)
         masses = checked_masses(self.masses.to_numpy()[kept], self.frame.index[kept], "The target's weights")
         own = study._units.reordered(content_order(study._units.X, study._units.index[study._units.row]))
-        order, n = content_order(X, self.frame.index[kept]), len(own)
+        order = content_order(X, self.frame.index[kept])
         units = replace(
             own,
             X=np.vstack([own.X, X[order]]),
             treated=np.pad(own.treated, (0, len(X))),
-            position=np.append(own.position, n + order),
+            position=np.append(own.position, len(own) + order),
             row=np.append(own.row, len(own.index) + kept[order]),
             sampling=None if own.sampling is None else np.pad(own.sampling, (0, len(X))),
             base=None if own.base is None else np.pad(own.base, (0, len(X))),
             outside=self.frame.index,
             weighted=_BOTH,
         )
-        return Population(self.name, units, np.pad(masses[order], (n, 0)), self.frame)
+        return Population(self.name, units, np.pad(masses[order], (len(own), 0)), self.frame)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Target) or (self.name, self.is_labelled) != (other.name, other.is_labelled):
@@ -152,7 +147,8 @@ class Target:
     def __repr__(self) -> str:
         if self.masses is None:
             return repr(self.name)
-        return f"<{len(self.masses):,} {'weights' if self.frame is None else 'rows of another population'}>"
+        noun = "weights" if self.frame is None else "rows of another population"
+        return f"<{len(self.masses):,} {noun}>"
 
 
 def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -162,7 +158,30 @@ def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise DataError(f"The target needs every column that the model uses. {cause}") from None
 
 
-def _role_of(tilt: Array, units: Units) -> TiltRole:
+def _rows_kept(columns: list[pd.Series], drop_missing: bool) -> Indices:
+    """Of another population."""
+    if not drop_missing:
+        return np.arange(len(columns[0]))
+    absent = np.any([is_missing(values) for values in columns], axis=0)
+    if absent.all():
+        raise DataError("Every row of the target has a missing value. Fill them in, or use fewer columns.")
+    if absent.any():
+        warn(f"Left out of the target for missing values: its {rows_named(columns[0], absent)}.")
+    return np.flatnonzero(~absent)
+
+
+def _refuse_if_empty(units: Units, masses: Floats) -> None:
+    if not masses.any():
+        raise DataError("The target and the sampling weights have no row in common. Widen the target.")
+    for treated in _BOTH:
+        if not units.pool(treated).any():
+            raise DataError(
+                f"No {'treated unit' if treated else 'control'} in the target can have weight: each has a sampling "
+                "weight of 0, or a gap in what must be observed. Widen the target."
+            )
+
+
+def _role_of(tilt: Floats, units: Units) -> TiltRole:
     arms = [arm for arm in (units.arm(True), units.arm(False)) if tilt[arm].any()]
     if len(arms) == 1:
         return "determined" if is_determined(tilt[arms[0]], units.X[arms[0]]) else "one arm"
@@ -172,7 +191,7 @@ def _role_of(tilt: Array, units: Units) -> TiltRole:
     return "determined" if is_determined(tilt[order], np.column_stack([units.X[order], is_like_first])) else "base"
 
 
-def _order(units: Units, weighted: tuple[bool, ...]) -> Array | None:
+def _order(units: Units, weighted: tuple[bool, ...]) -> Indices | None:
     """An order of the units that does not depend on which arm is called treated; None if theirs is one."""
     if weighted == (False,):
         return None
