@@ -28,6 +28,7 @@ from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, SolverError, listing, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,28 +104,33 @@ def _labels(study: Study, population: Population, names: Iterable[str]) -> dict[
     exact = {}
     for name in names:
         values = unit_column(study, population, name)
-        if (absent := is_missing(values)).any() and study._missing != "indicator":
+        absent = is_missing(values)
+        if absent.any() and study._missing != "indicator":
             raise DataError(
                 f"The stratum {name!r} is missing in {rows_named(values, absent)}. "
                 'Fill it in, leave those rows out with missing="drop", '
                 'or make them a stratum of their own with missing="indicator".'
             )
-        levels_of(values)
-        exact[name] = (values.astype(object).mask(absent, None) if absent.any() else values).to_numpy()
+        levels_of(values)  # Refuses lists and the like.
+        if absent.any():
+            values = values.astype(object).mask(absent, None)
+        exact[name] = values.to_numpy()
     return exact
 
 
 def _compared(study: Study, population: Population, name: str) -> Array:
     values = unit_column(study, population, name)
     numbers = as_numbers(values)
-    if (absent := is_missing(values) if numbers is None else ~np.isfinite(numbers)).any():
+    absent = is_missing(values) if numbers is None else ~np.isfinite(numbers)
+    if absent.any():
         raise DataError(
             f"The caliper's column {name!r} is missing (NaN) or infinite in {rows_named(values, absent)}, so no "
             'pair of theirs can be judged. Fill it in, or leave those rows out with missing="drop".'
         )
     # Labels, and whole numbers so large that floats would merge them, can only be equal or not.
-    is_code = numbers is None or (values.dtype.kind in "iu" and abs(numbers).max() > LARGEST_EXACT_WHOLE)
-    return levels_of(values)[0] if numbers is None or is_code else numbers
+    if numbers is None or (values.dtype.kind in "iu" and abs(numbers).max() > LARGEST_EXACT_WHOLE):
+        return levels_of(values)[0]
+    return numbers
 
 
 def on_whole_arm(weights: Any, arm: Arm, units: Units) -> Any:
@@ -158,36 +164,57 @@ def _why_weighted(arm: Arm, population: Population) -> str:
     )
 
 
-def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Array]]:
+def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Floats]]:
     """Each arm, and a user's weights against the target on its rows. `w` may follow the rows of the `whole` study."""
-    study, units, arms = binding.study, binding.population.units, binding.arms
-    n, choices = len(study._frame), [np.arange(len(study._frame))]
-    for each in (whole, study):
-        choices += [each._kept[each.T.to_numpy() == arms[0].treated]] * (len(arms) == 1) + [each._kept]
-    length = len(w) if np.ndim(w) else 1
-    if (rows := next((rows for rows in choices if len(rows) == length), None)) is None:
-        short = f"{len(choices[1])}, one a {arms[0].view.nouns.one}, or " * (len(arms) == 1)
-        raise DataError(f"w has {length} entries. Give {short}{n}, one a row.")
-    given = np.zeros(len(units.all_labels))
-    given[rows] = aligned(study._frame.index[rows], w, "w")
-    weights = given[units.row]
-    if not np.isfinite(weights).all():
-        labels = listing(units.labels(np.flatnonzero(~np.isfinite(weights))))
-        raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
+    population, arms = binding.population, binding.arms
+    units = population.units
+    weights = _by_unit(binding, w, whole)
     stated = weights * units.arm(not arms[0].treated)
-    target = binding.population.masses
+    target = population.masses
     if len(arms) == 1 and stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
-        is_plain = binding.population.name != "custom" and units.sampling is None
+        is_plain = population.name != "custom" and units.sampling is None
         target = stated if is_plain else target * np.sign(stated)
     if any(weights[units.arm(arm.treated) & ~units.pool(arm.treated)].any() for arm in arms):
         # Weights from elsewhere need not respect the base weights.
-        arms = replace(binding, population=replace(binding.population, units=replace(units, base=None))).arms
+        without_base = replace(population, units=replace(units, base=None))
+        arms = replace(binding, population=without_base).arms
     signed = []
     for arm in arms:
-        if (total := weights[arm.pool].sum()) <= 0 or (target < 0).any() or not target.any():
+        total = weights[arm.pool].sum()
+        if total <= 0 or (target < 0).any() or not target.any():
             raise DataError(
                 f"The weights of the {arm.view.nouns.pool} must have a positive sum, "
                 "and so must those of the target, none of which may be negative."
             )
         signed.append((arm, arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total))
     return signed
+
+
+def _by_unit(binding: Binding, w: Any, whole: Study) -> Floats:
+    """A user's weights in the units' order, with 0 for the units that they leave out."""
+    units = binding.population.units
+    rows = _rows_meant(binding, len(w) if np.ndim(w) else 1, whole)
+    given = np.zeros(len(units.all_labels))
+    given[rows] = aligned(binding.study._frame.index[rows], w, "w")
+    weights = given[units.row]
+    if not np.isfinite(weights).all():
+        labels = listing(units.labels(np.flatnonzero(~np.isfinite(weights))))
+        raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
+    return weights
+
+
+def _rows_meant(binding: Binding, length: int, whole: Study) -> Indices:
+    """The rows that so many weights stand for: all of them, those of the one weighted arm, or those in use."""
+    arm = binding.arms[0]
+    is_one_arm = len(binding.arms) == 1
+    n = len(binding.study._frame)
+    choices = [np.arange(n)]
+    for study in (whole, binding.study):
+        if is_one_arm:
+            choices.append(study._kept[study.T.to_numpy() == arm.treated])
+        choices.append(study._kept)
+    for rows in choices:
+        if len(rows) == length:
+            return rows
+    for_arm = f"{len(choices[1])}, one a {arm.view.nouns.one}, or " if is_one_arm else ""
+    raise DataError(f"w has {length} entries. Give {for_arm}{n}, one a row.")

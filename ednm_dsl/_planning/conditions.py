@@ -48,11 +48,13 @@ class Conditions:
 
     def _with_sides(self, allowed: WeightSet, study: Study, population: Population, arm: Arm) -> WeightSet:
         """The side constraints in numbers for one arm, and for the target that remains."""
-        units, bands, rules = population.units, [], []
+        units = population.units
+        bands, rules = [], []
         for condition in self._conditions:
             for terms, width in condition.balanced:
                 X = on_terms(study, population, terms).X
-                spread, X = standardising_spread(X, population), X - X[0]
+                spread = standardising_spread(X, population)
+                X = X - X[0]
                 X = (X[arm.rows] - population.target @ X) / spread
                 # Two arms share the tolerance, so that it holds between them too.
                 bands.append(Band(X[arm.view.in_pool], width / len(units.weighted), X[~arm.view.in_pool]))
@@ -66,4 +68,5 @@ class Conditions:
 
 def _apply_rule(rule: Callable[..., Any], study: Study, arm: Arm, units: Units, weights: Any) -> list[Any]:
     what = "The custom weight rule"
-    return checked_constraints(call_users(rule, what, on_whole_arm(weights, arm, units), study), what)
+    constraints = call_users(rule, what, on_whole_arm(weights, arm, units), study)
+    return checked_constraints(constraints, what)

@@ -22,9 +22,9 @@ from ednm_dsl.compilers.search.last_resort import is_ruled_out, most_servable, s
 from ednm_dsl.compilers.search.ratio_slip import stated_ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.deadline import seconds_left
 from ednm_dsl.spaces.support.errors import LimitError, ModelError, warn
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 _RARELY = "Exact balance is rarely possible with whole units on a continuous column."
 
@@ -33,7 +33,7 @@ _RARELY = "Exact balance is rarely possible with whole units on a continuous col
 class _Choice:
     losses: Losses
     #: For each arm, allowed weights for those kept, if the search came upon any.
-    known: Sequence[Array | None]
+    known: Sequence[Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +61,10 @@ class _Setup:
         return tuple(_task(self, arm, masses, known) for arm, known in zip(self.arms, choice.known, strict=True))
 
 
-def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str) -> tuple[Array, tuple[Task, ...]]:
+def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str) -> tuple[Mask, tuple[Task, ...]]:
     """Which units leave the target, and each weighted arm's task."""
-    shape, dropping = weights._shape, unmatched != "raise"
+    shape = weights._shape
+    dropping = unmatched != "raise"
     ratio = _ratio(binding, shape) if unmatched == "fewer" else 1
     if not dropping or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
         _refuse_empty_set(binding, shape)
@@ -72,7 +73,8 @@ def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str)
     setup = _Setup(binding, weights, lam, _arms(binding, shape, unmatched), ratio)
 
     quick = Losses.found(binding.population, setup.arms, setup.least_shape, dropping)
-    choice = _Choice(quick, known=[None] * len(setup.arms)) if quick.kept else _last_resort(setup, quick)
+    nothing_known = [None] * len(setup.arms)
+    choice = _Choice(quick, nothing_known) if quick.kept else _last_resort(setup, quick)
     if choice.losses.causes and not dropping:
         raise choice.losses.refusal()
     tasks = setup.tasks(choice)
@@ -85,6 +87,11 @@ def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str)
 def _is_even(binding: Binding) -> bool:
     masses = binding.population.masses
     return bool(np.ptp(masses[masses > 0]) == 0)
+
+
+def _has_whole_supplies(binding: Binding, shape: WeightShape) -> bool:
+    """Whether, side constraints apart, the weights are a flow of whole units."""
+    return _is_even(binding) and replace(shape, sides=()).whole_supplies
 
 
 def _refuse_empty_set(binding: Binding, shape: WeightShape) -> None:
@@ -111,9 +118,8 @@ def _warn_of_ratio(binding: Binding, shape: WeightShape) -> None:
 def _arms(binding: Binding, shape: WeightShape, unmatched: str) -> tuple[Arm, ...]:
     """The weighted arms, with their strata merged and their neighbours cut down where that applies."""
     arms, masses = binding.arms, binding.population.masses
-    is_whole_flow = _is_even(binding) and replace(shape, sides=()).whole_supplies
     # Only such weights need not be told of the strata, since a whole flow keeps their totals by itself.
-    if is_whole_flow or not shape.is_integer:
+    if _has_whole_supplies(binding, shape) or not shape.is_integer:
         arms = tuple(arm.merged() for arm in arms)
     if unmatched == "fewer":
         arms = tuple(replace(arm, view=with_fewer_neighbours(arm.error, arm.view, arm.on_rows(masses))) for arm in arms)
@@ -122,7 +128,8 @@ def _arms(binding: Binding, shape: WeightShape, unmatched: str) -> tuple[Arm, ..
 
 def _made_possible(setup: _Setup, choice: _Choice, tasks: tuple[Task, ...]) -> tuple[_Choice, tuple[Task, ...]]:
     """The quick losses suffice for fractions of units, under calipers and strata. The weight set may ask for more."""
-    quick, is_joint = choice.losses, _needs_joint_choice(setup, choice.losses, tasks)
+    quick = choice.losses
+    is_joint = _needs_joint_choice(setup, quick, tasks)
     if is_joint:
         choice = _chosen_jointly(setup, quick, tasks)
         tasks = setup.tasks(choice) if choice.losses.kept else ()
@@ -173,7 +180,7 @@ def _may_be_impossible(setup: _Setup, instance: Instance, is_joint: bool) -> boo
     if not allowed.is_integer:
         return is_joint
     flows, divisions = restrictions(instance.error, instance.view)
-    if _is_even(setup.binding) and replace(setup.shape, sides=()).whole_supplies:
+    if _has_whole_supplies(setup.binding, setup.shape):
         # One flow with whole supplies has a whole solution, and the joint choice has seen to any balance.
         return len(flows) + len(divisions) > 1
     return bool(flows or divisions or allowed.bands)
@@ -190,9 +197,9 @@ def _last_resort(setup: _Setup, quick: Losses) -> _Choice:
     # A side constraint was tried only with all k controls, so the bound says nothing of fewer.
     losses.most = losses.kept if setup.ratio > 1 and shape.sides else found.most
     losses.keep_only(found.kept, quick, _remedy(shape))
-    if not losses.kept and not seconds_left():
-        raise LimitError("The time ran out before any units were found that can be matched. Raise time_limit.")
     if not losses.kept:
+        if not seconds_left():
+            raise LimitError("The time ran out before any units were found that can be matched. Raise time_limit.")
         is_exact = any(band.width == 0 for band in sides[0].bands)
         raise losses.refusal(_RARELY if is_exact and shape.is_integer else "")
     return _Choice(losses, found.weights if setup.ratio == 1 else [None])
@@ -219,17 +226,20 @@ def _ratio(binding: Binding, shape: WeightShape) -> int:
     )
 
 
-def _task(setup: _Setup, arm: Arm, masses: Array, known: Array | None) -> Task:
-    binding, weights, ratio = setup.binding, setup.weights, setup.ratio
-    kept, view, held = replace(binding.population, masses=masses), arm.view, None
-    target, n1 = arm.on_rows(kept.target), int(np.count_nonzero(masses))
+def _task(setup: _Setup, arm: Arm, masses: Floats, known: Floats | None) -> Task:
+    binding, ratio = setup.binding, setup.ratio
+    kept = replace(binding.population, masses=masses)
+    target = arm.on_rows(kept.target)
+    n1 = int(np.count_nonzero(masses))
+    view = arm.view
+    held = None
     if ratio > 1:
         view, held = with_fewer_controls(arm.error, view, target, ratio)
     if held:
         sized = WeightSet(1 / (ratio * n1), ratio * n1, held=held)
     else:
         sized = resolve(setup.shape, len(arm.pool), n1, view.nouns)
-    allowed = weights._with_sides(replace(sized, known=known), binding.study, kept, arm)
+    allowed = setup.weights._with_sides(replace(sized, known=known), binding.study, kept, arm)
     if arm.error.has(ex.SharedTransport):
         shared = {
             symbol: without_idle_shares(view.values[symbol], target, allowed.cap)

@@ -28,21 +28,23 @@ def listed_terms(terms: Any) -> tuple[Any, ...]:
 
 
 def columns_in(terms: Iterable[Any]) -> tuple[str, ...]:
-    return tuple(
-        name for term in terms for name in ([term] if isinstance(term, str) else sorted(map(str, term.free_symbols)))
-    )
+    names = []
+    for term in terms:
+        if isinstance(term, str):
+            names.append(term)
+        else:
+            names += sorted(map(str, term.free_symbols))
+    return tuple(names)
 
 
 def on_terms(study: Study, population: Population, terms: Iterable[Any]) -> Units:
     """The same units with these terms as their columns: first the covariates among them, in the study's order."""
-    units, terms = population.units, list(terms)
-    wider = _with_columns(
-        study, population, [name for name in columns_in(terms) if name not in units.names + units.sources]
-    )
-    named, formulas = (
-        wider.on(term for term in terms if isinstance(term, str)),
-        [t for t in terms if not isinstance(t, str)],
-    )
+    units = population.units
+    terms = list(terms)
+    further = [name for name in columns_in(terms) if name not in units.names + units.sources]
+    wider = _with_columns(study, population, further)
+    named = wider.on(term for term in terms if isinstance(term, str))
+    formulas = [term for term in terms if not isinstance(term, str)]
     if not formulas:
         return named
     labels = tuple(map(str, formulas))
@@ -53,13 +55,15 @@ def on_terms(study: Study, population: Population, terms: Iterable[Any]) -> Unit
 def _with_columns(study: Study, population: Population, names: list[str]) -> Units:
     units = population.units
     for name in dict.fromkeys(names):
-        if name not in (known := list(map(str, study._frame.columns))):
-            formula = " A formula must be a SymPy expression, not text." * any(sign in name for sign in "*^/(")
-            raise ModelError(
-                f"{name!r} is not a column of the frame. {suggestion(name, [*known, *units.names])}{formula}"
-            )
+        known = list(map(str, study._frame.columns))
+        if name not in known:
+            advice = suggestion(name, [*known, *units.names])
+            if any(sign in name for sign in "*^/("):
+                advice += " A formula must be a SymPy expression, not text."
+            raise ModelError(f"{name!r} is not a column of the frame. {advice}")
         values = unit_column(study, population, name)
-        if (absent := is_missing(values)).any() and study._missing != "indicator":
+        absent = is_missing(values)
+        if absent.any() and study._missing != "indicator":
             raise DataError(
                 f"The column {name!r} is missing (NaN) in {rows_named(values, absent)}. "
                 'Fill it in, or use missing="indicator".'

@@ -14,8 +14,8 @@ from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.search.crowding import warn_if_unproven
 from ednm_dsl.compilers.search.dropping import shortfalls, without_partner
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, listing, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 _MOST_CAUSES = 5
 _SEARCH_FAILED = "The search for units to drop failed"
@@ -27,8 +27,8 @@ class Losses:
     #: What messages call the target's units.
     noun: str
     #: The target's masses, with 0 for the units that go.
-    masses: Array
-    causes: list[tuple[Array, str]] = field(default_factory=list)
+    masses: Floats
+    causes: list[tuple[Indices, str]] = field(default_factory=list)
     remedies: set[str] = field(default_factory=set)
     #: If known, the most that could have been kept.
     most: int = 0
@@ -36,12 +36,14 @@ class Losses:
     @staticmethod
     def found(population: Population, arms: Sequence[Arm], shape: WeightShape, dropping: bool) -> Losses:
         """A unit that either arm cannot serve leaves the target of both."""
-        losses, pending = Losses(population, arms[0].view.nouns.target, population.masses.copy()), list(arms)
+        losses = Losses(population, arms[0].view.nouns.target, population.masses.copy())
+        # With both arms weighted, too small an arm is refused. Cutting the target down would undo the estimand.
+        may_cut_down = dropping and len(arms) == 1
+        pending = list(arms)
         while pending and losses.masses.any():
             arm = pending.pop(0)
-            # With both arms weighted, too small an arm is refused. Cutting the target down would undo the estimand.
             target, X = arm.on_rows(losses.masses), population.units.X[arm.rows]
-            for shortfall in shortfalls(arm.error, arm.view, target, shape, X, dropping and len(arms) == 1):
+            for shortfall in shortfalls(arm.error, arm.view, target, shape, X, may_cut_down):
                 losses.add(arm.rows[shortfall.units], shortfall.reason, shortfall.remedy)
                 pending = [other for other in arms if other is not arm]
         return losses
@@ -56,15 +58,17 @@ class Losses:
                 losses.add(arm.rows[shortfall.units], shortfall.reason, shortfall.remedy)
         return losses
 
-    def keep_only(self, kept: Array, earlier: Losses, remedy: str) -> None:
+    def keep_only(self, kept: Mask, earlier: Losses, remedy: str) -> None:
         """The others go, each under the cause that an earlier search gave for it, if there is one."""
         for units, reason in earlier.causes:
-            if len(going := units[(self.masses[units] > 0) & ~kept[units]]):
+            going = units[(self.masses[units] > 0) & ~kept[units]]
+            if len(going):
                 self.add(going, reason, ", or ".join(earlier.remedies))
-        if len(going := np.flatnonzero((self.masses > 0) & ~kept)):
+        going = np.flatnonzero((self.masses > 0) & ~kept)
+        if len(going):
             self.add(going, "no allowed weights can serve them", remedy)
 
-    def add(self, units: Array, reason: str, remedy: str) -> None:
+    def add(self, units: Indices, reason: str, remedy: str) -> None:
         self.masses[units] = 0
         self.causes.append((units, reason))
         self.remedies.update(remedy.split(", or "))
@@ -74,7 +78,7 @@ class Losses:
         return int(np.count_nonzero(self.masses))
 
     @property
-    def left_out(self) -> Array:
+    def left_out(self) -> Mask:
         return np.asarray((self.population.masses > 0) & (self.masses == 0))
 
     def refusal(self, note: str = "") -> InfeasibleError:
@@ -101,7 +105,8 @@ class Losses:
 
     def warn(self) -> None:
         warn_if_unproven(self.kept, self.most)
-        everyone, out = np.count_nonzero(self.population.masses), self.left_out
+        everyone = np.count_nonzero(self.population.masses)
+        out = self.left_out
         if lost := int(out.sum()):
             warn(
                 f"{lost} of the {everyone} {self.noun} were dropped, so the estimand changed: it is now the effect on "
@@ -123,11 +128,12 @@ def after_search(unmatched: str) -> Iterator[None]:
         ) from None
 
 
-def _change(population: Population, out: Array) -> str:
+def _change(population: Population, out: Mask) -> str:
     units, before = population.units, population.target
     after = before * ~out / before[~out].sum()
     shift = (after - before) @ (units.X - units.X[0]) / standardising_spread(units.X, population)
-    k, treated = int(np.argmax(abs(shift))), int((out & units.treated).sum())
+    k = int(np.argmax(abs(shift)))
+    treated = int((out & units.treated).sum())
     is_mixed = len(units.weighted) > 1 and population.frame is None
     who = f"They are {treated} treated and {out.sum() - treated} controls, and held" if is_mixed else "They held"
     return (

@@ -10,36 +10,39 @@ import pandas as pd
 from ednm_dsl._input.population import Population
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 
-def standardising_spread(X: Array, population: Population, known: Array | None = None) -> Array:
+def standardising_spread(X: Floats, population: Population, known: Mask | None = None) -> Floats:
     """The SD before matching: the treated's for the ATT, the controls' for the ATC, and otherwise the pooled one.
 
     It is √(p(1−p)) for a 0/1 column. Where it is 0, the pooled one or that of all units serves. Only the units that
     are `known` count.
     """
-    units, counted = population.units, np.ones(len(X)) if known is None else known
+    units = population.units
+    counted = np.ones(len(X)) if known is None else known
     binary = is_binary(X if known is None else X[known])
 
-    def variance(weights: Array) -> Array:
+    def variance(weights: Floats) -> Floats:
         is_used = weights * counted > 0
         if not is_used.any():
             return np.zeros(X.shape[1])
-        group, weights = X[is_used], weights[is_used] / weights[is_used].sum()
+        group = X[is_used]
+        weights = weights[is_used] / weights[is_used].sum()
         group -= group[0].copy()
         group -= weights @ group
         return np.asarray(weights @ group**2 / np.where(binary, 1, max(1 - weights @ weights, 1e-12)))
 
-    arms = {name: variance(units.before(name == "ATT")) for name in ("ATT", "ATC")}
-    pooled = (arms["ATT"] + arms["ATC"]) / 2
-    if (own := arms.get(population.name, pooled)).all():
+    of_treated, of_controls = variance(units.before(True)), variance(units.before(False))
+    pooled = (of_treated + of_controls) / 2
+    own = {"ATT": of_treated, "ATC": of_controls}.get(population.name, pooled)
+    if own.all():
         return np.sqrt(own)
     choices = [own, pooled, variance(np.ones(len(X)))]
     return np.asarray(np.sqrt(np.select([choice > 0 for choice in choices], choices, 1.0)))
 
 
-def _by_gaps(units: Units) -> Iterator[tuple[list[int], Array]]:
+def _by_gaps(units: Units) -> Iterator[tuple[list[int], Mask]]:
     """Groups of columns, and the units whose values in them are known. Values that were filled in say nothing."""
     complete = set(range(len(units.names)))
     for source, mark in units.gap_marks.items():
@@ -51,9 +54,10 @@ def _by_gaps(units: Units) -> Iterator[tuple[list[int], Array]]:
         yield sorted(complete), np.ones(len(units), dtype=bool)
 
 
-def standardised_differences(population: Population, weights: Array) -> pd.DataFrame:
+def standardised_differences(population: Population, weights: Floats) -> pd.DataFrame:
     """Between the arms "before" and "after"; and from the "target" to whichever arm ends farther from it."""
-    units, found = population.units, np.empty((len(population.units.names), 3))
+    units = population.units
+    found = np.empty((len(units.names), 3))
     for columns, known in _by_gaps(units):
         X = units.X[:, columns]
         spread = standardising_spread(X, population, known)
@@ -66,9 +70,10 @@ def standardised_differences(population: Population, weights: Array) -> pd.DataF
     return pd.DataFrame(found, units.names, ["before", "after", "target"])
 
 
-def balance_table(population: Population, weights: Array, subgroup: Array | None = None) -> pd.DataFrame:
+def balance_table(population: Population, weights: Floats, subgroup: Mask | None = None) -> pd.DataFrame:
     """`weights` has one entry a unit, and sums to 1 in each arm. A `subgroup` keeps the whole study's SDs."""
-    units, rows = population.units, {}
+    units = population.units
+    rows = {}
     for columns, known in _by_gaps(units):
         counted = known if subgroup is None else known & subgroup
         masses = {
@@ -91,7 +96,7 @@ def balance_table(population: Population, weights: Array, subgroup: Array | None
     return pd.DataFrame([rows[k] for k in sorted(rows)], pd.Index(units.names, name="covariate"))[shown]
 
 
-def _row(x: Array, spread: float, binary: bool, masses: dict[str, list[Array]], target: Array) -> dict[str, float]:
+def _row(x: Floats, spread: float, binary: bool, masses: dict[str, list[Floats]], target: Floats) -> dict[str, float]:
     """`masses` has the weights of the treated and of the controls, before and after."""
     origin = x[0]
     x = x - origin
@@ -100,26 +105,32 @@ def _row(x: Array, spread: float, binary: bool, masses: dict[str, list[Array]], 
     aim = float(target @ x)
     row = {"mean_target": origin + aim}
     for when, (treated, controls) in masses.items():
-        (mean1, variance1), (mean0, variance0) = moments(x, treated), moments(x, controls)
-        row[f"mean_treated_{when}"], row[f"mean_control_{when}"] = origin + mean1, origin + mean0
+        mean1, variance1 = moments(x, treated)
+        mean0, variance0 = moments(x, controls)
+        cumulative_gap = np.cumsum((treated - controls)[order])
+        row[f"mean_treated_{when}"] = origin + mean1
+        row[f"mean_control_{when}"] = origin + mean0
         row[f"smd_{when}"] = (mean1 - mean0) / spread
         row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
-        row[f"ks_{when}"] = abs(np.cumsum((treated - controls)[order])[:-1][is_step]).max(initial=0)
+        row[f"ks_{when}"] = abs(cumulative_gap[:-1][is_step]).max(initial=0)
         row[f"smd_treated_target_{when}"] = (mean1 - aim) / spread
         row[f"smd_control_target_{when}"] = (mean0 - aim) / spread
     return row
 
 
-def within(weights: Array, subgroup: Array) -> Array:
+def within(weights: Floats, subgroup: Mask) -> Floats:
     """The weights inside a subgroup, summing to 1. NaN if it has none of the weight."""
     return np.asarray(weights * subgroup / (weights[subgroup].sum() or np.nan))
 
 
-def moments(x: Array, w: Array) -> tuple[float, float]:
+def moments(x: Floats, w: Floats) -> tuple[float, float]:
     """The weighted mean, and the variance that is unbiased under reliability weights."""
     if np.isnan(w).any():
         return np.nan, np.nan
-    mean, freedom = float(w @ x), 1 - float(w @ w)
-    if np.ptp(x[w > 0]) == 0:
-        return float(x[w > 0][0]), 0.0 if freedom > 1e-12 else np.nan
+    mean = float(w @ x)
+    freedom = 1 - float(w @ w)
+    used = x[w > 0]
+    if np.ptp(used) == 0:
+        variance = 0.0 if freedom > 1e-12 else np.nan
+        return float(used[0]), variance
     return mean, float(w @ (x - mean) ** 2) / freedom

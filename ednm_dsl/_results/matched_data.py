@@ -14,29 +14,38 @@ from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import warn
+from ednm_dsl.spaces.support.kinds import Indices
 
 
 def added_columns(result: Result) -> dict[str, pd.Series]:
-    units, used, labels = result.units, result.weights != 0, {}
-    arm, plan = result.tasks[0].arm, result.solutions[0].plan
-    if len(result.tasks) == 1 and plan and (sets := _matched_sets(plan, len(used))) is not None:
-        labels["pair"] = np.empty(len(units), dtype=int)
-        labels["pair"][arm.rows] = sets
-    if partitions := [partition.codes for partition in _partitions(result.tasks[0].instance.error, arm.view)]:
-        labels["stratum"] = np.empty(len(units), dtype=int)
-        labels["stratum"][arm.rows] = Partition.crossing(partitions).codes
+    units = result.units
     columns = {"weight": units.series(result.weights, "weight")}
-    for name, codes in labels.items():
+    for name, on_arm in _groupings(result).items():
+        codes = np.empty(len(units), dtype=int)
+        codes[result.tasks[0].arm.rows] = on_arm
         # Numbered from 1, in the order of first appearance in the input.
-        values = units.series(np.where(used, codes, np.nan), name, np.nan)
+        values = units.series(np.where(result.weights != 0, codes, np.nan), name, np.nan)
         numbers = pd.factorize(values)[0] + 1
         columns[name] = pd.Series(WholeNumbers(numbers, numbers == 0), values.index)
     return columns
 
 
-def _matched_sets(plan: Plan, n: int) -> Array | None:
+def _groupings(result: Result) -> dict[str, Indices]:
+    """The codes of the pairs and of the strata, if the match has them, in the order of the first arm's rows."""
+    task, plan = result.tasks[0], result.solutions[0].plan
+    found = {}
+    if len(result.tasks) == 1 and plan:
+        sets = _matched_sets(plan, len(result.units))
+        if sets is not None:
+            found["pair"] = sets
+    partitions = [partition.codes for partition in _partitions(task.instance.error, task.arm.view)]
+    if partitions:
+        found["stratum"] = Partition.crossing(partitions).codes
+    return found
+
+
+def _matched_sets(plan: Plan, n: int) -> Indices | None:
     """For each unit the one of the target that it serves, or None if some unit serves more than one."""
     stand_in = np.arange(n) if plan.stand_in is None else plan.stand_in
     owner = np.arange(n)
@@ -52,8 +61,10 @@ def _partitions(error: Any, view: View) -> Iterator[Partition]:
             yield from _partitions(term.args[2], view)
         elif isinstance(term, ex.Transport):
             yield from (rule.strata for rule in view.values[term.args[0]].strata)
-        elif isinstance(term, ex.Norm) and isinstance(cells := view.values[ex.norm_parts(term)[0]], Partition):
-            yield cells
+        elif isinstance(term, ex.Norm):
+            features = view.values[ex.norm_parts(term)[0]]
+            if isinstance(features, Partition):
+                yield features
 
 
 def with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:

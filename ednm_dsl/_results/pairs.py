@@ -10,11 +10,13 @@ from ednm_dsl.compilers.bound.arms import ARM_NAMES
 
 
 def pairs_table(result: Result) -> pd.DataFrame | None:
-    labels, tables = result.units.all_labels.to_flat_index(), []
+    labels = result.units.all_labels.to_flat_index()
+    tables = []
     for task, solution in zip(result.tasks, result.solutions, strict=True):
         if solution.plan is None:
             return None
-        arm, rows = task.arm, result.units.row[task.arm.rows]
+        arm = task.arm
+        rows = result.units.row[arm.rows]
         plan = solution.plan.between_units(abs(task.instance.signed(solution.weights)))
         order = np.lexsort((rows[plan.sink], rows[plan.source]))
         source, sink = labels[rows[plan.source[order]]], labels[rows[plan.sink[order]]]

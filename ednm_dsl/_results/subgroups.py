@@ -18,7 +18,7 @@ from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS, Cuts, shortest_between
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 from ednm_dsl.spaces.support.printing import show
 
 #: Pairs are formed from as many columns as keep pairs times rows below this. A pair costs at least so many rows.
@@ -52,17 +52,19 @@ class Subgrouping:
     def coarse(self) -> list[Cuts]:
         return [Cuts.of(np.ascontiguousarray(x), self.units.in_study, PAIR_KNOTS) for x in self.units.X.T]
 
-    def pairs(self, priority: Array) -> list[tuple[int, int]]:
+    def pairs(self, priority: Floats) -> list[tuple[int, int]]:
         """All pairs of columns, or if those are too many, the pairs of those with the highest priority."""
         most = max(int(math.sqrt(2 * _MOST_WORK / max(len(self.units), _LEAST_ROWS))), 2)
         leading = [k for k in np.argsort(-priority, kind="stable").tolist() if len(self.coarse[k].thresholds)]
         return list(combinations(sorted(leading[:most]), 2))
 
-    def corner_sums(self, first: int, second: int, mass: Array) -> Array:
+    def corner_sums(self, first: int, second: int, mass: Floats) -> Floats:
         known = self.known[first] & self.known[second]
-        return self.coarse[first].corner_sums(self.coarse[second], mass if known.ndim == 0 else mass * known)
+        if known.ndim > 0:  # Without gaps it is a single True.
+            mass = mass * known
+        return self.coarse[first].corner_sums(self.coarse[second], mass)
 
-    def corner(self, first: int, second: int, sums: Array) -> tuple[Side, Side]:
+    def corner(self, first: int, second: int, sums: Floats) -> tuple[Side, Side]:
         """The one where these sums are largest."""
         side, other_side, cut, other_cut = np.unravel_index(np.argmax(sums), sums.shape)
         return (
@@ -70,20 +72,22 @@ class Subgrouping:
             Side(second, self.coarse[second].thresholds[other_cut], bool(other_side)),
         )
 
-    def members(self, sides: tuple[Side, ...]) -> Array:
+    def members(self, sides: tuple[Side, ...]) -> Mask:
         X = self.units.X
         inside = [((X[:, each.column] > each.threshold) == each.is_above) & self.known[each.column] for each in sides]
         return np.asarray(np.all(inside, axis=0))
 
     def rule(self, sides: tuple[Side, ...]) -> str:
         """In words that `study.X.query` also reads."""
-        units, conditions = self.units, list(map(self._condition, sides))
+        units = self.units
+        conditions = list(map(self._condition, sides))
         gappy = [side.column for side in sides if not self.known[side.column].all()]
         conditions += [f"{_quoted(units.gap_marks[units.sources[column]])} == 0" for column in gappy]
         return " and ".join(dict.fromkeys(conditions))
 
     def _condition(self, side: Side) -> str:
-        name, x = _quoted(self.units.names[side.column]), self.units.X[:, side.column]
+        name = _quoted(self.units.names[side.column])
+        x = self.units.X[:, side.column]
         if is_binary(x):
             return f"{name} == {int(side.is_above)}"
         threshold = shortest_between(side.threshold, x[x > side.threshold].min())
@@ -121,7 +125,7 @@ class Imbalance:
 
 
 def worst_subgroups(
-    groups: Subgrouping, population: Population, weights: Array, top: int, depth: int
+    groups: Subgrouping, population: Population, weights: Floats, top: int, depth: int
 ) -> list[Imbalance]:
     """The worst first. Each column, and each pair of columns, appears at most once an arm."""
     found = []
@@ -136,15 +140,17 @@ def worst_subgroups(
             sums = abs(groups.corner_sums(first, second, excess))
             if sums.max() > max(singles[first], singles[second]) + 1e-12:
                 scored[groups.corner(first, second, sums)] = float(sums.max())
-        chance, limit = (_by_chance(excess, groups.effective_number(pairs), p) for p in (math.log(2), _RARELY))
+        tries = groups.effective_number(pairs)
+        chance = _by_chance(excess, tries, math.log(2))
+        limit = _by_chance(excess, tries, _RARELY)
         for sides in sorted(scored, key=lambda sides: -round(scored[sides], 12))[:top]:
             inside = groups.members(sides)
-            shares = float(own @ inside), float(population.target @ inside)
-            found.append(Imbalance(groups.rule(sides), ARM_NAMES[treated], *shares, chance, limit))
+            share, target_share = float(own @ inside), float(population.target @ inside)
+            found.append(Imbalance(groups.rule(sides), ARM_NAMES[treated], share, target_share, chance, limit))
     return sorted(found, key=lambda each: -round(abs(each.difference), 12))[:top]
 
 
-def _by_column(groups: Subgrouping, target: Array, excess: Array) -> Iterator[tuple[tuple[Side, ...], float]]:
+def _by_column(groups: Subgrouping, target: Floats, excess: Floats) -> Iterator[tuple[tuple[Side, ...], float]]:
     for column, known in enumerate(groups.known):
         cuts = groups.exact(column)
         if not len(cuts.thresholds):
@@ -155,7 +161,7 @@ def _by_column(groups: Subgrouping, target: Array, excess: Array) -> Iterator[tu
         yield (Side(column, cuts.thresholds[cut], bool(is_above)),), float(sums[is_above, cut])
 
 
-def _by_chance(excess: Array, columns: float, exceedances: float) -> float:
+def _by_chance(excess: Floats, columns: float, exceedances: float) -> float:
     """The difference that this many columns exceed so often on average, if units get their weights at random.
 
     One column exceeds d with a probability of about 2·exp(−2d²/‖excess‖²), as in Kolmogorov and Smirnov's test.

@@ -18,6 +18,7 @@ from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 #: In SDs of the study, how far from the arm a unit must be if it is alone, and if it is in an empty stretch.
 _FAR, _APART = 2.0, 0.1
@@ -29,19 +30,25 @@ _ROWS_A_COLUMN = 20
 
 def unsupported(groups: Subgrouping, population: Population) -> dict[bool, Array]:
     """For each weighted arm, and each unit, the first place where it has nothing like it in that arm, or else ""."""
-    units, found = population.units, {}
-    for treated in units.weighted:
-        pool, places = units.pool(treated), np.full(len(units), "", dtype=object)
-        others = (population.masses > 0) & ~pool
-        for where, is_alone in _empty_regions(groups, pool, others) if others.any() else ():
-            alone = np.flatnonzero(is_alone)
-            places[alone[places[alone] == ""]] = where
-        found[treated] = places
-    return found
+    return {treated: _places(groups, population, treated) for treated in population.units.weighted}
+
+
+def _places(groups: Subgrouping, population: Population, treated: bool) -> Array:
+    places = np.full(len(population.units), "", dtype=object)
+    pool = population.units.pool(treated)
+    others = (population.masses > 0) & ~pool
+    if not others.any():
+        return places
+    for where, is_alone in _empty_regions(groups, pool, others):
+        alone = np.flatnonzero(is_alone)
+        without_place = alone[places[alone] == ""]
+        places[without_place] = where
+    return places
 
 
 def unsupported_table(found: dict[bool, Array], population: Population) -> pd.DataFrame:
-    units, tables = population.units, []
+    units = population.units
+    tables = []
     for treated, places in found.items():
         alone = np.flatnonzero(places != "")
         alone = alone[np.argsort(units.row[alone])]
@@ -50,7 +57,7 @@ def unsupported_table(found: dict[bool, Array], population: Population) -> pd.Da
     return pd.concat(tables)
 
 
-def _empty_regions(groups: Subgrouping, pool: Array, others: Array) -> Iterator[tuple[str, Array]]:
+def _empty_regions(groups: Subgrouping, pool: Mask, others: Mask) -> Iterator[tuple[str, Mask]]:
     """Each region's name, and which of the `others` are in it."""
     units = groups.units
     # If the arms were alike, each further unit in a region would be one of the others with this log probability.
@@ -63,10 +70,12 @@ def _empty_regions(groups: Subgrouping, pool: Array, others: Array) -> Iterator[
     for name, x, known in zip(units.names, units.X.T, groups.known, strict=True):
         yield name, _apart(x, pool & known, others & known, in_stretch)
     # Corners are sought among the columns that differ most.
-    gaps = abs((others / others.sum() - pool / pool.sum()) @ units.X) / (units.X.std(axis=0) + 1e-300)
+    contrast = others / others.sum() - pool / pool.sum()
+    gaps = abs(contrast @ units.X) / (units.X.std(axis=0) + 1e-300)
     pairs = groups.pairs(gaps)
     # One unit of the arm outweighs all the others, so a corner's sum is positive only if it has none.
-    mass, in_corner = others - (others.sum() + 1.0) * pool, fewest(4 * PAIR_KNOTS * len(pairs) + 1)
+    mass = others - (others.sum() + 1.0) * pool
+    in_corner = fewest(4 * PAIR_KNOTS * len(pairs) + 1)
     corners = []
     for first, second in pairs:
         sums = groups.corner_sums(first, second, mass)
@@ -76,15 +85,17 @@ def _empty_regions(groups: Subgrouping, pool: Array, others: Array) -> Iterator[
         yield groups.rule(sides), groups.members(sides) & others
     if len(units.names) > 1 and len(units) >= _ROWS_A_COLUMN * len(units.names):
         points = total_whitened(units)
-        score = points @ ((others / others.sum() - pool / pool.sum()) @ points)
+        score = points @ (contrast @ points)
         yield "a combination of the covariates", _apart(score, pool, others, in_stretch)
 
 
-def _apart(x: Array, pool: Array, others: Array, fewest: float) -> Array:
+def _apart(x: Floats, pool: Mask, others: Mask, fewest: float) -> Mask:
     is_apart = np.zeros(len(x), dtype=bool)
-    values, asked, sd = np.unique(x[pool]), x[others], x[pool | others].std() if pool.any() else 0.0
+    sd = x[pool | others].std() if pool.any() else 0.0
     if not sd:
         return is_apart
+    values = np.unique(x[pool])
+    asked = x[others]
     stretch = np.searchsorted(values, asked)
     padded = np.concatenate([[-np.inf], values, [np.inf]])
     distance = np.minimum(asked - padded[stretch], padded[stretch + 1] - asked) / sd
