@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,30 @@ from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._results.balance import balance_table, within
 from ednm_dsl._results.result import Result
+from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units, suggestion
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
+from ednm_dsl.spaces.support.kinds import Floats
 
 _BEFORE, _AFTER, _TARGET, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
-_ARMS, _NAMES = {True: _BEFORE, False: _AFTER}, {True: "Treated", False: "Controls"}
+_ARMS = {True: _BEFORE, False: _AFTER}
+_NAMES = {True: "Treated", False: "Controls"}
 #: In inches: the most that fits a page, what a row of the balance plot takes if it can, and the rest of that plot.
 _PAGE, _ROW, _MARGINS = 9.0, 0.25, 1.2
 #: Beyond this many rows their labels could not be read, so only the least balanced are drawn.
-_MOST_ROWS, _LONGEST_LABEL, _BINS = 90, 28, 40
+_MOST_ROWS = 90
+_LONGEST_LABEL = 28
+_BINS = 40
+
+
+class _Series(NamedTuple):
+    """One weighting of the units in the distribution plot, and how it is drawn."""
+
+    mass: Floats
+    colour: str
+    style: str
 
 
 def new_axes(height: float = 3.6) -> Any:
@@ -50,10 +62,11 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
     names = list(dict.fromkeys(result.units.sources + result.units.names))
     if covariate is not None and covariate not in names:
         raise DataError(f"{covariate!r} is not a covariate. {suggestion(covariate, names)}")
-    if ax is None:
-        ax = new_axes(
-            float(np.clip(_MARGINS + _ROW * len(_once(result.units)), 2.6, _PAGE)) if kind == "balance" else 3.6
-        )
+    if ax is None and kind == "balance":
+        height = np.clip(_MARGINS + _ROW * len(_once(result.units)), 2.6, _PAGE)
+        ax = new_axes(float(height))
+    elif ax is None:
+        ax = new_axes()
     plots[kind](ax)
     return _finished(ax, result.estimand)
 
@@ -83,7 +96,8 @@ def _once(units: Units) -> list[str]:
 
 def _least_balanced(result: Result) -> str:
     # A 0/1 column has no distribution to speak of, so any other comes first.
-    return str((balance_table(result.population, result.weights)["ks_before"] - is_binary(result.units.X)).idxmax())
+    distances = balance_table(result.population, result.weights)["ks_before"]
+    return str((distances - is_binary(result.units.X)).idxmax())
 
 
 def _balance(result: Result, ax: Any) -> None:
@@ -100,27 +114,22 @@ def _balance(result: Result, ax: Any) -> None:
     if len(result.tasks) > 1:
         ax.plot(table["target"], rows, "|", color=_TARGET, markersize=0.8 * points, label="Farther arm − target")
     ax.set_yticks(rows, list(map(_short, table.index)), parse_math=False, fontsize=points)
-    part = f"\nThe {len(table)} largest of {len(every)}" * (len(table) < len(every))
-    ax.set(xlabel=f"Standardised mean difference (treated − controls){part}", ylim=(-0.6, len(table) - 0.4))
+    label = "Standardised mean difference (treated − controls)"
+    if len(table) < len(every):
+        label += f"\nThe {len(table)} largest of {len(every)}"
+    ax.set(xlabel=label, ylim=(-0.6, len(table) - 0.4))
     ax.locator_params(axis="x", nbins=6)
 
 
 def _weights(result: Result, ax: Any) -> None:
-    plan, used = result.solutions[0].plan, [solution.weights[solution.weights > 0] for solution in result.solutions]
+    plan = result.solutions[0].plan
+    used = [solution.weights[solution.weights > 0] for solution in result.solutions]
     if plan and len(used) == 1 and np.ptp(used[0]) <= 1e-9 * used[0][0]:  # Equal weights say nothing, and distances do.
-        ax.hist(
-            plan.distance,
-            _BINS,
-            weights=plan.mass,
-            color=_AFTER,
-            alpha=0.85,
-            label=f"{len(used[0]):,} pairs, equally weighted",
-        )
-        ax.axvline(plan.cost, color=_TARGET, linestyle="--", linewidth=1, label=f"Mean ({plan.cost:.3g})")
-        ax.set(xlabel="Distance within a pair", ylabel="Share of the pairs")
+        _pair_distances(ax, plan, len(used[0]))
         return
     for task, solution, weights in zip(result.tasks, result.solutions, used, strict=True):
-        ends, colour = np.unique(np.linspace(0, len(weights), 2000).round().astype(int)), _ARMS[task.arm.treated]
+        ends = np.unique(np.linspace(0, len(weights), 2000).round().astype(int))
+        colour = _ARMS[task.arm.treated]
         label = f"{_NAMES[task.arm.treated]} ({len(weights):,} of {len(solution.weights):,})"
         ax.stairs(np.sort(weights)[::-1][ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=label)
         ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective: {solution.ess:,.0f}")
@@ -135,29 +144,53 @@ def _weights(result: Result, ax: Any) -> None:
     ax.set_xlim(left=0)
 
 
+def _pair_distances(ax: Any, plan: Plan, pairs: int) -> None:
+    label = f"{pairs:,} pairs, equally weighted"
+    ax.hist(plan.distance, _BINS, weights=plan.mass, color=_AFTER, alpha=0.85, label=label)
+    ax.axvline(plan.cost, color=_TARGET, linestyle="--", linewidth=1, label=f"Mean ({plan.cost:.3g})")
+    ax.set(xlabel="Distance within a pair", ylabel="Share of the pairs")
+
+
 def _distribution(result: Result, ax: Any, covariate: str) -> None:
-    units, masses = result.units, {}
-    for treated in units.weighted:
-        masses[f"{_NAMES[treated]} before"] = (units.before(treated), _ARMS[treated], ":")
-        masses[f"{_NAMES[treated]} after"] = (units.arm(treated) * result.weights, _ARMS[treated], "-")
-    masses["Target"] = (result.population.target, _TARGET, "--")
+    units = result.units
+    series = _weightings(result)
     own = units.on([covariate])
-    X = own.X[:, [own.names.index(covariate)]] if covariate in own.names else own.X
+    X = own.X
+    is_one_column = covariate in own.names
     # A factor's bars include the one for its gaps. A single column is drawn for those who have a value.
-    known = units.known_in(covariate) if covariate in own.names else np.ones(len(X), dtype=bool)
-    if not known.all():
-        X = X[known]
-        masses = {
-            f"{label} ({mass[~known].sum():.0%} missing)": (within(mass, known)[known], colour, style)
-            for label, (mass, colour, style) in masses.items()
-        }
-    if is_binary(X).all():
-        levels = ["0", "1"] if covariate in own.names else [name.removeprefix(f"{covariate}_") for name in own.names]
-        _bars(ax, np.hstack([1 - X, X]) if covariate in own.names else X, levels, masses)
-        ax.set_ylabel(covariate, parse_math=False)
+    if is_one_column:
+        X = X[:, [own.names.index(covariate)]]
+        known = units.known_in(covariate)
+        if not known.all():
+            X = X[known]
+            series = {
+                f"{label} ({mass[~known].sum():.0%} missing)": _Series(within(mass, known)[known], colour, style)
+                for label, (mass, colour, style) in series.items()
+            }
+    if not is_binary(X).all():
+        _cumulative_shares(ax, X[:, 0], covariate, series)
         return
-    values, position = np.unique(X[:, 0], return_inverse=True)
-    for label, (mass, colour, style) in masses.items():
+    if is_one_column:
+        _bars(ax, np.hstack([1 - X, X]), ["0", "1"], series)
+    else:
+        _bars(ax, X, [name.removeprefix(f"{covariate}_") for name in own.names], series)
+    ax.set_ylabel(covariate, parse_math=False)
+
+
+def _weightings(result: Result) -> dict[str, _Series]:
+    """Each weighted arm before and after, and the target, by their labels."""
+    units = result.units
+    series = {}
+    for treated in units.weighted:
+        series[f"{_NAMES[treated]} before"] = _Series(units.before(treated), _ARMS[treated], ":")
+        series[f"{_NAMES[treated]} after"] = _Series(units.arm(treated) * result.weights, _ARMS[treated], "-")
+    series["Target"] = _Series(result.population.target, _TARGET, "--")
+    return series
+
+
+def _cumulative_shares(ax: Any, column: Floats, covariate: str, series: dict[str, _Series]) -> None:
+    values, position = np.unique(column, return_inverse=True)
+    for label, (mass, colour, style) in series.items():
         share = np.cumsum(np.bincount(position, mass)) / mass.sum()
         # Steps too small to see would only bloat a vector file.
         shown = np.append(np.unique(np.round(share * 2000), return_index=True)[1], len(values) - 1)
@@ -168,9 +201,10 @@ def _distribution(result: Result, ax: Any, covariate: str) -> None:
     ax.locator_params(axis="x", nbins=6)
 
 
-def _bars(ax: Any, flags: Array, levels: list[str], masses: dict[str, tuple[Array, str, str]]) -> None:
-    rows, height = np.arange(len(levels)), 0.8 / len(masses)
-    for k, (label, (mass, colour, style)) in enumerate(masses.items()):
+def _bars(ax: Any, flags: Floats, levels: list[str], series: dict[str, _Series]) -> None:
+    rows = np.arange(len(levels))
+    height = 0.8 / len(series)
+    for k, (label, (mass, colour, style)) in enumerate(series.items()):
         fill = "white" if style == ":" else colour
         ax.barh(
             rows + height * (k + 0.5) - 0.4,
@@ -192,10 +226,8 @@ def _overlap(result: Result, ax: Any) -> None:
     score = expit(propensity_logit(units)[:, 0])
     edges = np.histogram_bin_edges(score[units.in_study], _BINS)
     for treated, sign in ((True, 1), (False, -1)):
-        before, after = (
-            np.histogram(score, edges, weights=w)[0]
-            for w in (units.before(treated), units.arm(treated) * result.weights)
-        )
+        before = np.histogram(score, edges, weights=units.before(treated))[0]
+        after = np.histogram(score, edges, weights=units.arm(treated) * result.weights)[0]
         ax.stairs(sign * after, edges, fill=True, color=_ARMS[treated], alpha=0.6, label=f"{_NAMES[treated]} after")
         ax.stairs(sign * before, edges, color=_ARMS[treated], linewidth=1.3, label=f"{_NAMES[treated]} before")
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
@@ -207,11 +239,11 @@ def draw_frontier(table: pd.DataFrame, weighted: tuple[bool, ...], ax: Any) -> A
     ax = new_axes() if ax is None else ax
     for treated in weighted:
         ess = table["ess_treated" if treated else "ess"]
-        ax.plot(
-            ess, table["error"], "s--" if treated else "o-", color=_ARMS[treated], markersize=4, label=_NAMES[treated]
-        )
+        style = "s--" if treated else "o-"
+        ax.plot(ess, table["error"], style, color=_ARMS[treated], markersize=4, label=_NAMES[treated])
     # A label for each point that lies clear of the last one labelled.
-    last, spans = None, np.array([np.ptp(ess) or 1, np.ptp(table["error"]) or 1])
+    spans = np.array([np.ptp(ess) or 1, np.ptp(table["error"]) or 1])
+    last = None
     for lam, point in zip(table["lam"], np.column_stack([ess, table["error"]]), strict=True):
         if last is None or (abs(point - last) / spans > (0.2, 0.1)).any():
             last = point
@@ -240,7 +272,9 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
         raise DataError("There is no interval to plot: the standard error cannot be estimated.")
     crosses = 0 < estimate.breakdown < math.inf
     reach = max(abs(estimate.value), 2 * estimate.se) / result.error if result.error else 1.0
-    norms = np.linspace(0, max(reach, 1.5 * estimate.breakdown if crosses else 0) or 1, 200)
+    if crosses:
+        reach = max(reach, 1.5 * estimate.breakdown)
+    norms = np.linspace(0, reach or 1, 200)
     width = np.array([half_width(estimate.se, norm * result.error, level) for norm in norms])
     band = {"color": _AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
     ax.fill_between(norms, estimate.value - width, estimate.value + width, **band)
@@ -248,5 +282,5 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
     if crosses:
         ax.axvline(estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
-    ax.set_ylabel("Effect" + (f" ({outcome})" if outcome else ""), parse_math=False)
+    ax.set_ylabel(f"Effect ({outcome})" if outcome else "Effect", parse_math=False)
     ax.set_xlim(0, norms[-1])

@@ -39,38 +39,59 @@ _STRING_OR_BRACKET = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()]""")
 
 
 def _facts(result: Result) -> dict[str, str]:
-    units, stated, total = result.units, result.stated, result.total
+    stated = result.stated
     facts = {"Estimand": f"{result.estimand}: {stated.description}"}
-    in_target = f"{np.count_nonzero(result.population.masses):,} of {np.count_nonzero(stated.masses):,}"
-    if len(units.weighted) > 1:
-        facts["Target"] = f"{in_target} units"
-    for treated, name in ARM_NAMES.items():
-        weights = result.weights[units.arm(treated)]
-        text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
-        if treated in units.weighted or np.ptp(weights[weights > 0]):
-            text += f" have weight; effective sample {result.arms[name].ess:,.1f}"
-        facts["Treated" if treated else "Controls"] = text
+    if len(result.units.weighted) > 1:
+        kept = np.count_nonzero(result.population.masses)
+        facts["Target"] = f"{kept:,} of {np.count_nonzero(stated.masses):,} units"
+    facts["Treated"] = _arm_size(result, treated=True)
+    facts["Controls"] = _arm_size(result, treated=False)
     if base := _base_weights(stated):
         facts["Base"] = base
-    before, after = (result.differences[when].abs() for when in ("before", "after"))
-    facts["Balance"] = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
-    facts["Balance"] += f" ({after.idxmax()})" * bool(after.max() >= 5e-4)
-    if len(units.weighted) > 1:
-        facts["Balance"] += f"; each arm within {result.differences['target'].abs().max():.3f} of the target"
+    facts["Balance"] = _balance(result)
     if worst := result.worst_subgroup:
         facts["Subgroups"] = f"{_shares(worst)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
-    if lacking := [treated for treated, places in result.unsupported.items() if (places != "").any()]:
+    lacking = [treated for treated, places in result.unsupported.items() if (places != "").any()]
+    if lacking:
         facts["Overlap"] = " ".join(_unsupported(result, treated) for treated in lacking)
     facts["Model"] = _briefly(result.model)
-    facts["Error"] = f"{result.error:.6g} (worst-case bias per unit of norm)"
-    if len(units.weighted) > 1 and result.error:
-        facts["Error"] += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
+    facts["Error"] = _error(result)
     if result.tasks[0].instance.lam:
-        facts["Objective"] = f"{total.objective:.6g}"
-    proof = "checked" if result.proof == "checked" else "the solver's word"
-    bound = f"lower bound {total.lower_bound:.6g} ({proof})"
-    facts["Status"] = f"{result.status}: {bound}, gap {result.gap:.1e}, by {result.solver}"
+        facts["Objective"] = f"{result.total.objective:.6g}"
+    facts["Status"] = _status(result)
     return facts
+
+
+def _arm_size(result: Result, treated: bool) -> str:
+    weights = result.weights[result.units.arm(treated)]
+    text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
+    if treated in result.units.weighted or np.ptp(weights[weights > 0]):
+        text += f" have weight; effective sample {result.arms[ARM_NAMES[treated]].ess:,.1f}"
+    return text
+
+
+def _balance(result: Result) -> str:
+    sizes = result.differences.abs()
+    before, after = sizes["before"], sizes["after"]
+    text = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
+    if after.max() >= 5e-4:
+        text += f" ({after.idxmax()})"
+    if len(result.units.weighted) > 1:
+        text += f"; each arm within {sizes['target'].max():.3f} of the target"
+    return text
+
+
+def _error(result: Result) -> str:
+    text = f"{result.error:.6g} (worst-case bias per unit of norm)"
+    if len(result.units.weighted) > 1 and result.error:
+        text += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
+    return text
+
+
+def _status(result: Result) -> str:
+    proof = "checked" if result.proof == "checked" else "the solver's word"
+    bound = f"lower bound {result.total.lower_bound:.6g} ({proof})"
+    return f"{result.status}: {bound}, gap {result.gap:.1e}, by {result.solver}"
 
 
 def _shares(worst: Imbalance) -> str:
@@ -87,21 +108,29 @@ def _unsupported(result: Result, treated: bool) -> str:
     places = result.unsupported[treated]
     alone = np.flatnonzero(places != "")
     commonest = [place for place, _ in Counter(places[alone]).most_common()]
-    where = "; ".join(commonest[:_PLACES]) + ("; and elsewhere" if len(commonest) > _PLACES else "")
+    where = "; ".join(commonest[:_PLACES])
+    if len(commonest) > _PLACES:
+        where += "; and elsewhere"
     who = "1 unit" if len(alone) == 1 else f"{len(alone):,} units"
-    share, labels = percent(result.population.target[alone].sum()), listing(result.units.labels(alone), 5)
+    share = percent(result.population.target[alone].sum())
+    labels = listing(result.units.labels(alone), 5)
     one = "treated unit" if treated else "control"
     return f"No {one} is like {who} ({share} of the target), at the index {labels}. Look at {where}."
 
 
 def _beyond_the_means(result: Result) -> list[str]:
-    notes, is_apart = [], result.unsupported_share >= _NOTABLE
-    if (worst := result.worst_subgroup) and worst.is_beyond_chance:
-        advice = "" if is_apart else _TUNED if result.tuned_on else _UNTUNED
-        notes.append(
+    notes = []
+    is_apart = result.unsupported_share >= _NOTABLE
+    worst = result.worst_subgroup
+    if worst and worst.is_beyond_chance:
+        note = (
             f"A subgroup is out of balance, well beyond chance: the {_shares(worst)}. If the outcome differs there, "
-            f"the estimate is biased. {advice}".rstrip()
+            "the estimate is biased."
         )
+        if not is_apart:
+            advice = _TUNED if result.tuned_on else _UNTUNED
+            note += f" {advice}"
+        notes.append(note)
     if is_apart:
         advice = "Narrow the study to where the arms overlap"
         advice += "." if result.stated.name == "ATO" else ', or use the target "ATO".'
@@ -116,32 +145,39 @@ def _briefly(model: str) -> str:
     """A long model, without the long lists of arguments."""
     if len(model) <= _LONG_MODEL:
         return model
-    text, opened, end = "", [], 0
+    text = ""
+    end = 0  # How much of the model has been copied to the text.
+    opened = []  # Where in the text the arguments of each open bracket start.
     for token in _STRING_OR_BRACKET.finditer(model):
-        text, end = text + model[end : token.end()], token.end()
+        text += model[end : token.end()]
+        end = token.end()
         if token[0] == "(":
             opened.append(len(text))
         elif token[0] == ")" and opened:
             start = opened.pop()
-            if len(text) - start > _LONG_CALL and text[start - 2 : start - 1].isalpha():
+            is_call = text[start - 2 : start - 1].isalpha()
+            if is_call and len(text) - start > _LONG_CALL:
                 text = text[:start] + "...)"
-    return f"{text}{model[end:]}".rsplit("  # tuned on", 1)[0] + "; match.model has it in full"
+    text += model[end:]
+    return text.rsplit("  # tuned on", 1)[0] + "; match.model has it in full"
 
 
 def _base_weights(population: Population) -> str:
     """What each arm's weights start from, if that is more than one for each unit."""
-    units, sentences = population.units, []
+    units = population.units
+    sentences = []
     if units.sampling is not None:
         sentences.append("The sampling weights are each arm's base weights.")
     if population.role == "determined":
         sentences.append("The covariates determine the target, so units outside it may serve it.")
     if population.role == "base":
         sentences.append("The covariates do not determine the target, so it multiplies the base weights.")
-    unobserved = units.in_study & (population.masses > 0) & ~units.pool(True) & ~units.pool(False)
+    idle = units.in_study & ~units.pool(True) & ~units.pool(False)
+    unobserved = idle & (population.masses > 0)
     if unobserved.any():
         sentences.append(f"{unobserved.sum():,} units with a gap in what must be observed stay in the target.")
-    if idle := int((units.in_study & ~units.pool(True) & ~units.pool(False)).sum()):
-        sentences.append(f"In all, {idle:,} units have a base weight of 0.")
+    if idle.any():
+        sentences.append(f"In all, {idle.sum():,} units have a base weight of 0.")
     return " ".join(sentences)
 
 
@@ -163,24 +199,29 @@ def base_only_in_ties(tasks: Iterable[Task]) -> str | None:
 
 
 def _imbalance(result: Result) -> list[str]:
-    found, kinds = [], {"after": "", "target": " between an arm and the target"}
-    for kind in list(kinds)[: len(result.units.weighted)]:
+    comparisons = {"after": ""}
+    if len(result.units.weighted) > 1:
+        comparisons["target"] = " between an arm and the target"
+    found = []
+    for kind, between in comparisons.items():
         sizes = result.differences[kind].abs().sort_values(ascending=False, kind="stable")
-        if len(worst := sizes[sizes > BALANCED * (1 + 1e-4)]):
+        worst = sizes[sizes > BALANCED * (1 + 1e-4)]
+        if len(worst):
             shown = ", ".join(f"{name} {smd:.2f}" for name, smd in worst[:_WORST].items())
             found.append(
-                f"{len(worst)} of {len(sizes)} columns have an |SMD| above {BALANCED}{kinds[kind]}, the worst {shown}."
+                f"{len(worst)} of {len(sizes)} columns have an |SMD| above {BALANCED}{between}, the worst {shown}."
             )
     if not found:
         return []
-    covariates, allowed = list(dict.fromkeys(result.units.sources)), result.tasks[0].instance.allowed
+    covariates = list(dict.fromkeys(result.units.sources))
+    terms = str(covariates) if len(covariates) <= _LISTED else EVERY_COVARIATE
+    allowed = result.tasks[0].instance.allowed
     otherwise = "If no weights can, the arms do not overlap."
     if allowed.is_integer or allowed.cap < 1:
         otherwise = 'Weights as limited as these may not manage it. Then use Model.recommended, or unmatched="drop".'
     return [
         f'Not balanced: {" ".join(found)} "Optimal" speaks only of the model. To mend it, add & Weights.balanced('
-        f"{covariates if len(covariates) <= _LISTED else EVERY_COVARIATE}, {BALANCED}) to the weights, as in "
-        f"space @ (A & B). {otherwise}"
+        f"{terms}, {BALANCED}) to the weights, as in space @ (A & B). {otherwise}"
     ]
 
 
@@ -200,13 +241,11 @@ def _how_to_spread(instance: Instance, result: Result) -> str:
     return advice
 
 
-def cautions(result: Result) -> list[str]:
-    kept, target = int(np.count_nonzero(result.population.masses)), result.tasks[0].arm.view.nouns.target
-    notes = _imbalance(result) + _beyond_the_means(result)
-    if result.stated.role == "one arm":
-        notes.append(ONE_ARM)
-    if caution := base_only_in_ties(result.tasks):
-        notes.append(caution)
+def _who_counts(result: Result) -> list[str]:
+    """Cautions on small effective samples, and on units that were dropped."""
+    kept = int(np.count_nonzero(result.population.masses))
+    target = result.tasks[0].arm.view.nouns.target
+    notes = []
     for task, solution in zip(result.tasks, result.solutions, strict=True):
         hoped = kept if len(result.tasks) == 1 else min(kept, len(solution.weights))
         if solution.ess < max(hoped / 4, FEWEST_EFFECTIVE):
@@ -214,11 +253,22 @@ def cautions(result: Result) -> list[str]:
                 f"The effective sample is small: {solution.ess:.1f} {task.arm.view.nouns.pool} for {kept:,} {target}, "
                 f"so the estimate is noisy. {_how_to_spread(task.instance, result)}"
             )
-    if len(dropped := result.dropped):
-        estimand = f" The estimand changed to the effect on the {kept:,} {target} who remain."
-        notes.append(
-            f"{len(dropped):,} units were dropped: {listing(dropped, 5)}.{estimand * bool(result.left_out.any())}"
-        )
+    dropped = result.dropped
+    if len(dropped):
+        note = f"{len(dropped):,} units were dropped: {listing(dropped, 5)}."
+        if result.left_out.any():
+            note += f" The estimand changed to the effect on the {kept:,} {target} who remain."
+        notes.append(note)
+    return notes
+
+
+def cautions(result: Result) -> list[str]:
+    notes = _imbalance(result) + _beyond_the_means(result)
+    if result.stated.role == "one arm":
+        notes.append(ONE_ARM)
+    if caution := base_only_in_ties(result.tasks):
+        notes.append(caution)
+    notes += _who_counts(result)
     if result.status != "optimal":
         notes.append(
             "Optimality is not proven. The weights and their error are valid, but better ones may exist, down "
@@ -234,16 +284,18 @@ def cautions(result: Result) -> list[str]:
     return notes
 
 
+def _rows(result: Result) -> list[tuple[str, str]]:
+    return [*_facts(result).items(), *(("Warning", note) for note in cautions(result))]
+
+
 def summary_text(result: Result) -> str:
-    lines = [paragraph(f"{name:11}{value}", 0, 11) for name, value in _facts(result).items()]
-    return "\n".join(lines + [paragraph(f"{'Warning':11}{note}", 0, 11) for note in cautions(result)])
+    return "\n".join(paragraph(f"{name:11}{value}", 0, 11) for name, value in _rows(result))
 
 
 def summary_html(result: Result) -> str:
-    rows = [*_facts(result).items(), *(("Warning", note) for note in cautions(result))]
     cells = "".join(
         f'<tr><th style="text-align:left">{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
-        for name, value in rows
+        for name, value in _rows(result)
     )
     # The classes keep MathJax from reading a dollar sign in a name as mathematics.
     return f'<table class="tex2jax_ignore mathjax_ignore">{cells}</table>'
