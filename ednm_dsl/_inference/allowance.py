@@ -27,12 +27,14 @@ def bias_allowance(
     result: Result, means: Means, boosted: Means, slopes: dict[bool, float], se: float, multiplier: float
 ) -> float:
     """For the sum over the arms of slope times mean. A space's `multiplier` changes only the unit of its error."""
-    sample, squares = boosted.sample, 0.0
+    sample = boosted.sample
+    squares = 0.0
     for arm in sample.units.weighted:
-        rows, name = sample.seen[arm], ARM_NAMES[arm]
+        rows = sample.seen[arm]
+        error = result.arms[ARM_NAMES[arm]].error / multiplier
         noise = np.average((sample.y - boosted.fits[arm])[rows] ** 2, weights=sample.base_at(rows))
         unsupported = sample.target @ (result.unsupported[arm] != "")
-        squares += slopes[arm] ** 2 * noise * ((result.arms[name].error / multiplier) ** 2 + unsupported**2)
+        squares += slopes[arm] ** 2 * noise * (error**2 + unsupported**2)
     best = sum(slopes[arm] * boosted.values[arm] for arm in ARMS)
     found = sum(slopes[arm] * sample.mean(arm, sample.y) for arm in ARMS) - best
     own = sum(slopes[arm] * means.values[arm] for arm in ARMS) - best

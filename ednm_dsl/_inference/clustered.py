@@ -23,20 +23,21 @@ from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.data.scaling import total_whitened
-from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.arrays import distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 _FOLDS = 10
 #: A unit's neighbours come from this many clusters or points, and are sought among at most this many points.
 _NEIGHBOURS, _MOST_POINTS = 12, 20_000
 
 #: For each arm, a fit at all units in two rows: from all the clusters, and from those outside each unit's fold.
-_Fits = dict[bool, Array]
+_Fits = dict[bool, Floats]
 
 
 def clustered_variances(means: Means, slopes: dict[bool, float]) -> tuple[float, float]:
     """For the sample's effect, and for the population's."""
     sample = means.sample
-    clusters = np.arange(len(sample.y)) if sample.clusters is None else sample.clusters
+    clusters = sample.cluster_codes
     if any(np.ptp(clusters[np.flatnonzero(sample.own_weights(arm))]) == 0 for arm in ARMS):
         return math.nan, math.nan
     totals = _Totals(sample, clusters, slopes)
@@ -48,7 +49,7 @@ def clustered_variances(means: Means, slopes: dict[bool, float]) -> tuple[float,
     return _sum_of_products(residuals), _sum_of_products(residuals + totals.of_effects(fits))
 
 
-def _sum_of_products(totals: Array) -> float:
+def _sum_of_products(totals: Floats) -> float:
     inside, outside = totals
     # With about as many covariates as clusters, a fit that has seen a cluster leaves nothing of it.
     return max(float(inside @ outside), float(outside @ outside) / 2)
@@ -59,29 +60,31 @@ class _Totals:
     """Each method gives two rows, as the fits have. In the second, a cluster has no say in its own centre either."""
 
     sample: Sample
-    clusters: Array
+    clusters: Indices
     slopes: dict[bool, float]
 
-    def summed(self, terms: Array) -> Array:
+    def summed(self, terms: Floats) -> Floats:
         return np.bincount(self.clusters, terms)
 
-    def of_residuals(self, fits: _Fits) -> Array:
+    def of_residuals(self, fits: _Fits) -> Floats:
         y = np.nan_to_num(self.sample.y)
         arms = [self.slopes[arm] * self._centred(self.sample.own_weights(arm), y - fits[arm]) for arm in ARMS]
         return np.asarray(np.sum(arms, axis=0))
 
-    def of_effects(self, fits: _Fits) -> Array:
+    def of_effects(self, fits: _Fits) -> Floats:
         return self._centred(self.sample.target, np.sum([self.slopes[arm] * fits[arm] for arm in ARMS], axis=0))
 
-    def _centred(self, weights: Array, values: Array) -> Array:
+    def _centred(self, weights: Floats, values: Floats) -> Floats:
         inside, outside = (self.summed(weights * (row - weights @ row)) for row in values)
         others = 1 - self.summed(weights)
         return np.vstack([inside, outside / np.where(others > 1e-9, others, 1)])
 
 
 def _own_fits(totals: _Totals, is_bent: bool) -> _Fits:
-    sample, y, units = totals.sample, totals.sample.y, totals.sample.units
-    if effects := ClusterEffects.of(sample):
+    sample = totals.sample
+    y, units = sample.y, sample.units
+    effects = ClusterEffects.of(sample)
+    if effects:
         units = replace(units, X=np.column_stack([np.zeros(len(y)), units.X[:, ~effects.is_local]]))
     points = total_whitened(units)
     if effects:
@@ -95,14 +98,15 @@ def _own_fits(totals: _Totals, is_bent: bool) -> _Fits:
     return _bent(totals, fits, points, y) if is_bent else fits
 
 
-def _least_squares(sample: Sample, arm: bool, points: Array, y: Array, fold: Array) -> Array:
+def _least_squares(sample: Sample, arm: bool, points: Floats, y: Floats, fold: Indices) -> Floats:
     """Slopes alone: the fits are 0 at the arm's weighted mean, and the totals are centred later."""
     rows = sample.seen[arm]
     centred = points - sample.weights[rows] @ points[rows]
     table = np.column_stack([np.ones(len(rows)), centred[rows], y[rows]]) * np.sqrt(sample.base_at(rows))[:, None]
-    products = np.array([(part := table[fold[rows] == k]).T @ part for k in range(_FOLDS)])
+    parts = (table[fold[rows] == k] for k in range(_FOLDS))
+    products = np.array([part.T @ part for part in parts])
 
-    def slopes(products: Array) -> Array:
+    def slopes(products: Floats) -> Floats:
         if not products[0, 0]:
             return np.zeros(points.shape[1])
         # The constant goes first, so that only slopes are shrunk where the data do not fix them.
@@ -117,7 +121,7 @@ def _least_squares(sample: Sample, arm: bool, points: Array, y: Array, fold: Arr
     return np.vstack([centred @ slopes(products.sum(axis=0)), outside])
 
 
-def _bent(totals: _Totals, fits: _Fits, points: Array, y: Array) -> _Fits:
+def _bent(totals: _Totals, fits: _Fits, points: Floats, y: Floats) -> _Fits:
     bends = {arm: _neighbours_mean(totals, arm, points, y - fits[arm][0]) for arm in ARMS}
     before = totals.of_residuals(fits)[1]
     change = before - totals.of_residuals({arm: fits[arm] + bends[arm] for arm in ARMS})[1]
@@ -125,26 +129,29 @@ def _bent(totals: _Totals, fits: _Fits, points: Array, y: Array) -> _Fits:
     return {arm: fits[arm] + share * bends[arm] for arm in ARMS}
 
 
-def _neighbours_mean(totals: _Totals, arm: bool, points: Array, residuals: Array) -> Array:
+def _neighbours_mean(totals: _Totals, arm: bool, points: Floats, residuals: Floats) -> Floats:
     """For each unit that counts, the mean residual of its neighbours in this arm and in other clusters, or else 0."""
     from scipy import sparse
 
     sample, clusters = totals.sample, totals.clusters
-    rows, asked = sample.seen[arm], np.flatnonzero((sample.own_weights(arm) != 0) | (sample.target > 0))
+    rows = sample.seen[arm]
+    asked = np.flatnonzero((sample.own_weights(arm) != 0) | (sample.target > 0))
     if len(distinct_rows(points[rows])[0]) > _MOST_POINTS:
         rows = rows[:: len(rows) // _MOST_POINTS + 1]
-    base, (first, point) = sample.base_at(rows), distinct_rows(points[rows])
+    base = sample.base_at(rows)
+    centred = residuals[rows] - np.average(residuals[rows], weights=base)
+    first, point = distinct_rows(points[rows])
     # One row for each point, and one column for each cluster.
-    mass, sums = (
-        sparse.csr_array((values, (point, clusters[rows])), (len(first), clusters.max() + 1))
-        for values in (base, base * (residuals[rows] - np.average(residuals[rows], weights=base)))
-    )
+    shape = (len(first), clusters.max() + 1)
+    mass = sparse.csr_array((base, (point, clusters[rows])), shape)
+    sums = sparse.csr_array((base * centred, (point, clusters[rows])), shape)
     distances = PointDistances(points[np.append(rows[first], asked)], 2)
     found = nearest(distances, len(first) + np.arange(len(asked)), np.arange(len(first)), _NEIGHBOURS)[0]
     clusters_there = np.diff(mass.indptr)[found]
     unit, slot = np.nonzero(np.cumsum(clusters_there, axis=1) - clusters_there < _NEIGHBOURS)
     near, own = found[unit, slot], clusters[asked[unit]]
-    weight, total = (np.bincount(unit, each.sum(axis=1)[near] - each[near, own]) for each in (mass, sums))
+    weight = np.bincount(unit, mass.sum(axis=1)[near] - mass[near, own])
+    total = np.bincount(unit, sums.sum(axis=1)[near] - sums[near, own])
     means = np.zeros(len(points))
     means[asked] = total / np.where(weight > 1e-9, weight, np.inf)
     return means

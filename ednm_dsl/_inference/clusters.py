@@ -11,8 +11,8 @@ from ednm_dsl._input.aligning import by_row
 from ednm_dsl._input.columns import column, is_missing, levels_of, rows_named
 from ednm_dsl._results.matched_data import added_columns
 from ednm_dsl._results.result import Result
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, warn
+from ednm_dsl.spaces.support.kinds import Indices
 
 _NOT_IN_MATCH = {
     "pair": "This match has no pairs: some control serves several units, or the model is no matching of units. "
@@ -21,17 +21,22 @@ _NOT_IN_MATCH = {
 }
 
 
-def cluster_codes(cluster: Any, frame: pd.DataFrame, result: Result, population: bool) -> Array:
+def cluster_codes(cluster: Any, frame: pd.DataFrame, result: Result, population: bool) -> Indices:
     """Codes from 0. A unit that counts for nothing may lack a cluster, and then stands alone."""
     is_named = isinstance(cluster, str | int)
     values = _named(cluster, frame, result) if is_named else by_row(frame.index, cluster, "the clusters")
-    units, counts = result.units, result.weights + result.population.target * population > 0
-    if (target := result.population.frame) is not None:
+    units = result.units
+    masses = result.weights + result.population.target if population else result.weights
+    target = result.population.frame
+    if target is not None:
         values = pd.concat([values.astype(object), _in_target(values.name, target, population)])
     values = values.iloc[units.row]
     absent = is_missing(values)
-    needed = counts & (units.in_study | ~absent[~units.in_study].all())
-    if (lacking := absent & needed).any():
+    needed = masses > 0
+    if absent[~units.in_study].all():  # Another population may go without clusters altogether.
+        needed &= units.in_study
+    lacking = absent & needed
+    if lacking.any():
         where = "" if units.in_study[lacking].any() else "the target's "
         in_order = np.argsort(units.row)
         raise DataError(

@@ -22,8 +22,9 @@ from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
 from ednm_dsl.spaces.splines import Splines
-from ednm_dsl.spaces.support.arrays import Array, positive
+from ednm_dsl.spaces.support.arrays import positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: A figure below this share of the outcomes' size is only rounding.
 _ROUNDING = 1e-13
@@ -41,7 +42,7 @@ class Question:
     adjust: Any = None
     population: bool = False
     #: Each unit's code.
-    clusters: Array | None = None
+    clusters: Indices | None = None
     seed: int = 0
     progress: bool | None = None
     outcome: str | None = None
@@ -55,10 +56,11 @@ class Question:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {self.level}.")
         if self.scale not in SCALES:
             raise ModelError(f'scale must be "difference", "ratio" or "odds", not {self.scale!r}.')
-        positive(self.norm or 0, "norm", or_zero=True), positive(self.seed, "seed", or_zero=True)
+        positive(self.norm or 0, "norm", or_zero=True)
+        positive(self.seed, "seed", or_zero=True)
 
 
-def estimate(result: Result, y: Array, asked: Question) -> Estimate:
+def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
     sample = sample_of(result, y, asked.clusters)
     name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample)
     count = None if asked.clusters is None else counted_clusters(sample, asked.clusters, asked.population)
@@ -77,14 +79,15 @@ def estimate(result: Result, y: Array, asked: Question) -> Estimate:
     max_bias = None if asked.norm is None else bias_at(asked.norm)
     allowance = None
     if asked.norm is None and boosted is not None:
-        allowance = _without_rounding(
-            bias_allowance(result, means, boosted, contrast.slopes, se, asked.multiplier), contrast.size
-        )
+        allowance = bias_allowance(result, means, boosted, contrast.slopes, se, asked.multiplier)
+        allowance = _without_rounding(allowance, contrast.size)
     bias = max_bias or allowance or 0.0
     reach = min(half_width(spread, bias, asked.level), 1e300)
     figures = contrast.value + np.array([0, -reach, reach])
-    with np.errstate(over="ignore"):
-        value, low, high = (figures if asked.scale == "difference" else np.exp(figures)).tolist()
+    if asked.scale != "difference":
+        with np.errstate(over="ignore"):
+            figures = np.exp(figures)
+    value, low, high = figures.tolist()
     return Estimate(
         value=value,
         se=se,
@@ -116,16 +119,19 @@ def _means(sample: Sample, asked: Question) -> tuple[Means, Means | None]:
             return plain.adjusted(CrossFitting(sample, adjust, asked.seed, tick, splines=splines))
 
     if asked.splines is None or min(len(sample.seen[arm]) for arm in sample.units.weighted) < FEWEST:
-        return plain if asked.adjust is None else adjusted(asked.adjust), None
+        means = plain if asked.adjust is None else adjusted(asked.adjust)
+        return means, None
     boosted = adjusted("boosting", SplineRegression(asked.splines, sample.units))
     if isinstance(asked.adjust, str) and asked.adjust == "boosting":
         return boosted, boosted
     means = plain if asked.adjust is None else adjusted(asked.adjust)
-    # Neighbours and straight lines would count as noise the curves that these weights have balanced.
-    return means if means.augmenting else replace(means, fits=boosted.fits), boosted
+    if not means.augmenting:
+        # Neighbours and straight lines would count as noise the curves that these weights have balanced.
+        means = replace(means, fits=boosted.fits)
+    return means, boosted
 
 
-def sample_of(result: Result, y: Array, clusters: Array | None = None) -> Sample:
+def sample_of(result: Result, y: Floats, clusters: Indices | None = None) -> Sample:
     is_grouped = clusters is not None and np.bincount(clusters).max() > 1
     return Sample(result.units, y, result.weights, result.population.target, clusters if is_grouped else None)
 
@@ -144,7 +150,8 @@ class _Contrast:
 
     @staticmethod
     def of(means: Means, scale: str) -> _Contrast:
-        used, values = means.sample.y[means.sample.weights != 0], means.values
+        used = means.sample.y[means.sample.weights != 0]
+        values = means.values
         largest = float(abs(used).max())
         levels = {arm: _without_rounding(means.origin + values[arm], largest) for arm in ARMS}
         link, slopes = _link(scale, levels, means.origin + used)
@@ -195,29 +202,47 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: st
     return se
 
 
-def _link(scale: str, means: dict[bool, float], y: Array) -> tuple[Callable[[float], float], dict[bool, float]]:
+def _link(scale: str, means: dict[bool, float], y: Floats) -> tuple[Callable[[float], float], dict[bool, float]]:
     """The function of a mean whose difference is estimated, and that difference's slope in each arm's mean."""
     if scale == "difference":
         return float, {True: 1.0, False: -1.0}
-    is_odds, found = scale == "odds", f"{means[True]:.4g} for the treated and {means[False]:.4g} for the controls"
+    _check_scale(scale, means, y)
+    if scale == "odds":
+        treated, control = means[True], means[False]
+        return _log_odds, {True: 1 / (treated * (1 - treated)), False: -1 / (control * (1 - control))}
+    return _log, {True: 1 / means[True], False: -1 / means[False]}
+
+
+def _log(mean: float) -> float:
+    return -math.inf if mean <= 0 else math.log(mean)
+
+
+def _log_odds(mean: float) -> float:
+    if mean <= 0:
+        return -math.inf
+    if mean >= 1:
+        return math.inf
+    return math.log(mean / (1 - mean))
+
+
+def _check_scale(scale: str, means: dict[bool, float], y: Floats) -> None:
+    """Refuses a ratio or odds that the outcome or its means do not have."""
+    is_odds = scale == "odds"
     if is_odds and (y.min() < 0 or y.max() > 1):
         raise DataError(
             f'Odds need an outcome from 0 to 1, and this runs from {y.min():g} to {y.max():g}. Use scale="ratio".'
         )
-    if len(codes := np.unique(y.round(9))) <= _FEW_CODES and {1, 2} <= set(codes) and codes[0] == 1:
+    codes = np.unique(y.round(9))
+    if len(codes) <= _FEW_CODES and {1, 2} <= set(codes) and codes[0] == 1:
         warn(
             f"The outcome has only the values {listing(codes)}, so this is a ratio of mean codes. If they stand for "
             "answers such as yes and no, name the event with Outcome.equals(column, value)."
         )
-    if not all(1e-12 * abs(y).max() < mean < (1 - 1e-12 if is_odds else math.inf) for mean in means.values()):
+    lowest = 1e-12 * abs(y).max()
+    highest = 1 - 1e-12 if is_odds else math.inf
+    if not all(lowest < mean < highest for mean in means.values()):
+        found = f"{means[True]:.4g} for the treated and {means[False]:.4g} for the controls"
         needs = "between 0 and 1" if is_odds else "positive"
         is_overshot = y.min() >= 0 and y.max() <= 1 and not all(0 <= mean <= 1 for mean in means.values())
         way_out = 'adjust="logistic"' if is_overshot else 'scale="difference"'
         raise DataError(f'scale="{scale}" needs both means to be {needs}, and they are {found}. Use {way_out}.')
-
-    def link(mean: float) -> float:
-        if mean <= 0 or (is_odds and mean >= 1):
-            return math.copysign(math.inf, mean or -1)
-        return math.log(mean / (1 - mean) if is_odds else mean)
-
-    return link, {arm: (1 if arm else -1) / (mean * (1 - mean * is_odds)) for arm, mean in means.items()}

@@ -11,12 +11,13 @@ import numpy as np
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.variance import means_nearby, residual_variances
 from ednm_dsl.spaces.data.scaling import total_whitened
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 
 def sample_variance(means: Means, slopes: dict[bool, float]) -> float:
     """Of the sum over the arms of slope times mean, given the covariates and the treatment."""
-    sample, variance = means.sample, 0.0
+    sample = means.sample
+    variance = 0.0
     points = None if means.fits else total_whitened(sample.units)
     for arm, slope in slopes.items():
         rows = sample.seen[arm]
@@ -32,7 +33,8 @@ def sample_variance(means: Means, slopes: dict[bool, float]) -> float:
 def population_variance(means: Means, slopes: dict[bool, float]) -> float:
     """The same where the target's units are a random sample."""
     sample = means.sample
-    terms, excess = np.zeros(len(sample.y)), 0.0
+    terms = np.zeros(len(sample.y))
+    excess = 0.0
     points = None if means.fits else total_whitened(sample.units)
     for arm, slope in slopes.items():
         own = sample.own_weights(arm)
@@ -50,7 +52,7 @@ def population_variance(means: Means, slopes: dict[bool, float]) -> float:
     return max(squares - excess, squares / 2)
 
 
-def _by_neighbours(points: Array, y: Array, among: Array, is_asked: Array) -> tuple[Array, Array]:
+def _by_neighbours(points: Floats, y: Floats, among: Indices, is_asked: Mask) -> tuple[Floats, Floats]:
     fit, fit_variance = np.zeros((2, len(y)))
     fit[is_asked], fit_variance[is_asked] = means_nearby(points, y, among, np.flatnonzero(is_asked))
     return fit, fit_variance

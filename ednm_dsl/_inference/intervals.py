@@ -13,7 +13,10 @@ def widening(level: float, freedom: float) -> float:
     """Student's critical value over the normal one."""
     from scipy.special import stdtrit
 
-    return 1.0 if math.isinf(freedom) else float(stdtrit(freedom, (1 + level) / 2)) / _NORMAL.inv_cdf((1 + level) / 2)
+    if math.isinf(freedom):
+        return 1.0
+    quantile = (1 + level) / 2
+    return float(stdtrit(freedom, quantile)) / _NORMAL.inv_cdf(quantile)
 
 
 def half_width(se: float, bias: float, level: float) -> float:
@@ -69,7 +72,9 @@ def breakdown_norm(size: float, se: float, bias_at: Callable[[float], float], le
         return 0.0
     if bias_at(1.0) == 0:
         return math.inf
-    bias, norm = brentq(lambda b: half_width(se, b, level) - size, 0, size + 10 * se, xtol=1e-14 * size), 1.0
+    bias = brentq(lambda b: half_width(se, b, level) - size, 0, size + 10 * se, xtol=1e-14 * size)
+    # The norm that gives this bias is first bracketed between two powers of two.
+    norm = 1.0
     while bias_at(norm) > bias:
         norm /= 2
     while bias_at(2 * norm) <= bias:

@@ -11,7 +11,7 @@ from ednm_dsl._inference.cluster_effects import ClusterEffects
 from ednm_dsl._inference.regression import FEWEST, CrossFitting
 from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.spaces.data.scaling import total_whitened
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +21,9 @@ class Means:
     origin: float
     is_adjusted: bool = False
     #: Each arm's regression at all units, out of fold, for the variance.
-    fits: dict[bool, Array] = field(default_factory=dict)
+    fits: dict[bool, Floats] = field(default_factory=dict)
     #: The fits to whose residuals the weights apply, if there are any.
-    augmenting: dict[bool, Array] = field(default_factory=dict)
+    augmenting: dict[bool, Floats] = field(default_factory=dict)
 
     @staticmethod
     def plain(sample: Sample) -> Means:
@@ -35,7 +35,9 @@ class Means:
         """Each arm's mean, less `origin`."""
         sample = self.sample
         values = {arm: sample.mean(arm, sample.y) for arm in ARMS}
-        for arm in sample.units.weighted if self.augmenting else ():
+        if not self.augmenting:
+            return values
+        for arm in sample.units.weighted:
             fit = self.augmenting[arm]
             values[arm] = sample.mean(arm, sample.y - fit) + float(sample.target @ fit)
         return values
@@ -49,7 +51,15 @@ class Means:
         effects = ClusterEffects.of(sample) or ClusterEffects.of_small_levels(sample)
         if effects is None:
             fits, augmenting = self._cross_fitted(fitting)
-            return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
+        else:
+            fits, augmenting = self._cross_fitted_with_levels(fitting, effects)
+        return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
+
+    def _cross_fitted_with_levels(
+        self, fitting: CrossFitting, effects: ClusterEffects
+    ) -> tuple[dict[bool, Floats], dict[bool, Floats]]:
+        """`fits` and `augmenting`, where each group stays in one fold and gets its level from least squares."""
+        sample = self.sample
         blind, _ = self._cross_fitted(replace(fitting, together=effects.group))
         blind = {arm: effects.levelled(fit) for arm, fit in blind.items()}
         residuals = sample.y - np.where(sample.units.treated, blind[True], blind[False])
@@ -62,9 +72,9 @@ class Means:
         # Moving both fits alike restores the residuals' variance, and leaves each unit's effect as it is.
         excess = residuals * (1 / np.sqrt(effects.shrinkage()) - 1)
         fits = {arm: fit - excess for arm, fit in augmenting.items()}
-        return replace(self, is_adjusted=True, fits=fits, augmenting=augmenting)
+        return fits, augmenting
 
-    def _cross_fitted(self, fitting: CrossFitting) -> tuple[dict[bool, Array], dict[bool, Array]]:
+    def _cross_fitted(self, fitting: CrossFitting) -> tuple[dict[bool, Floats], dict[bool, Floats]]:
         """`fits` and `augmenting`."""
         y, seen = self.sample.y, self.sample.seen
         # A classifier, or a user's regressor with a Poisson loss, counts on the outcome's own range.
@@ -83,9 +93,10 @@ class Means:
         return fits, {arm: found.augmenting for arm, found in weighted.items()}
 
 
-def _with_equal_means(sample: Sample) -> Array:
+def _with_equal_means(sample: Sample) -> Floats:
     """Least squares on the whole arm only adds to the weights, so the variance can count its noise exactly."""
-    weights, X = sample.weights.copy(), total_whitened(sample.units)
+    weights = sample.weights.copy()
+    X = total_whitened(sample.units)
     for arm in sample.units.weighted:
         rows = sample.seen[arm]
         base = sample.base_at(rows)

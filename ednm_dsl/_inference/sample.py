@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: Each arm goes by whether it is the treated one.
 ARMS = (True, False)
@@ -20,19 +20,19 @@ class Sample:
 
     units: Units
     #: NaN where it is unknown, or the unit can have no weight.
-    y: Array
-    weights: Array
-    target: Array
+    y: Floats
+    weights: Floats
+    target: Floats
     #: Codes from 0, or None if every unit stands alone.
-    clusters: Array | None
+    clusters: Indices | None
 
     @cached_property
-    def seen(self) -> dict[bool, Array]:
+    def seen(self) -> dict[bool, Indices]:
         """The units of each arm that have an outcome."""
         return {arm: np.flatnonzero(self.units.arm(arm) & np.isfinite(self.y)) for arm in ARMS}
 
     @cached_property
-    def base(self) -> Array | None:
+    def base(self) -> Floats | None:
         """The base weights, with a mean of 1 among each arm's seen units. None if they are alike in each arm."""
         base = self.units.base
         if base is None or not any(np.ptp(base[rows]) for rows in self.seen.values()):
@@ -42,13 +42,18 @@ class Sample:
             scaled[rows] = base[rows] / base[rows].mean()
         return scaled
 
-    def base_at(self, rows: Array) -> Array:
+    @property
+    def cluster_codes(self) -> Indices:
+        """`clusters`, or else a code of its own for each unit."""
+        return np.arange(len(self.y)) if self.clusters is None else self.clusters
+
+    def base_at(self, rows: Indices) -> Floats:
         return np.ones(len(rows)) if self.base is None else self.base[rows]
 
-    def own_weights(self, arm: bool) -> Array:
+    def own_weights(self, arm: bool) -> Floats:
         """The weights, with 0 outside this arm."""
         return np.asarray(self.weights * self.units.arm(arm))
 
-    def mean(self, arm: bool, values: Array) -> float:
+    def mean(self, arm: bool, values: Floats) -> float:
         rows = self.seen[arm]
         return float(self.weights[rows] @ values[rows])

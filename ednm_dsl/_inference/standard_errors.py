@@ -11,8 +11,8 @@ from ednm_dsl._inference.clustered import clustered_variances
 from ednm_dsl._inference.independent import population_variance, sample_variance
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.sample import ARMS, Sample
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, warn
+from ednm_dsl.spaces.support.kinds import Indices
 
 #: Fewer clusters than the first are refused, and than the second warned of.
 _FEWEST_CLUSTERS, _FEW_CLUSTERS = 5, 20
@@ -38,10 +38,11 @@ def variance_of(means: Means, slopes: dict[bool, float], population: bool) -> Va
     else:
         of_sample, of_population = clustered_variances(means, slopes)
     # Only chance can make the population's variance the smaller.
-    return Variance(of_sample, max(of_population - of_sample, 0.0) if population else 0.0)
+    added = max(of_population - of_sample, 0.0) if population else 0.0
+    return Variance(of_sample, added)
 
 
-def degrees_of_freedom(sample: Sample, clusters: Array | None, variance: Variance) -> float:
+def degrees_of_freedom(sample: Sample, clusters: Indices | None, variance: Variance) -> float:
     """Satterthwaite's, if each cluster's part in the variance is in proportion to its squared weights.
 
     Independent units with even base weights get the normal distribution.
@@ -56,7 +57,7 @@ def degrees_of_freedom(sample: Sample, clusters: Array | None, variance: Varianc
     return max(float(parts.sum() ** 2 / (parts @ parts)) - 1, 1.0)
 
 
-def counted_clusters(sample: Sample, clusters: Array, population: bool) -> int:
+def counted_clusters(sample: Sample, clusters: Indices, population: bool) -> int:
     """How many clusters count. Too few are refused."""
     count = len(np.unique(clusters[sample.weights > 0]))
     treated, controls = (len(np.unique(clusters[sample.own_weights(arm) > 0])) for arm in ARMS)
