@@ -6,11 +6,12 @@ Each fits `y` on `X`, under the weights `base` if there are any, and gives colum
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.silence import silenced
 
 _DEEP = {"max_depth": 3, "learning_rate": 0.1, "max_iter": 600, "min_samples_leaf": 5}
@@ -28,14 +29,14 @@ _MOST_TO_CHOOSE = 5000
 _BLOCK = 20_000
 
 
-def least_squares(X: Array, y: Array, at: Array, base: Array | None) -> Array:
+def least_squares(X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
     from sklearn.linear_model import LinearRegression
 
     spread = _spread(X)
     return np.asarray(LinearRegression().fit(X / spread, y, base).predict(at / spread)[:, None])
 
 
-def logistic(X: Array, y: Array, at: Array, base: Array | None) -> Array:
+def logistic(X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
     """A standard normal prior on each slope, per SD, keeps the fit finite where a covariate separates the events."""
     from sklearn.linear_model import LogisticRegression
 
@@ -47,31 +48,41 @@ def logistic(X: Array, y: Array, at: Array, base: Array | None) -> Array:
     return np.asarray(fit.predict_proba((at - centre) / spread)[:, 1:])
 
 
-def _spread(X: Array) -> Array:
+def _spread(X: Floats) -> Floats:
     spread = X.std(axis=0)
     return np.where(spread > 0, spread, 1)
 
 
-def boosted(X: Array, y: Array, at: Array, base: Array | None, seed: int, kinds: int) -> Array:
+def boosted(X: Floats, y: Floats, at: Floats, base: Floats | None, seed: int, kinds: int) -> Floats:
     """A ridge regression. Unless `kinds` is 0, also broken lines, and that many kinds of boosted trees.
 
     The first trees fit what the broken lines leave, and the others the outcome itself.
     """
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    spread, centre, size = _spread(X), y.mean(), y.std() or 1.0
-    X, y, at = X / spread, (y - centre) / size, at / spread
+    spread = _spread(X)
+    X, at = X / spread, at / spread
+    centre, size = y.mean(), y.std() or 1.0
+    y = (y - centre) / size
+
+    def trees(goal: Floats, options: Mapping[str, float]) -> Floats:
+        model = HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed)
+        return np.asarray(model.fit(X, goal, base).predict(at))
+
     columns = [_ridge(X, y, base).predict(at)]
-    if kinds:
+    if kinds >= 1:
         inside, broken = _broken_lines(X, y, at, base)
-        columns.append(broken)
-        for start, goal, options in [(broken, y - inside, _DEEP), (0, y, _DEEP), (0, y, _SHALLOW)][:kinds]:
-            trees = HistGradientBoostingRegressor(**options, **_STOPPING, random_state=seed).fit(X, goal, base)
-            columns.append(start + trees.predict(at))
+        columns += [broken, broken + trees(y - inside, _DEEP)]
+    if kinds >= 2:
+        columns.append(trees(y, _DEEP))
+    if kinds >= 3:
+        columns.append(trees(y, _SHALLOW))
     return np.asarray(centre + size * np.column_stack(columns))
 
 
-def boosted_from(X: Array, y: Array, at: Array, base: Array | None, inside: Array, start: Array, seed: int) -> Array:
+def boosted_from(
+    X: Floats, y: Floats, at: Floats, base: Floats | None, inside: Floats, start: Floats, seed: int
+) -> Floats:
     """A fit that is `inside` at X and `start` at `at`; then the same with boosted trees for what it leaves."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -82,22 +93,22 @@ def boosted_from(X: Array, y: Array, at: Array, base: Array | None, inside: Arra
     return np.column_stack([start, start + size * trees.predict(np.column_stack([at, start]))])
 
 
-def _ridge(X: Array, y: Array, base: Array | None) -> Any:
+def _ridge(X: Floats, y: Floats, base: Floats | None) -> Any:
     from sklearn.linear_model import Ridge, RidgeCV
 
     step = math.ceil(len(X) / _MOST_TO_CHOOSE)
+    thinned_base = None if base is None else base[::step]
     with silenced():
-        fit = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(
-            X[::step], y[::step], None if base is None else base[::step]
-        )
+        fit = RidgeCV(alphas=np.geomspace(1e-3, 1e4, 15)).fit(X[::step], y[::step], thinned_base)
         return fit if step == 1 else Ridge(fit.alpha_, solver="cholesky").fit(X, y, base)
 
 
-def _broken_lines(X: Array, y: Array, at: Array, base: Array | None) -> tuple[Array, Array]:
+def _broken_lines(X: Floats, y: Floats, at: Floats, base: Floats | None) -> tuple[Floats, Floats]:
     """A sum of linear splines, one a column, at X and at `at`. Trees are flat in a long tail, where these go on."""
     from scipy.special import ndtr, ndtri
 
-    low, high, n = X.min(axis=0), X.max(axis=0), len(X)
+    n = len(X)
+    low, high = X.min(axis=0), X.max(axis=0)
     bendable = max(int(((low < X) & (high > X)).any(axis=0).sum()), 1)
     count = int(min(_KNOTS * n**0.25, _MOST_EACH, min(_MOST_KNOTS, _MOST_ENTRIES / n) / bendable))
     # Evenly spaced normal scores put more knots in the tails than evenly spaced shares would.
@@ -105,10 +116,10 @@ def _broken_lines(X: Array, y: Array, at: Array, base: Array | None) -> tuple[Ar
     knots = np.quantile(X, levels, axis=0, method="lower")
     row, column = np.nonzero((np.diff(knots, axis=0, prepend=low[None, :]) > 0) & (knots < high))
 
-    def design(rows: Array) -> Array:
+    def design(rows: Floats) -> Floats:
         return np.hstack([_SLOPE * rows, abs(rows[:, column] - knots[row, column])])
 
-    def predicted(rows: Array) -> Array:
+    def predicted(rows: Floats) -> Floats:
         return np.concatenate([fit.predict(design(part)) for part in np.array_split(rows, len(rows) // _BLOCK + 1)])
 
     fit = _ridge(design(X), y, base)

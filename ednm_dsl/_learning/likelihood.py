@@ -13,40 +13,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from ednm_dsl.spaces.parts.kernels import Kernel, distance
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import one_blas_thread
 
 #: The range of a part's variance against the noise's, and of a scale against its default, as logarithms.
-_AMPLITUDES, _SCALES = (math.log(1e-4), math.log(1e5)), (math.log(1e-3), math.log(32))
+_AMPLITUDES = (math.log(1e-4), math.log(1e5))
+_SCALES = (math.log(1e-3), math.log(32))
 #: The logarithms of the covariates' scales have a normal prior with this SD about their mean.
 _SPREAD = 2.0
-_STEP, _MOST_STEPS, _FLAT = 1e-5, 40, 1e-4
+#: The step of a finite difference.
+_STEP = 1e-5
+#: L-BFGS stops after this many evaluations, or at this change in the deviance for each unit.
+_MOST_STEPS, _FLAT = 40, 1e-4
 
 #: The rows of one arm, and their outcomes.
-Sample = tuple[Array, Array]
+Sample = tuple[Indices, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
     kernel: Kernel
-    points: Array
+    points: Floats
     #: If set, units of different cells are independent.
-    cells: Array | None = None
+    cells: Indices | None = None
     #: How many scales are fitted: none, one for all the bandwidths, or, `by_column`, one for each column.
     scales: int = 0
     by_column: bool = False
 
-    def matrix(self, rows: Array, scales: Array) -> Array:
+    def matrix(self, rows: Indices, scales: Floats) -> Floats:
         if self.by_column or not self.scales:
             points = self.points[rows] * (np.exp(scales) if self.scales else 1)
             return self._masked(self.kernel._matrix(points, points), rows)
         narrower = self.kernel._with_sigma(lambda sigma: (sigma or 1) * math.exp(-scales[0]))
         return self._masked(narrower._matrix(self.points[rows], self.points[rows]), rows)
 
-    def _masked(self, K: Array, rows: Array) -> Array:
+    def _masked(self, K: Floats, rows: Indices) -> Floats:
         return K if self.cells is None else K * np.equal.outer(self.cells[rows], self.cells[rows])
 
-    def gradient(self, rows: Array, scales: Array, K: Array, M: Array) -> Array:
+    def gradient(self, rows: Indices, scales: Floats, K: Floats, M: Floats) -> Floats:
         if self.by_column and self.kernel == Kernel.linear():  # Each column adds its own outer product.
             points = self.points[rows] * np.exp(scales)
             return np.asarray(2 * np.einsum("ij,ij->j", points, self._masked(M, rows) @ points))
@@ -63,55 +67,56 @@ class Process:
 @dataclass(frozen=True, eq=False)
 class Fit:
     #: For each process: its kernel's multiplier over the noise's variance, and its scales.
-    variances: Array
-    scales: list[Array]
+    variances: Floats
+    scales: list[Floats]
 
 
 def fitted(processes: Sequence[Process], samples: Sequence[Sample]) -> Fit:
     from scipy.optimize import minimize
 
-    count, ends = len(processes), np.cumsum([len(processes), *(process.scales for process in processes)])
+    # The parameters are logarithms: first each process's variance, and then each one's scales.
+    count = len(processes)
+    ends = np.cumsum([count, *(process.scales for process in processes)])
     some = np.concatenate([rows[:100] for rows, _ in samples])
     sizes = np.array([np.diag(process.matrix(some, np.zeros(process.scales))).mean() or 1.0 for process in processes])
 
-    def objective(x: Array) -> tuple[float, Array]:
+    def objective(x: Floats) -> tuple[float, Floats]:
         logs, *scales = np.split(x, ends[:-1])
         parts = [_deviance(processes, np.exp(logs) / sizes, scales, *sample) for sample in samples]
         spread = [(own - own.mean()) / _SPREAD if len(own) else own for own in scales]
         prior = np.concatenate([np.zeros(count), *spread])
-        return float(sum(value for value, _ in parts) + prior @ prior), sum(
-            slope for _, slope in parts
-        ) + 2 * prior / _SPREAD
+        deviance = sum(value for value, _ in parts) + prior @ prior
+        gradient = sum(slope for _, slope in parts) + 2 * prior / _SPREAD
+        return float(deviance), gradient
 
-    bounds, start = (
-        [_AMPLITUDES] * count + [_SCALES] * (ends[-1] - count),
-        np.where(np.arange(ends[-1]) < count, 1.0, 0.0),
-    )
+    bounds = [_AMPLITUDES] * count + [_SCALES] * (ends[-1] - count)
+    start = np.zeros(ends[-1])
+    start[:count] = 1.0
     n = sum(len(rows) for rows, _ in samples)
     with one_blas_thread():
         # With n added, the rule for stopping is a change in the deviance for each unit.
         offset = objective(start)[0] - n
-        found = minimize(
-            lambda x: ((both := objective(x))[0] - offset - 2 * n, both[1]),
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxfun": _MOST_STEPS, "ftol": _FLAT},
-        )
+
+        def shifted(x: Floats) -> tuple[float, Floats]:
+            deviance, gradient = objective(x)
+            return deviance - offset - 2 * n, gradient
+
+        options = {"maxfun": _MOST_STEPS, "ftol": _FLAT}
+        found = minimize(shifted, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     logs, *scales = np.split(found.x, ends[:-1])
     return Fit(np.exp(logs) / sizes, [np.exp(own) for own in scales])
 
 
 def _deviance(
-    processes: Sequence[Process], variances: Array, scales: list[Array], rows: Array, y: Array
-) -> tuple[float, Array]:
+    processes: Sequence[Process], variances: Floats, scales: list[Floats], rows: Indices, y: Floats
+) -> tuple[float, Floats]:
     from scipy.linalg.lapack import dpotrf, dpotri
 
     with np.errstate(over="ignore", invalid="ignore"):
         matrices = [process.matrix(rows, own) for process, own in zip(processes, scales, strict=True)]
         factor, failed = dpotrf(np.eye(len(y)) + sum(a * K for a, K in zip(variances, matrices, strict=True)), lower=1)
-    if failed or not np.isfinite(determinant := 2 * np.log(np.diag(factor)).sum()):
+    log_determinant = math.nan if failed else 2 * np.log(np.diag(factor)).sum()
+    if not np.isfinite(log_determinant):
         return 1e12, np.zeros(len(processes) + sum(map(len, scales)))
     inverse = dpotri(factor, lower=1)[0]
     inverse += np.tril(inverse, -1).T
@@ -119,7 +124,9 @@ def _deviance(
     residual = y - ones @ y / ones.sum()
     alpha = inverse @ residual
     M = inverse - np.outer(alpha, alpha * (len(y) / (residual @ alpha)))
-    parts = list(zip(processes, scales, matrices, variances, strict=True))
-    slopes = [a * process.gradient(rows, own, K, M) for process, own, K, a in parts]
-    by_variance = [a * np.vdot(M, K) for _, _, K, a in parts]
-    return float(len(y) * np.log(residual @ alpha) + determinant), np.concatenate([by_variance, *slopes])
+    by_variance, by_scales = [], []
+    for process, own, K, variance in zip(processes, scales, matrices, variances, strict=True):
+        by_variance.append(variance * np.vdot(M, K))
+        by_scales.append(variance * process.gradient(rows, own, K, M))
+    deviance = len(y) * np.log(residual @ alpha) + log_determinant
+    return float(deviance), np.concatenate([by_variance, *by_scales])

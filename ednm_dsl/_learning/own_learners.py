@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import EdnmError, ModelError
+from ednm_dsl.spaces.support.kinds import Floats
 
 _WAY_OUT = 'Check its settings, or use adjust="boosting".'
 
@@ -39,8 +39,11 @@ def _predictors(estimator: Any) -> list[Any]:
 
     if isinstance(estimator, Pipeline):
         return _predictors(estimator[-1])
-    is_search = hasattr(estimator, "estimator") and hasattr(estimator, "refit")
-    return _predictors(estimator.estimator) if is_search else [estimator]
+    return _predictors(estimator.estimator) if _is_search(estimator) else [estimator]
+
+
+def _is_search(estimator: Any) -> bool:
+    return hasattr(estimator, "estimator") and hasattr(estimator, "refit")
 
 
 def _no_probabilities(name: str) -> ModelError:
@@ -55,7 +58,7 @@ class OwnLearner:
     names: tuple[str, ...]
     seed: int
 
-    def __call__(self, X: Array, y: Array, at: Array, base: Array | None) -> Array:
+    def __call__(self, X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
         name = type(self.estimator).__name__
         try:
             found = self._predicted(X, y, at, base).reshape(len(at), 1)
@@ -70,11 +73,12 @@ class OwnLearner:
             raise ModelError(f"The regressor {name} predicted NaN or infinity. {_WAY_OUT}")
         return found
 
-    def _predicted(self, X: Array, y: Array, at: Array, base: Array | None) -> Array:
+    def _predicted(self, X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
         import pandas as pd
         from sklearn.base import clone
 
-        model, new = clone(self.estimator, safe=False), pd.DataFrame(at, columns=self.names)
+        model = clone(self.estimator, safe=False)
+        new = pd.DataFrame(at, columns=self.names)
         if is_classifier(model):
             if np.ptp(y) == 0:  # A rare event can be absent from a fold, and classifiers refuse a single class.
                 return np.full(len(at), y[0])
@@ -96,17 +100,21 @@ def _set_seeds(value: Any, seed: int) -> None:
         value = list(value.values())
     elif hasattr(value, "get_params") and not isinstance(value, type):
         value = list(value.get_params(deep=False).values())
-    for part in value if isinstance(value, list | tuple) else ():
-        _set_seeds(part, seed)
+    if isinstance(value, list | tuple):
+        for part in value:
+            _set_seeds(part, seed)
 
 
-def _as_sample_weight(model: Any, base: Array | None) -> dict[str, Array]:
+def _as_sample_weight(model: Any, base: Floats | None) -> dict[str, Floats]:
     """The argument of `fit` that carries the base weights to the predictor, if that takes any."""
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import has_fit_parameter
 
     if isinstance(model, Pipeline):
-        return {f"{model.steps[-1][0]}__{key}": value for key, value in _as_sample_weight(model[-1], base).items()}
-    if hasattr(model, "estimator") and hasattr(model, "refit"):
+        last_step = model.steps[-1][0]
+        return {f"{last_step}__{key}": value for key, value in _as_sample_weight(model[-1], base).items()}
+    if _is_search(model):
         return _as_sample_weight(model.estimator, base)
-    return {"sample_weight": base} if base is not None and has_fit_parameter(model, "sample_weight") else {}
+    if base is not None and has_fit_parameter(model, "sample_weight"):
+        return {"sample_weight": base}
+    return {}

@@ -17,8 +17,8 @@ from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.rkhs import Rkhs, default_sigma
 from ednm_dsl.spaces.space import Space, ball_of
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.kinds import Indices
 
 #: No covariate is ignored. Each keeps a scale at which the weights would remove all but about one part in this many
 #: of its imbalance, since a weak predictor can still confound.
@@ -60,20 +60,29 @@ class _Parts:
     #: Which of them stand for a summand. The others are the constants of strata.
     summands: list[int] = field(default_factory=list)
 
-    def added(self, space: Space, units: Units, cells: Array | None) -> _Rebuild:
+    def added(self, space: Space, units: Units, cells: Indices | None) -> _Rebuild:
         if isinstance(space, Multiple):
             return self.added(space.space, units, cells)
         if isinstance(space, Sum):
             first, second = self.added(space.first, units, cells), self.added(space.second, units, cells)
             return lambda fit, lam: first(fit, lam) + second(fit, lam)
-        if isinstance(space, On | Within):
-            if isinstance(space, Within):
-                cells = _crossed(cells, strata_of(space.columns, units).codes)
-                self.processes.append(Process(Kernel.linear(), np.ones((len(units), 1)), cells))
-            inner = self.added(space.space, units.on(space.columns) if isinstance(space, On) else units, cells)
-            return lambda fit, lam: replace(space, space=inner(fit, lam))
-        self.summands.append(k := len(self.processes))
-        process, leaf = self._kernel(space, units, cells, k) if isinstance(space, Rkhs) else _fixed(space, units, cells)
+        if isinstance(space, On):
+            inner = self.added(space.space, units.on(space.columns), cells)
+        elif isinstance(space, Within):
+            cells = _crossed(cells, strata_of(space.columns, units).codes)
+            self.processes.append(Process(Kernel.linear(), np.ones((len(units), 1)), cells))
+            inner = self.added(space.space, units, cells)
+        else:
+            return self._summand(space, units, cells)
+        return lambda fit, lam: replace(space, space=inner(fit, lam))
+
+    def _summand(self, space: Space, units: Units, cells: Indices | None) -> _Rebuild:
+        k = len(self.processes)
+        if isinstance(space, Rkhs):
+            process, leaf = self._kernel(space, units, cells, k)
+        else:
+            process, leaf = _fixed(space, units, cells)
+        self.summands.append(k)
         self.processes.append(process)
 
         def rebuild(fit: Fit, lam: float) -> Space:
@@ -82,31 +91,33 @@ class _Parts:
 
         return rebuild
 
-    def _kernel(self, space: Rkhs, units: Units, cells: Array | None, k: int) -> tuple[Process, _Rebuild]:
+    def _kernel(self, space: Rkhs, units: Units, cells: Indices | None, k: int) -> tuple[Process, _Rebuild]:
         if self.relevance:  # Whitening would mix the covariates.
             space = replace(space, scale="zscore", relevance=None)
         points = space._gram(units).points
-        default, given = default_sigma(space._points(units), units.reference), space.reproducing._sigmas()
+        default = default_sigma(space._points(units), units.reference)
+        given = space.reproducing._sigmas()
         least = min((sigma or default for sigma in given), default=default)
         kernel = space.reproducing._with_sigma(lambda sigma: rounded((sigma or default) * default / least))
 
         def rebuild(fit: Fit, _: float) -> Space:
             if not self.relevance:
-                return replace(
-                    space, reproducing=kernel._with_sigma(lambda sigma: rounded((sigma or 1) / fit.scales[k][0]))
-                )
+                narrower = kernel._with_sigma(lambda sigma: rounded((sigma or 1) / fit.scales[k][0]))
+                return replace(space, reproducing=narrower)
             floor = (default if given else 1) * math.sqrt(BALANCING / (fit.variances[k] * self.pool))
             scales = (rounded(max(scale, min(floor, 1.0)), 2) for scale in fit.scales[k])
             return replace(space, reproducing=kernel, relevance=tuple(zip(units.names, scales, strict=True)))
 
-        scales = points.shape[1] if self.relevance else int(bool(given))
-        return Process(kernel, points, cells, scales, self.relevance), rebuild
+        if self.relevance:
+            return Process(kernel, points, cells, scales=points.shape[1], by_column=True), rebuild
+        return Process(kernel, points, cells, scales=1 if given else 0), rebuild
 
 
-def _fixed(space: Space, units: Units, cells: Array | None) -> tuple[Process, _Rebuild]:
+def _fixed(space: Space, units: Units, cells: Indices | None) -> tuple[Process, _Rebuild]:
     """Features with independent normal coefficients."""
     ball = ball_of(space)
-    ball = ball.ball if isinstance(ball, WithConstants) else ball
+    if isinstance(ball, WithConstants):
+        ball = ball.ball
     if not (isinstance(ball, Image) and isinstance(ball.matrix, Source)):
         raise ModelError(
             f"tune needs kernels, features or cells, alone, added or within strata, not {space!r}. "
@@ -114,10 +125,11 @@ def _fixed(space: Space, units: Units, cells: Array | None) -> tuple[Process, _R
         )
     features = ball.matrix.bind(units)
     if isinstance(features, Partition):
-        cells, features = _crossed(cells, features.codes), np.ones((len(units), 1))
+        cells = _crossed(cells, features.codes)
+        features = np.ones((len(units), 1))
     dense = features if isinstance(features, np.ndarray) else features.toarray()
     return Process(Kernel.linear(), dense, cells), lambda fit, lam: space
 
 
-def _crossed(cells: Array | None, codes: Array) -> Array:
+def _crossed(cells: Indices | None, codes: Indices) -> Indices:
     return codes if cells is None else Partition.crossing([cells, codes]).codes
