@@ -9,8 +9,9 @@ from ednm_dsl.spaces.data.distances import refuse_asymmetric
 from ednm_dsl.spaces.data.scaling import centred, project, whitened
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.support.arrays import Array, FrozenArray, finite_floats
+from ednm_dsl.spaces.support.arrays import FrozenArray, finite_floats
 from ednm_dsl.spaces.support.errors import ModelError, listing
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.printing import call
 
 
@@ -29,7 +30,7 @@ class Linear(Space):
         features = Source("(XV^½)", "(XV^{1/2})", meaning, self._features)
         return WithConstants(Image(features, 2, "the distance M_V between the groups' means (Theorem 5)"))
 
-    def _features(self, units: Units) -> Array:
+    def _features(self, units: Units) -> Floats:
         if self.V is None:
             return whitened(units)
         if len(self.V.values) != len(units.names):
@@ -52,13 +53,15 @@ def checked_matrix(V: object) -> FrozenArray:
     return FrozenArray(matrix)
 
 
-def _root(V: Array) -> Array:
+def _root(V: Floats) -> Floats:
     """R with RRᵀ = V. Scaling to a unit diagonal first keeps columns in small units from vanishing."""
-    scale = np.sqrt(np.where(np.diag(V) != 0, abs(np.diag(V)), 1.0))
+    diagonal = np.diag(V)
+    scale = np.sqrt(np.where(diagonal != 0, abs(diagonal), 1.0))
     spectrum, axes = np.linalg.eigh((V + V.T) / 2 / np.outer(scale, scale))
     if spectrum[0] < -1e-9 * max(spectrum[-1], 1):
         raise ModelError(
             f"V is not positive semidefinite: its least eigenvalue is {np.linalg.eigvalsh(V)[0]:.3g}. "
             "Use an inverse covariance, or a diagonal of weights that are 0 or more."
         )
-    return np.asarray(scale[:, None] * axes * np.sqrt(np.where(spectrum > 1e-14 * spectrum[-1], spectrum, 0)))
+    without_noise = np.where(spectrum > 1e-14 * spectrum[-1], spectrum, 0)
+    return np.asarray(scale[:, None] * axes * np.sqrt(without_noise))

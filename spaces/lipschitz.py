@@ -24,12 +24,14 @@ class Lipschitz(Space):
     neighbours: int = 1
 
     def unit_ball(self) -> Ball:
-        meaning, rule = f"the distances between units under {self.metric!r}", self.caliper
+        rule = self.caliper
+        meaning = f"the distances between units under {self.metric!r}"
         if isinstance(rule, Caliper):
             meaning += f", infinite for pairs that break {rule!r}"
         elif rule is not None:
             meaning += f", infinite beyond the caliper {show(rule)}"
-        distances = Source("D", "D", meaning, self._distances, rule._needs if isinstance(rule, Caliper) else Needs())
+        needs = rule._needs if isinstance(rule, Caliper) else Needs()
+        distances = Source("D", "D", meaning, self._distances, needs)
         is_restricted = rule is not None or self.metric._forbids or self.neighbours > 1
         return Preimage(Differences(distances, self.metric._is_proven, is_restricted, self.neighbours), math.inf)
 

@@ -12,9 +12,11 @@ from ednm_dsl.spaces.data.scaling import standardized, whitened, z_scored
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 from ednm_dsl.spaces.support.printing import show
+
+_SCALED = {"whiten": "whitened", "standardize": "standardised", "zscore": "z-scored", None: "unscaled"}
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,15 @@ class Rkhs(Space):
             )
 
     def unit_ball(self) -> Ball:
-        covariates = {"whiten": "whitened", "standardize": "standardised", "zscore": "z-scored", None: "unscaled"}[
-            self.scale
-        ]
-        meaning = (
-            f"the Gram matrix of {self.reproducing!r} on the {covariates} covariates"
-            + ", each times its relevance" * bool(self.relevance)
-        )
+        meaning = f"the Gram matrix of {self.reproducing!r} on the {_SCALED[self.scale]} covariates"
+        if self.relevance:
+            meaning += ", each times its relevance"
         return Image(Root(Source("K", "K", meaning, self._gram)), 2)
 
-    def _points(self, units: Units) -> Array:
+    def _points(self, units: Units) -> Floats:
         if self.scale is None:
             return units.X
-        scalings: dict[str, Callable[[Units], Array]] = {
+        scalings: dict[str, Callable[[Units], Floats]] = {
             "whiten": whitened,
             "standardize": standardized,
             "zscore": z_scored,
@@ -67,14 +65,20 @@ class Rkhs(Space):
         return gram
 
     def __repr__(self) -> str:
-        scale = "" if self.scale == "whiten" else f", scale={self.scale!r}"
-        scale += f", relevance={show(dict(self.relevance))}" if self.relevance else ""
-        return f"Space.kernel({self.reproducing!r}{scale})"
+        arguments = [repr(self.reproducing)]
+        if self.scale != "whiten":
+            arguments.append(f"scale={self.scale!r}")
+        if self.relevance:
+            arguments.append(f"relevance={show(dict(self.relevance))}")
+        return f"Space.kernel({', '.join(arguments)})"
 
 
-def default_sigma(points: Array, reference: Array) -> float:
+def default_sigma(points: Floats, reference: Mask) -> float:
     """σ² is twice the reference units' total variance, or that of all units if those are all alike."""
     for sample in (points[reference], points):
-        if len(sample) > 1 and (variance := (sample - sample[0]).var(axis=0, ddof=1).sum()) > 0:
+        if len(sample) < 2:
+            continue
+        variance = (sample - sample[0]).var(axis=0, ddof=1).sum()
+        if variance > 0:
             return math.sqrt(2 * variance)
     return 1.0

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ednm_dsl.spaces.data.units import Units, call_users
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError, is_failure
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.silence import silenced
 
 if TYPE_CHECKING:
@@ -23,20 +23,19 @@ class ConicSet:
     """{x[columns] : b − Ax ∈ K}, where K is a product of cones in Clarabel's order and layout."""
 
     A: Any
-    b: Array
+    b: Floats
     cones: Any
-    columns: Array
+    columns: Indices
     #: The user's own constraints on a variable for all units, kept for checks.
     constraints: Any = None
 
-    def take(self, rows: Array) -> ConicSet:
+    def take(self, rows: Indices) -> ConicSet:
         """The projection onto these units."""
         return replace(self, columns=self.columns[rows])
 
     @property
     def cone_kinds(self) -> set[str]:
-        used = {"soc": self.cones.soc, "psd": self.cones.psd, "exp": self.cones.exp}
-        used["power"] = self.cones.p3d
+        used = {"soc": self.cones.soc, "psd": self.cones.psd, "exp": self.cones.exp, "power": self.cones.p3d}
         return {kind for kind, present in used.items() if present}
 
 

@@ -11,8 +11,9 @@ import sympy
 
 from ednm_dsl.spaces.data.ordering import content_keys
 from ednm_dsl.spaces.data.units import Units, call_users, suggestion
-from ednm_dsl.spaces.support.arrays import Array, finite_floats
+from ednm_dsl.spaces.support.arrays import finite_floats
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +21,9 @@ class Operator:
     """A sparse matrix over the whole study, and the column of each unit in view."""
 
     matrix: Any
-    columns: Array
+    columns: Indices
 
-    def take(self, rows: Array) -> Operator:
+    def take(self, rows: Indices) -> Operator:
         return replace(self, columns=self.columns[rows])
 
 
@@ -52,8 +53,9 @@ def bind_features(phi: Callable[..., Any] | Sequence[Any], units: Units) -> Any:
     return matrix[units.position] if isinstance(matrix, np.ndarray) else matrix.tocsr()[units.position]
 
 
-def _evaluate(expression: Any, units: Units) -> Array:
-    symbols, frame = sorted(expression.free_symbols, key=str), units.frame()
+def _evaluate(expression: Any, units: Units) -> Floats:
+    symbols = sorted(expression.free_symbols, key=str)
+    frame = units.frame()
     for name in map(str, symbols):
         if name not in units.names:
             raise ModelError(f"The feature {expression} uses {name!r}. {suggestion(name, units.names)}")
@@ -75,11 +77,14 @@ def bind_operator(A: Callable[..., Any], units: Units) -> Operator:
         )
     if not matrix.shape[0]:
         matrix = np.zeros((1, len(units)))
-    matrix, everyone = sparse.csc_array(matrix)[:, units.position].tocsr(), np.arange(len(units))
+    matrix = sparse.csc_array(matrix)[:, units.position].tocsr()
     # A row and its negative state the same norm, so each is made to start with a positive entry.
     matrix.eliminate_zeros()
     matrix.sort_indices()
     lengths = np.diff(matrix.indptr)
-    matrix.data *= np.repeat(np.sign(matrix.data[matrix.indptr[:-1][lengths > 0]]), lengths[lengths > 0])
+    has_entries = lengths > 0
+    first_entries = matrix.data[matrix.indptr[:-1][has_entries]]
+    matrix.data *= np.repeat(np.sign(first_entries), lengths[has_entries])
+    everyone = np.arange(len(units))
     keys, _ = content_keys(matrix, everyone, np.zeros((matrix.shape[0], 1)))
     return Operator(matrix[np.argsort(keys, kind="stable")].tocsc(), everyone)

@@ -14,6 +14,7 @@ from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.data.units import call_users
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: Distances that differ by less than this share are equal but for rounding.
 TIE = 1e-10
@@ -27,11 +28,11 @@ class PairRule(ABC):
     text: str
 
     @abstractmethod
-    def allows(self, one: Array, other: Array) -> Array:
+    def allows(self, one: Indices, other: Indices) -> Mask:
         """For the units `one[k]` and `other[k]`."""
 
     @abstractmethod
-    def take(self, rows: Array) -> PairRule: ...
+    def take(self, rows: Indices) -> PairRule: ...
 
     @property
     def identity(self) -> Array | None:
@@ -43,7 +44,7 @@ class PairRule(ABC):
 class Window(PairRule):
     """The two values differ by at most `width`."""
 
-    values: Array
+    values: Floats
     width: float
     #: Set if the values are the codes of strata.
     strata: Partition | None = None
@@ -52,10 +53,10 @@ class Window(PairRule):
     def limit(self) -> float:
         return self.width * (1 + TIE)
 
-    def allows(self, one: Array, other: Array) -> Array:
+    def allows(self, one: Indices, other: Indices) -> Mask:
         return np.asarray(abs(self.values[one] - self.values[other]) <= self.limit)
 
-    def take(self, rows: Array) -> PairRule:
+    def take(self, rows: Indices) -> PairRule:
         return replace(self, values=self.values[rows], strata=self.strata and self.strata.take(rows))
 
     @property
@@ -67,14 +68,14 @@ class Window(PairRule):
 class Unequal(PairRule):
     """Like `Asked`, it speaks of a treated unit and a control. Two of one arm pass, or none could stand for itself."""
 
-    codes: Array
+    codes: Indices
     #: 1 for the treated, 0 for the controls, and ½ for another population, which takes whichever part is free.
-    side: Array
+    side: Floats
 
-    def allows(self, one: Array, other: Array) -> Array:
+    def allows(self, one: Indices, other: Indices) -> Mask:
         return np.asarray((self.codes[one] != self.codes[other]) | (self.side[one] == self.side[other]))
 
-    def take(self, rows: Array) -> PairRule:
+    def take(self, rows: Indices) -> PairRule:
         return replace(self, codes=self.codes[rows], side=self.side[rows])
 
     @property
@@ -88,10 +89,10 @@ class Reach(PairRule):
 
     distances: Any
 
-    def allows(self, one: Array, other: Array) -> Array:
+    def allows(self, one: Indices, other: Indices) -> Mask:
         return np.asarray(np.isfinite(self.distances.paired(one, other)))
 
-    def take(self, rows: Array) -> PairRule:
+    def take(self, rows: Indices) -> PairRule:
         return replace(self, distances=self.distances.take(rows))
 
     @property
@@ -107,23 +108,30 @@ class Asked(PairRule):
     function: Callable[..., Any]
     table: pd.DataFrame
     #: Each unit's row in the table.
-    row: Array
-    side: Array
+    row: Indices
+    side: Floats
 
-    def allows(self, one: Array, other: Array) -> Array:
-        flags, across = np.ones(len(one), dtype=bool), np.flatnonzero(self.side[one] != self.side[other])
-        for part in np.array_split(across, len(across) * self.table.shape[1] // _MOST_CELLS + 1) if len(across) else ():
+    def allows(self, one: Indices, other: Indices) -> Mask:
+        flags = np.ones(len(one), dtype=bool)
+        across = np.flatnonzero(self.side[one] != self.side[other])
+        if not len(across):
+            return flags
+        batches = len(across) * self.table.shape[1] // _MOST_CELLS + 1
+        for part in np.array_split(across, batches):
             is_first = self.side[one[part]] > self.side[other[part]]
-            ends = np.where(is_first, one[part], other[part]), np.where(is_first, other[part], one[part])
-            frames = (self.table.take(self.row[end]).reset_index(drop=True) for end in ends)
-            flags[part] = _flags(call_users(self.function, "The caliper's rule", *frames), len(part))
+            treated = self._frame(np.where(is_first, one[part], other[part]))
+            controls = self._frame(np.where(is_first, other[part], one[part]))
+            flags[part] = _flags(call_users(self.function, "The caliper's rule", treated, controls), len(part))
         return flags
 
-    def take(self, rows: Array) -> PairRule:
+    def _frame(self, units: Indices) -> pd.DataFrame:
+        return self.table.take(self.row[units]).reset_index(drop=True)
+
+    def take(self, rows: Indices) -> PairRule:
         return replace(self, row=self.row[rows], side=self.side[rows])
 
 
-def _flags(result: Any, count: int) -> Array:
+def _flags(result: Any, count: int) -> Mask:
     if np.shape(result) != (count,):
         raise ModelError(
             f"The caliper's rule returned the shape {np.shape(result)}. It needs {count} flags, one a pair."

@@ -10,31 +10,34 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    codes: Array
+    codes: Indices
     #: For each column that defines the cells: its name, and each unit's value.
     keys: tuple[tuple[str, Array], ...] = ()
 
     @staticmethod
     def crossing(columns: Iterable[Array], keys: tuple[tuple[str, Array], ...] = ()) -> Partition:
         """One cell for each combination of values that occurs."""
-        codes, count = np.zeros(1, dtype=np.int64), 1
+        codes = np.zeros(1, dtype=np.int64)
+        count = 1
         for column in columns:
             values, levels = pd.factorize(column, use_na_sentinel=False)
             if count * len(levels) >= 1 << 62:  # Renumber before the mixed radix can overflow.
                 codes, used = pd.factorize(codes)
                 count = len(used)
-            codes, count = codes * len(levels) + values, count * len(levels)
+            codes = codes * len(levels) + values
+            count *= len(levels)
         return Partition(pd.factorize(codes)[0], keys)
 
     @property
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
-    def take(self, rows: Array) -> Partition:
+    def take(self, rows: Indices) -> Partition:
         keys = tuple((name, values[rows]) for name, values in self.keys)
         return replace(self, codes=pd.factorize(self.codes[rows])[0], keys=keys)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: How many thresholds a column has by default, where it is crossed with another.
 PAIR_KNOTS = 31
@@ -17,11 +17,11 @@ PAIR_KNOTS = 31
 class Cuts:
     """A column's thresholds. A unit's bin is how many of them lie below its value."""
 
-    thresholds: Array
-    bins: Array
+    thresholds: Floats
+    bins: Indices
 
     @staticmethod
-    def of(x: Array, in_study: Array, knots: int | None) -> Cuts:
+    def of(x: Floats, in_study: Mask, knots: int | None) -> Cuts:
         """At every value, or at the study's quantiles if it has over `knots` + 1 values."""
         values = np.unique(x)
         if knots is not None and len(values) > knots + 1:
@@ -31,21 +31,22 @@ class Cuts:
             thresholds = values[:-1]
         return Cuts(thresholds, np.searchsorted(thresholds, x).astype(np.int32))
 
-    def side(self, cut: int, is_above: bool) -> Array:
+    def side(self, cut: int, is_above: bool) -> Mask:
         """Which units are on this side of a threshold."""
         return np.asarray(self.bins > cut if is_above else self.bins <= cut)
 
-    def sums(self, mass: Array) -> Array:
+    def sums(self, mass: Floats) -> Floats:
         """The mass at or below each threshold, and in a second row the mass above it."""
         below = np.cumsum(np.bincount(self.bins, mass, len(self.thresholds) + 1))
         return np.stack([below[:-1], below[-1] - below[:-1]])
 
-    def corner_sums(self, other: Cuts, mass: Array) -> Array:
+    def corner_sums(self, other: Cuts, mass: Floats) -> Floats:
         """The mass in each corner, by: this column's side, the other's side, this threshold, the other's threshold."""
         shape = len(self.thresholds) + 1, len(other.thresholds) + 1
         cells = np.bincount(self.bins * shape[1] + other.bins, mass, math.prod(shape)).reshape(shape)
         below = cells.cumsum(axis=0).cumsum(axis=1)
-        both, first, second = below[:-1, :-1], below[:-1, -1:], below[-1:, :-1]
+        both = below[:-1, :-1]
+        first, second = below[:-1, -1:], below[-1:, :-1]
         return np.array([[both, first - both], [second - both, below[-1, -1] - first - second + both]])
 
 
@@ -53,6 +54,7 @@ def shortest_between(low: float, high: float) -> float:
     """A number with few digits that is at least `low` and below `high`."""
     for digits in range(1, 17):
         for guess in (low, low + (high - low) / 2):
-            if low <= (short := float(f"{guess:.{digits}g}")) < high:
+            short = float(f"{guess:.{digits}g}")
+            if low <= short < high:
                 return short
     return float(low)

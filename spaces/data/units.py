@@ -12,6 +12,7 @@ import pandas as pd
 
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import EdnmError, ModelError, listing
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,12 @@ class Needs:
     table: bool = False
 
     def __or__(self, other: Needs) -> Needs:
-        joined = {name: getattr(self, name) + getattr(other, name) for name in ("strata", "compared", "balanced")}
-        return Needs(**joined, table=self.table or other.table)
+        return Needs(
+            strata=self.strata + other.strata,
+            compared=self.compared + other.compared,
+            balanced=self.balanced + other.balanced,
+            table=self.table or other.table,
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -37,25 +42,25 @@ class Needs:
 class Units:
     """Rows stand in an order set by their content, so that no result depends on the input's order."""
 
-    X: Array
-    treated: Array
+    X: Floats
+    treated: Mask
     #: Each unit's place among the rows in use, in the input's order.
-    position: Array
+    position: Indices
     #: The name of each encoded column, and the covariate that it came from.
     names: tuple[str, ...]
     sources: tuple[str, ...]
     #: The whole input's index, and each unit's row in it. Rows left out for missing values count too.
     index: pd.Index
-    row: Array
+    row: Indices
     #: Each unit's value in the columns that the model matches exactly on.
     exact: Mapping[str, Array] = field(default_factory=dict)
     #: The same for rules on pairs: floats, or whole codes for labels. And the frame itself, if a rule reads that.
     compared: Mapping[str, Array] = field(default_factory=dict)
     table: pd.DataFrame | None = None
     #: Each unit's sampling weight, if there are any.
-    sampling: Array | None = None
+    sampling: Floats | None = None
     #: Each unit's base weight, if there are any: how many people it stands for when its arm is weighted.
-    base: Array | None = None
+    base: Floats | None = None
     #: The labels of a target population from outside the study. Its rows come last, and are in neither arm.
     outside: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
     #: The arms that are weighted, True standing for the treated. They set the default scale.
@@ -75,34 +80,34 @@ class Units:
         return int(self.in_study.sum()) - self.n1
 
     @property
-    def in_study(self) -> Array:
+    def in_study(self) -> Mask:
         return np.asarray(self.row < len(self.index))
 
-    def arm(self, treated: bool) -> Array:
+    def arm(self, treated: bool) -> Mask:
         return self.treated if treated else ~self.treated & self.in_study
 
-    def pool(self, treated: bool) -> Array:
+    def pool(self, treated: bool) -> Mask:
         """The units of an arm that can have weight."""
         return self.arm(treated) if self.base is None else self.arm(treated) & (self.base > 0)
 
     @property
-    def reference(self) -> Array:
+    def reference(self) -> Mask:
         """The units that set the default scale."""
         return self.arm(self.weighted[0]) if len(self.weighted) == 1 else self.in_study
 
-    def before(self, treated: bool) -> Array:
+    def before(self, treated: bool) -> Floats:
         """An arm's weights before matching."""
         weights = self.arm(treated) * (1.0 if self.sampling is None else self.sampling)
         return np.asarray(weights / weights.sum())
 
-    def known_in(self, name: str) -> Array:
+    def known_in(self, name: str) -> Mask:
         """The units whose value in this encoded column is their own, and was not filled in."""
         mark = self.gap_marks.get(self.sources[self.names.index(name)])
         if mark == name or mark not in self.names:
             return np.ones(len(self), dtype=bool)
         return np.asarray(self.X[:, self.names.index(mark)] == 0)
 
-    def reordered(self, order: Array) -> Units:
+    def reordered(self, order: Indices) -> Units:
         arrays = {name: getattr(self, name) for name in ("X", "treated", "position", "row", "sampling", "base")}
         return replace(self, **{name: values[order] for name, values in arrays.items() if values is not None})
 
@@ -119,7 +124,8 @@ class Units:
 
     def on(self, wanted: Iterable[str]) -> Units:
         kept = self.columns(wanted)
-        names, sources = (tuple(labels[k] for k in kept) for labels in (self.names, self.sources))
+        names = tuple(self.names[k] for k in kept)
+        sources = tuple(self.sources[k] for k in kept)
         return replace(self, X=self.X[:, kept], names=names, sources=sources)
 
     def to_input_order(self, values: Array) -> Array:
@@ -127,7 +133,7 @@ class Units:
         reordered[self.position] = values
         return reordered
 
-    def labels(self, units: Array) -> pd.Index:
+    def labels(self, units: Indices) -> pd.Index:
         return self.all_labels[np.sort(self.row[units])]
 
     @property
