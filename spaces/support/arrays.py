@@ -48,7 +48,8 @@ def members(codes: Array) -> list[Array]:
 
 def ranks(codes: Array) -> Array:
     """For each entry, how many before it hold the same code."""
-    count, rank = np.bincount(codes), np.zeros(len(codes), dtype=np.int64)
+    count = np.bincount(codes)
+    rank = np.zeros(len(codes), dtype=np.int64)
     if count.max() > 1:
         rank[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(np.cumsum(count) - count, count)
     return rank
@@ -60,7 +61,8 @@ def finite_floats(value: object, what: str, or_infinite: bool = False) -> Array:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as cause:
         raise ModelError(f"{what} must be an array of numbers: {cause}") from cause
-    if (wrong := np.isnan(array) if or_infinite else ~np.isfinite(array)).any():
+    wrong = np.isnan(array) if or_infinite else ~np.isfinite(array)
+    if wrong.any():
         where = tuple(np.argwhere(np.atleast_1d(wrong))[0].tolist())
         if or_infinite:
             raise ModelError(

@@ -7,23 +7,34 @@ from itertools import islice
 
 
 class EdnmError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """The base of `DataError`, `ModelError`, `InfeasibleError` and `SolverError`.
+
+    An argument of the wrong type raises typeguard's `TypeCheckError` instead.
+    """
 
 
 class DataError(EdnmError):
-    """The data cannot be used as given."""
+    """The data cannot be used as given, as when a column is absent or has missing values."""
 
 
 class ModelError(EdnmError):
-    """The model is malformed, or does not fit this data."""
+    """The model or an option is malformed, or does not fit the data."""
 
 
 class InfeasibleError(EdnmError):
-    """No allowed weights have a finite worst-case error."""
+    """No allowed weights have a finite worst-case bias.
+
+    Usually some treated unit has no admissible control, or a balance constraint cannot be met. The message names the
+    units and the rule that binds. See `unmatched` in `Model.compile` for the remedies.
+    """
 
 
 class SolverError(EdnmError):
-    """No valid weights were found, although some may exist."""
+    """No valid weights were found, although some may exist.
+
+    The solver failed, could not take this kind of program, reached a limit first, or gave weights that failed the
+    check.
+    """
 
 
 class LimitError(SolverError):
@@ -31,14 +42,16 @@ class LimitError(SolverError):
 
 
 class EdnmWarning(UserWarning):
-    """The result stands, but should not be published without a look at this."""
+    """The category of the package's warnings: the result stands, but look at this before you publish it."""
 
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the cause was found."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("ednm_dsl"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, EdnmWarning, stacklevel=level)
 
 
