@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import sympy
 
@@ -14,10 +14,14 @@ from ednm_dsl.spaces.data.matrices import bind_features, bind_operator
 from ednm_dsl.spaces.data.ordering import in_content_order
 from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.parts.coarsenings import Coarsening
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import CheckedAs, typechecked
 from ednm_dsl.spaces.support.arrays import Real
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.hints import BallRule, FrameFunction
 from ednm_dsl.spaces.support.printing import show
+
+#: SymPy expressions in the names of columns.
+Formulas: TypeAlias = Annotated[Sequence[sympy.Expr | float], CheckedAs(Sequence[Any])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,32 +54,75 @@ class Differences:
 
 
 class Ball:
-    """A set of functions, each given by its values `f` at the units. `Space.unit_ball` returns one."""
+    """The unit ball of a space: the functions whose norm is at most 1.
+
+    Each function is given by its values `f` at the units. You need this class only to subclass `Space`, whose
+    `unit_ball` returns one. For a single use, `Space.features`, `Space.operator` and `Space.custom` take the same
+    arguments, and describe them in full.
+    """
 
     @staticmethod
     @typechecked
-    def features(phi: Callable[..., Any] | Sequence[Any], p: Real = 2) -> Ball:
-        """{phi(X) @ β : ‖β‖_p ≤ 1}."""
+    def features(phi: FrameFunction | Formulas, p: Real = 2) -> Ball:
+        """The functions `phi(X) @ β` with ‖β‖ₚ ≤ 1.
+
+        Parameters
+        ----------
+        phi : callable or list of SymPy expressions
+            A function from the frame of encoded covariates to a matrix with one row a unit, or formulas in the columns'
+            names.
+        p : float, default 2
+            The norm on the coefficients, from 1 to `math.inf`.
+
+        Returns
+        -------
+        Ball
+            The ball of `Space.features(phi, p)`.
+        """
         terms = phi if callable(phi) else feature_list(phi)
         meaning = f"the features {show(terms)}, one row a unit"
         return Image(Source("Φ", r"\Phi", meaning, partial(bind_features, terms)), exponent(p))
 
     @staticmethod
     @typechecked
-    def operator(A: Callable[..., Any], p: Real) -> Ball:
-        """{f : ‖A(X) @ f‖_p ≤ 1}."""
+    def operator(A: FrameFunction, p: Real) -> Ball:
+        """The functions with ‖`A(X) @ f`‖ₚ ≤ 1.
+
+        Parameters
+        ----------
+        A : callable
+            A function from the frame of encoded covariates to a dense or sparse matrix with one column a unit.
+        p : float
+            The norm, from 1 to `math.inf`.
+
+        Returns
+        -------
+        Ball
+            The ball of `Space.operator(A, p)`.
+        """
         meaning = f"the operator {show(A)}, one column a unit"
         return Preimage(Source("A", "A", meaning, partial(bind_operator, A)), exponent(p))
 
     @staticmethod
     @typechecked
-    def custom(ball: Callable[..., Any]) -> Ball:
-        """{f : the CVXPY constraints ball(f, X) hold}."""
+    def custom(ball: BallRule) -> Ball:
+        """The functions that meet some convex constraints.
+
+        Parameters
+        ----------
+        ball : callable
+            `ball(f, X)` returns CVXPY constraints on `f`, given the frame `X` of encoded covariates.
+
+        Returns
+        -------
+        Ball
+            The ball of `Space.custom(ball)`.
+        """
         meaning = f"the set {show(ball)}, in conic form the f with h − Gf − Hz ∈ 𝒦 for some z"
         return ConvexSet(Source("B", "B", meaning, partial(_bind_custom, ball)))
 
 
-def _bind_custom(ball: Callable[..., Any], units: Units) -> ConicSet:
+def _bind_custom(ball: BallRule, units: Units) -> ConicSet:
     return in_content_order(bind_ball(ball, units))
 
 

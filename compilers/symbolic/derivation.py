@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import sympy
+
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.display import markdown_text, paragraph
 from ednm_dsl.compilers.symbolic.duality import Step, dualise
@@ -16,28 +18,50 @@ from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 
 @dataclass(frozen=True, repr=False)
 class Derivation:
-    """The worst-case error of a model, derived from its unit ball."""
+    """The worst-case bias of a model, derived step by step from its unit ball.
 
-    #: The worst-case error, as a SymPy expression in the signed weights `a`.
-    error: Any
-    #: What the program minimises: the error, its square, or its square plus the penalty.
-    objective: Any
+    `Model.derive` and `Program.derivation` give one. It prints as text in a terminal, and is typeset in Jupyter.
+
+    Attributes
+    ----------
+    error : sympy.Expr
+        The worst-case bias, in terms of the signed weights `a`: the target distribution less the weights.
+    objective : sympy.Expr
+        What the program minimises: the worst-case bias, its square, or its square plus the penalty.
+    steps : tuple of Step
+        The steps in order. Each has the name of its `rule`, the whole `expression` after it, and the `reason` why it
+        holds.
+    """
+
+    error: sympy.Expr
+    objective: sympy.Expr
     steps: tuple[Step, ...]
     _entries: Mapping[Any, Entry]
     _shape: WeightShape
 
     @property
     def legend(self) -> dict[str, str]:
-        """What each symbol stands for."""
+        """What each symbol stands for, as a dict from the symbol's name to its meaning."""
         return {ex.as_text(symbol): entry.meaning for symbol, entry in self._entries.items()}
 
     def latex(self) -> str:
-        """The steps and the resulting program as one LaTeX `aligned` environment (needs amsmath, amssymb)."""
+        """Typeset the steps and the resulting program for a paper.
+
+        Returns
+        -------
+        str
+            One LaTeX `aligned` environment. It needs the packages amsmath and amssymb.
+        """
         rows = []
         for number, step in enumerate(self.steps):
-            on_error = step.rule not in _ON_PROGRAM
-            lead = (r"\mathfrak{E}(W) &=" if not number else "&=") if on_error else r"\text{objective} &="
-            lead = r"\mathfrak{E}_1 + \mathfrak{E}_0 &=" if step.rule == "both arms" else lead
+            if step.rule == "both arms":
+                lead = r"\mathfrak{E}_1 + \mathfrak{E}_0 &="
+            elif step.rule in _ON_PROGRAM:
+                lead = r"\text{objective} &="
+            elif number == 0:
+                lead = r"\mathfrak{E}(W) &="
+            else:
+                lead = "&="
             rows.append(rf"{lead} {self._tex(step.expression)} && \text{{({step.rule})}}")
         return _aligned([*rows, *self._program_rows()])
 

@@ -23,36 +23,75 @@ _AMONG = {
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """What `Match.estimate` returns. A figure that cannot be estimated is NaN.
+    """An estimate of the average effect, with its confidence interval. `Match.estimate` returns one.
 
-    For a ratio or odds, `se` and `max_bias` are those of its logarithm.
+    It prints as a short report. A figure that cannot be estimated is NaN.
+
+    Attributes
+    ----------
+    value : float
+        The weighted mean of the treated less that of the controls, or their ratio or odds ratio.
+    se : float
+        The standard error. For a ratio or an odds ratio, it is that of the logarithm.
+    interval : tuple of float
+        The ends of the confidence interval. It allows for `max_bias` if a norm was given, and otherwise for `allowance`
+        if there is one.
+    max_bias : float or None
+        The largest bias that the given norm allows, `norm` × `Match.error`. For a ratio or an odds ratio, it is the
+        bias of the logarithm. It is None without a norm.
+    breakdown : float
+        The least norm at which the interval includes no effect. Report it, and let readers judge whether the outcome
+        function could be so large. It is infinite if the worst-case bias is 0, as with equal means: the estimate then
+        rests wholly on that function lying in the space.
+    level : float
+        The confidence level.
+    norm : float or None
+        The bound on the norm that was given.
+    estimand : str
+        Whose effect it is, as in `Match.estimand`.
+    scale : str
+        `"difference"`, `"ratio"` or `"odds"`.
+    means : pandas.Series
+        The target population's mean outcome under `"treated"` and under `"control"`.
+    adjust : str or None
+        The name of the outcome regression, if there was one.
+    population : bool
+        Whether the standard error is for the population effect, and not the sample effect.
+    clusters : int or None
+        How many clusters have weight, if clusters were given.
+    p_value : float
+        The two-sided p-value for no effect. It is below 1 − `level` exactly when the interval excludes no effect.
+    outcome : str or None
+        The outcome's name, if it has one.
+    allowance : float or None
+        Under `Space.splines` and with no norm, the bias that the remaining imbalance may leave. It is estimated from
+        the outcome, and is not a bound.
+
+    Notes
+    -----
+    The allowance adds three signs of bias in squares:
+
+    - The worst-case bias times the noise's SD. This is the SD of the bias if the space's scales are right.
+    - The distance from the estimate under `adjust="boosting"`, plus twice what boosting found, since it misses about
+      that much. The second part counts for at most two standard errors.
+    - The share of the target that has nothing like it in the other arm, times the noise's SD.
     """
 
     value: float
     se: float
-    #: It allows for `max_bias` if a norm was given, and otherwise for `allowance`, if there is one.
     interval: tuple[float, float]
-    #: norm · error, or None without a norm.
     max_bias: float | None
-    #: The least norm at which the interval includes no effect.
     breakdown: float
     level: float
     norm: float | None
-    #: As `Match.estimand`.
     estimand: str = "ATT"
     scale: str = "difference"
-    #: The mean outcome of the target under "treated" and under "control".
     means: pd.Series | None = field(default=None, compare=False)
-    #: The regression's name, if there was one.
     adjust: str | None = None
     population: bool = False
-    #: How many clusters have weight, if any were given.
     clusters: int | None = None
-    #: Two-sided, for no effect. It is below 1 − level exactly when the interval excludes no effect.
     p_value: float = field(default=math.nan, compare=False)
-    #: The outcome's name, if it has one.
     outcome: str | None = field(default=None, compare=False)
-    #: Under `Space.splines` and with no norm: the bias that the imbalance may leave, estimated from the outcome.
     allowance: float | None = field(default=None, compare=False)
     #: The treatment's name, and the arms that were weighted.
     _treatment: str = field(default="the treatment", compare=False)

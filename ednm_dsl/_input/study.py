@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sized
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -22,49 +22,105 @@ from ednm_dsl._input.frames import own_copy
 from ednm_dsl._input.outcome import Outcome, outcome_name, outcome_numbers
 from ednm_dsl.spaces.data.propensity import propensity_logit
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import Choice, typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
+from ednm_dsl.spaces.support.hints import Column, Frame, Matrix, PerRow
 
-#: A study is warned of if it has more columns than the first, and fewer rows for each of them than the second.
-_FEW_COLUMNS, _FEWEST_ROWS_A_COLUMN = 100, 4
+#: A study is warned of if it has more than this many columns,
+_FEW_COLUMNS = 100
+#: and fewer than this many rows for each of them.
+_FEWEST_ROWS_A_COLUMN = 4
 
 
 class Study:
-    """Units with a binary treatment and covariates, from a pandas or Polars frame.
+    """The data: units with a binary treatment and covariates.
 
-    The treatment is 0/1, boolean, or two labels of which `treated` names one. Text and categorical
-    covariates become one 0/1 column a level. `missing` is "raise", "drop", or "indicator" (the median
-    plus a 0/1 column). The frame is copied, and other columns reach the weights only if a model names them.
-    `sampling_weights`, a column's name or one number a row, say how many people each row stands for, in the
-    target and in each arm. A row with a gap in one of the columns `observed`, such as the outcome, stays in the
-    target and gets no weight.
+    Parameters
+    ----------
+    frame : pandas.DataFrame or polars.DataFrame
+        One row for each unit. It is copied. Columns other than the covariates affect the weights only if a model names
+        them.
+    treatment : str or int
+        The name of the treatment's column. Its values are 0/1, boolean, yes/no, Y/N, T/F or treated/control.
+    covariates : str or list of str
+        The names of the columns to balance.
+    treated : hashable, optional
+        The value that marks the treated, for a treatment with any other two values.
+    missing : {"raise", "drop", "indicator"}, default "raise"
+        What to do about missing values. `"drop"` leaves out the rows that lack a covariate, the treatment or a column
+        that the model names. `"indicator"` fills in a covariate's median, and adds a 0/1 column such as `age_missing`.
+    sampling_weights : str or array-like, optional
+        How many people each row stands for, as a column's name or one number a row. They multiply both the target
+        population and each arm's base weights.
+    observed : str or list of str, optional
+        Columns, such as the outcome, that a row must have in order to get weight. A row that lacks one stays in the
+        target population, and the rest of its arm is weighted to stand for it. That assumes that, given the covariates
+        and the arm, whether a value is missing has nothing to do with the value.
+
+    Raises
+    ------
+    DataError
+        If a column is absent or cannot be encoded, the treatment is not binary, or a value is missing under
+        `missing="raise"`.
+
+    Notes
+    -----
+    **Encoding.** Text and categorical covariates become one 0/1 column for each level, with names such as `race_black`.
+    Dates, times of day and durations count days. A float32 is read as the decimal that it prints as. Text that is
+    mostly numbers, or that has a different label in nearly every row, is refused: make it categorical if it really is a
+    factor.
+
+    **Base weights.** Each arm starts from base weights b. They are all 1, unless `sampling_weights`, `observed` or a
+    subgroup in `Model.targeting` changes them. A row with a base weight of 0 gets no weight. Among the others, the
+    penalty and the rule for ties use ΣW²/b in place of ΣW², with b scaled to a mean of 1. So exact cells give MatchIt's
+    weights, and a row with a sampling weight of 3 counts as three copies of it would. There are limits:
+
+    - Pairs, subsets and kernels without a penalty can use base weights only to break ties, and a warning says so. If
+      the sampling depends on the outcome, use `Space.linear()`, cells or a penalised kernel, with
+      `Weights.probability()`.
+    - Default scales, such as whitening and a kernel's bandwidth, ignore them, and so does the ATO's propensity score. A
+      bound on the weights holds for each row.
+    - To compare with copied rows under a penalty, also multiply `lam` by the mean sampling weight.
+    - With `observed`, an arm that has gaps is weighted too, so `Weights.subset(n1)` cannot serve it. Use
+      `Weights.probability()`, or leave those rows out.
+
+    Examples
+    --------
+    >>> from ednm_dsl import Study, datasets
+    >>> Study(datasets.lalonde(), treatment="treat", covariates=["age", "educ", "re74"])
+    <Study of 185 treated and 260 controls on 'age', 'educ', 're74'>
     """
 
     @typechecked
     def __init__(
         self,
-        frame: Any,
+        frame: Frame,
         treatment: str | int,
         covariates: str | Iterable[Hashable],
         *,
         treated: Hashable | None = None,
-        missing: str = "raise",
-        sampling_weights: Any = None,
+        missing: Choice[Literal["raise", "drop", "indicator"]] = "raise",
+        sampling_weights: Column | None = None,
         observed: str | int | Iterable[Hashable] | None = None,
     ) -> None:
         if missing not in ("raise", "drop", "indicator"):
             raise DataError(f'missing must be "raise", "drop" or "indicator", not {missing!r}.')
-        self._frame, self._missing, self._treatment = own_copy(frame), missing, treatment
+        self._frame = own_copy(frame)
+        self._missing = missing
+        self._treatment = treatment
         self._covariates = list(dict.fromkeys([covariates] if isinstance(covariates, str) else covariates))
         if not self._covariates:
             raise DataError("There are no covariates. Name at least one column to match on.")
         if treatment in self._covariates:
             raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out of them.")
-        self._treated, self._sampling = treated, None
+        self._treated = treated
+        self._sampling: Array | None = None
         if sampling_weights is not None:
             self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
-        self._observed = [observed] if isinstance(observed, str | int) else list(() if observed is None else observed)
+        if isinstance(observed, str | int):
+            observed = [observed]
+        self._observed = [] if observed is None else list(observed)
         self._use_rows(_complete_rows(self._columns(), missing))
         _warn_if_wide(self._units)
 
@@ -72,7 +128,8 @@ class Study:
         return [column(self._frame, name) for name in (self._treatment, *self._covariates)]
 
     def _use_rows(self, kept: Array) -> None:
-        self._kept, columns = kept, self._columns()
+        self._kept = kept
+        columns = self._columns()
         if len(kept) < len(self._frame):
             columns = [values.iloc[kept] for values in columns]
         flags = treatment_flags(columns[0], self._treated)
@@ -95,7 +152,8 @@ class Study:
         self._leave_unobserved_out_of_pools()
 
     def _leave_unobserved_out_of_pools(self) -> None:
-        units, has_gap = self._units, np.zeros(len(self._frame), dtype=bool)
+        units = self._units
+        has_gap = np.zeros(len(self._frame), dtype=bool)
         for name in self._observed:
             values = column(self._frame, name)
             has_gap |= is_missing(values)
@@ -106,7 +164,8 @@ class Study:
                 )
         if not has_gap[units.row].any():
             return
-        self._units = replace(units, base=~has_gap[units.row] * (1.0 if units.base is None else units.base))
+        base = 1.0 if units.base is None else units.base
+        self._units = replace(units, base=np.where(has_gap[units.row], 0.0, base))
         for treated, who in ((True, "treated unit"), (False, "control")):
             if not self._units.pool(treated).any():
                 raise DataError(
@@ -115,16 +174,44 @@ class Study:
                 )
 
     @staticmethod
-    def from_arrays(X: Any, T: Any) -> Study:
-        """A study from covariates of shape (n, d) or (n,), named x0, x1, …, and n treatment indicators."""
-        if np.ndim(X) not in (1, 2) or np.ndim(T) not in (1, 2) or np.size(T) != len(X):
+    def from_arrays(X: Matrix, T: PerRow) -> Study:
+        """Make a study from a matrix of covariates and a vector of treatments.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame
+            The covariates, of the shape (n, d) or (n,). An array's columns are named `x0`, `x1` and so on. A frame
+            keeps its own names.
+        T : array-like
+            The n treatment indicators.
+
+        Returns
+        -------
+        Study
+            The study of all the columns of `X`.
+
+        Raises
+        ------
+        DataError
+            If the shapes do not agree, or `X` and `T` are pandas objects with different indexes.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Study
+        >>> Study.from_arrays([[30, 12], [41, 9], [35, 16]], [1, 0, 0])
+        <Study of 1 treated and 2 controls on 'x0', 'x1'>
+        """
+        if np.ndim(X) not in (1, 2) or np.ndim(T) not in (1, 2) or np.size(T) != len(cast(Sized, X)):
             raise DataError(f"X has the shape {np.shape(X)} and T {np.shape(T)}. They need (n, d) or (n,), and (n,).")
-        frame = own_copy(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
-        if not hasattr(X, "columns"):
+        if hasattr(X, "columns"):
+            frame = own_copy(X)
+        else:
+            frame = pd.DataFrame(X).infer_objects()
             frame.columns = [f"x{k}" for k in range(frame.shape[1])]
         if isinstance(T, pd.Series) and isinstance(X, pd.DataFrame | pd.Series) and not T.index.equals(X.index):
             raise DataError("X and T have different indexes. Align them, or pass T.to_numpy().")
-        covariates, treatment = list(frame.columns), "T"
+        covariates = list(frame.columns)
+        treatment = "T"
         while treatment in covariates:
             treatment += "_"
         frame[treatment] = np.ravel(T)
@@ -142,7 +229,7 @@ class Study:
 
     @property
     def X(self) -> pd.DataFrame:
-        """The encoded covariates, in the input's order and with its index."""
+        """The encoded covariates, in the input's order and with its index. A factor has a column for each level."""
         return self._units.frame().set_axis(self._frame.index[self._kept])
 
     @property
@@ -153,7 +240,10 @@ class Study:
 
     @property
     def propensity(self) -> pd.Series:
-        """Each unit's probability of treatment, from a logistic regression on the covariates."""
+        """The propensity score: each unit's probability of treatment, from a logistic regression on the covariates.
+
+        For a caliper on the probability, which is MatchIt's default, put it in a column and name that in `Caliper.on`.
+        """
         from scipy.special import expit
 
         scores = self._units.to_input_order(expit(propensity_logit(self._units)[:, 0]))
@@ -167,7 +257,10 @@ class Study:
         if self._missing != "drop":
             return self
         columns = [column(self._frame, name).iloc[self._kept] for name in strata if not self._is_encoded(name)]
-        if not columns or len(complete := _complete_rows(columns, "drop")) == len(self._kept):
+        if not columns:
+            return self
+        complete = _complete_rows(columns, "drop")
+        if len(complete) == len(self._kept):
             return self
         narrowed = copy(self)
         narrowed._use_rows(self._kept[complete])
@@ -200,7 +293,8 @@ class Study:
             outcome = outcome._values(self._frame) if isinstance(outcome, Outcome) else column(self._frame, source)
         given = outcome_numbers(self._frame.index, outcome, what)
         y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
-        if (absent := np.flatnonzero(needed & ~np.isfinite(y))).size:
+        absent = np.flatnonzero(needed & ~np.isfinite(y))
+        if absent.size:
             way_out = "Correct those values."
             if np.isnan(y[absent]).any():
                 gaps = str(source) if isinstance(source, str | int) else "its column"
@@ -225,7 +319,8 @@ def _warn_if_wide(units: Units) -> None:
 def _complete_rows(columns: list[pd.Series], missing: str) -> Array:
     """The rows in use. Unless rows are dropped, `columns` starts with the treatment, which takes no indicator."""
     incomplete = np.zeros(len(columns[0]), dtype=bool)
-    for values in columns[:1] if missing == "indicator" else columns:
+    required = columns[:1] if missing == "indicator" else columns
+    for values in required:
         absent = is_missing(values)
         if absent.any() and missing != "drop":
             other = "" if values is columns[0] else ' or missing="indicator"'
@@ -246,7 +341,8 @@ def content_order(X: Array, index: pd.Index, *groups: Array) -> Array:
 
 def _distinct_names(encoded: list[tuple[str, str, Array]]) -> tuple[str, ...]:
     """The columns' names, with a level's name lengthened where it would pass for another column."""
-    taken, names = {source for source, _, _ in encoded}, []
+    taken = {source for source, _, _ in encoded}
+    names = []
     for source, name, _ in encoded:
         is_level = name != source
         while is_level and name in taken:

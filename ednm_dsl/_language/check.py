@@ -26,11 +26,48 @@ def check_space(
     tolerance: Real = 1e-6,
     seed: Whole = 0,
 ) -> pd.Series:
-    """Solve `space @ weights` on a small study, and compute the error there in four ways.
+    """Test a space of your own, by computing its worst-case bias in four ways.
 
-    They are the derived SymPy error, the CVXPY objective, a direct maximum over the unit ball,
-    and the bias of `worst_case`, which must also lie in the ball. Returns the four figures, or raises
-    `ModelError` if they differ. The default study has 4 treated and 10 controls on `x0` and `x1`.
+    It solves `space @ weights` on a small study. At those weights, it compares the derived expression, the CVXPY
+    objective, a direct maximum over the unit ball, and the bias of `Match.worst_case`, which must also lie in the ball.
+    Every built-in space passes this check.
+
+    Parameters
+    ----------
+    space : Space
+        The space to test.
+    study : Study, optional
+        A study of at most 500 units. The default has 4 treated units and 10 controls, with the covariates `x0` and
+        `x1`.
+    weights : Weights, optional
+        The default is `Weights.probability()`.
+    tolerance : float, default 1e-6
+        How far the figures may differ, on the scale of `Match.gap`.
+    seed : int, default 0
+        It draws the default study.
+
+    Returns
+    -------
+    pandas.Series
+        The four figures.
+
+    Raises
+    ------
+    ModelError
+        If the figures differ, or the worst case lies outside the ball.
+    DataError
+        If the study is too large.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ednm_dsl import Space, Weights, check_space
+    >>> figures = check_space(Space.features(lambda X: np.hstack([X, X**2]), p=1), weights=Weights.bounded(0.2))
+    >>> print(figures.round(3).to_string())
+    derived error         0.002
+    CVXPY objective       0.002
+    direct maximum        0.002
+    bias of worst_case    0.002
     """
     from ednm_dsl.compilers.checking.primal import distance_to_ball, largest_bias
     from ednm_dsl.compilers.programs.inner import objective_at
@@ -39,11 +76,14 @@ def check_space(
     if study.n0 + study.n1 > _MOST_UNITS:
         raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
     program = (space @ (weights or Weights.probability())).compile(study)
-    match, instance = program.solve(), program._tasks[0].instance
-    signed, (witness,) = match._result.signed, match._witnesses
+    match = program.solve()
+    instance = program._tasks[0].instance
+    signed = match._result.signed
+    (witness,) = match._witnesses
     # Bound afresh, so that a ball that changes from call to call is caught.
     binding = bind(space, Target(), study)
-    statement, view = binding.statement, binding.arms[0].view
+    statement = binding.statement
+    view = binding.arms[0].view
     figures = pd.Series(
         {
             "derived error": match.error,

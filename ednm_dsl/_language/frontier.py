@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,24 @@ from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.standard_errors import variance_of
 from ednm_dsl._inference.variance import unit_variances
+from ednm_dsl._input.outcome import OutcomeLike
 from ednm_dsl._input.study import Study
 from ednm_dsl._language.match import Match
 from ednm_dsl._reporting.plots import draw_frontier
+from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.checking.evaluate import evaluate
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import Choice, typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, positive
 from ednm_dsl.spaces.support.errors import EdnmWarning, ModelError
+from ednm_dsl.spaces.support.hints import Axes
 
 if TYPE_CHECKING:
     from ednm_dsl._language.model import Model
 
-#: lam falls by this factor, from where the weights are nearly even, for at least and at most so many points.
-_STEP, _FEWEST, _MOST = math.sqrt(10), 7, 15
+#: lam falls by this factor, from where the weights are nearly even.
+_STEP = math.sqrt(10)
+#: The grid has at least and at most so many points.
+_FEWEST, _MOST = 7, 15
 #: It stops once the effective sample moves by less than this share.
 _STILL = 0.01
 #: The best lam is found to within this, on the scale of its logarithm.
@@ -35,34 +40,48 @@ _ACCURACY = 0.05
 
 
 class Frontier:
-    """What `Model.frontier` returns."""
+    """The trade-off between the worst-case bias and the effective sample size. `Model.frontier` returns one.
 
-    def __init__(self, model: Model, study: Study, outcome: Any, unmatched: str, options: dict[str, Any]) -> None:
-        self._model, self._outcome, self._options = model, outcome, options
-        self._program = program = model.compile(study, unmatched=unmatched)
+    It holds the model's solutions for up to 15 values of the penalty `lam`, from almost none to one that makes the
+    weights nearly even. It prints as its table.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        study: Study,
+        outcome: OutcomeLike | None,
+        unmatched: Choice[Literal["raise", "drop", "fewer"]],
+        options: dict[str, Any],
+    ) -> None:
+        self._model = model
+        self._outcome = outcome
+        self._options = options
+        self._program = model._compile_within(study, unmatched, options.get("time_limit"))
         self._matches: dict[float, Match] = {}
-        top = 0.0
-        for task in program._tasks:
-            instance, n0 = task.instance, len(task.instance.pool)
-            unmatched_weights = np.full(n0, 1 / n0) if instance.base is None else instance.base / n0
-            error = evaluate(instance.error, instance.view, instance.signed(unmatched_weights)).error
-            top = max(top, n0 * (error if 0 < error < math.inf else instance.typical_error) ** 2)
-        self._grid: list[float] = []
-        while len(self._grid) < _MOST:
-            self._grid.append(float(f"{top * _STEP ** (2 - len(self._grid)):.3g}"))
-            sizes = [self._at(lam).arms[task.arm.name].ess for lam in self._grid[-2:] for task in program._tasks]
-            if len(self._grid) >= _FEWEST and np.allclose(
-                sizes[: len(sizes) // 2], sizes[len(sizes) // 2 :], rtol=_STILL
-            ):
+        self._grid = self._solve_grid()
+        # The largest penalty spreads the weight over the most units.
+        widest = self._at(self._grid[-1])._result
+        self._y: Array | None = None
+        self._variances: Array = np.ones(len(widest.units))
+        if outcome is not None:
+            self._y = study._outcome(outcome, widest.units, widest.weights > 0, model._columns)
+            self._variances = unit_variances(widest.units, self._y)
+
+    def _solve_grid(self) -> list[float]:
+        """Solve for ever smaller penalties, until the effective samples stop moving. Returns them in rising order."""
+        tasks = self._program._tasks
+        top = max(_evening_penalty(task.instance) for task in tasks)
+        grid: list[float] = []
+        previous: list[float] = []
+        for step in range(_MOST):
+            lam = _rounded(top * _STEP ** (2 - step))
+            grid.append(lam)
+            sizes = [self._at(lam).arms[task.arm.name].ess for task in tasks]
+            if len(grid) >= _FEWEST and np.allclose(previous, sizes, rtol=_STILL):
                 break
-        self._grid.reverse()
-        result = self._at(self._grid[0])._result
-        self._y = (
-            None
-            if outcome is None
-            else study._outcome(outcome, result.units, self._at(self._grid[-1])._result.weights > 0, model._columns)
-        )
-        self._variances = np.ones(len(result.units)) if self._y is None else unit_variances(result.units, self._y)
+            previous = sizes
+        return grid[::-1]
 
     def _at(self, lam: float) -> Match:
         if lam not in self._matches:
@@ -71,18 +90,32 @@ class Frontier:
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each `lam`: the error, the effective samples, the largest SMD and, with an outcome, the estimate."""
+        """A frame with one row for each penalty, from the smallest to the largest.
+
+        | Column | Meaning |
+        |---|---|
+        | `lam` | The penalty |
+        | `error` | The worst-case bias per unit of norm |
+        | `ess`, `ess_treated` | The effective sample sizes of the controls and of the treated |
+        | `max_smd` | The largest absolute standardised mean difference between the arms |
+        | `max_smd_target` | If both arms are weighted, the largest between an arm and the target |
+        | `estimate`, `se` | With an outcome, the estimate without regression, and its standard error |
+        | `status` | `"optimal"` or `"feasible"` |
+        """
         rows = []
         for lam in self._grid:
             match = self._at(lam)
             row = {"lam": lam, "error": match.error, "ess": match.ess, "ess_treated": match.arms["treated"].ess}
             row |= match._result.largest_smds
             if self._y is not None:
-                weights, used = match._result.signed, match._result.weights > 0
+                weights = match._result.signed
+                used = match._result.weights > 0
                 row |= {"estimate": float(weights[used] @ self._y[used]), "se": self._se(match, self._y)}
             rows.append(row | {"status": match.status})
-        table, is_one_arm = pd.DataFrame(rows), len(self._program._tasks) == 1
-        return self._at(self._grid[0])._named(table.drop(columns=["max_smd_target"] * is_one_arm))
+        table = pd.DataFrame(rows)
+        if len(self._program._tasks) == 1:
+            table = table.drop(columns="max_smd_target")
+        return self._at(self._grid[0])._named(table)
 
     def _se(self, match: Match, y: Array) -> float:
         sample = sample_of(match._result, y)
@@ -93,38 +126,89 @@ class Frontier:
 
     @typechecked
     def best(self, norm: Real, *, level: Real = 0.95) -> Model:
-        """The model with the shortest bias-aware interval, if all units have the outcome's mean residual variance.
+        """Find the penalty that gives the shortest bias-aware confidence interval.
 
-        Without an outcome, `norm` counts residual standard deviations.
+        It searches between the table's penalties, and takes all units to have the outcome's mean residual variance. To
+        estimate that variance it reads both arms' outcomes, which the model's `tuned_on` records.
+
+        Parameters
+        ----------
+        norm : float
+            Your bound on the norm of the outcome function, as in `Match.estimate`. If the frontier has no outcome, it
+            counts residual standard deviations.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        Model
+            The model with that penalty, ready to solve.
+
+        Examples
+        --------
+        The larger the outcome function may be, the smaller the best penalty:
+
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.fictitious(100), "treat", ["x1", "x2"])
+        >>> frontier = (Space.linear() @ Weights.probability()).frontier(study)
+        >>> frontier.best(norm=2).lam < frontier.best(norm=0.5).lam
+        True
         """
         from scipy.optimize import minimize_scalar
 
-        bound, variance = positive(norm, "norm", or_zero=True), float(np.nanmean(self._variances))
+        bound = positive(norm, "norm", or_zero=True)
+        variance = float(np.nanmean(self._variances))
         if not 0 < level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
 
         def length(lam: float) -> float:
-            weights = (result := self._at(lam)._result).weights
-            return half_width(math.sqrt(variance * float(weights @ weights)), bound * result.error, float(level))
+            result = self._at(lam)._result
+            se = math.sqrt(variance * float(result.weights @ result.weights))
+            return half_width(se, bound * result.error, float(level))
 
-        k = int(np.argmin([length(lam) for lam in self._grid]))
+        on_grid = self._grid[int(np.argmin([length(lam) for lam in self._grid]))]
         # Beyond either end the curve is nearly flat, but one more step is allowed.
-        ends = math.log(self._grid[k] / _STEP), math.log(self._grid[k] * _STEP)
+        ends = math.log(on_grid / _STEP), math.log(on_grid * _STEP)
         with warnings.catch_warnings(action="ignore", category=EdnmWarning):
-            found = minimize_scalar(
-                lambda x: length(float(f"{math.exp(x):.3g}")), bounds=ends, options={"xatol": _ACCURACY}
-            )
-        model = self._model.regularized(min(self._grid[k], float(f"{math.exp(found.x):.3g}"), key=length))
+            found = minimize_scalar(lambda x: length(_rounded(math.exp(x))), bounds=ends, options={"xatol": _ACCURACY})
+        model = self._model.regularized(min(on_grid, _rounded(math.exp(found.x)), key=length))
         if self._outcome is None:
             return model
         read = model._having_read(self._outcome, (True, False))
         # The space may still owe its shape to another outcome.
-        return replace(read, tuned_on=", ".join(dict.fromkeys(filter(None, [model.tuned_on, read.tuned_on]))))
+        outcomes = [name for name in (model.tuned_on, read.tuned_on) if name]
+        return replace(read, tuned_on=", ".join(dict.fromkeys(outcomes)))
 
-    def plot(self, ax: Any = None) -> Any:
-        """The error against the effective sample, on Matplotlib axes, which are returned."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the worst-case bias against the effective sample size. This needs the extra `plot`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, new ones are made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. Save the plot with their `figure.savefig`.
+        """
         return draw_frontier(self.table, self._program._binding.population.units.weighted, ax)
 
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.4g}".format)
         return f"Frontier of {self._model.regularized(0)!r}\n{table}"
+
+
+def _evening_penalty(instance: Instance) -> float:
+    """The `lam` at which the penalty on even weights equals their squared error."""
+    size = len(instance.pool)
+    even = np.full(size, 1 / size) if instance.base is None else instance.base / size
+    error = evaluate(instance.error, instance.view, instance.signed(even)).error
+    if not 0 < error < math.inf:
+        error = instance.typical_error
+    return size * error**2
+
+
+def _rounded(lam: float) -> float:
+    """To three digits, so that a model prints short."""
+    return float(f"{lam:.3g}")

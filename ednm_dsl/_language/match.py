@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import pandas as pd
 
 from ednm_dsl._inference.clusters import cluster_codes
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.estimate import Question, estimate
-from ednm_dsl._input.outcome import outcome_name
+from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
 from ednm_dsl._learning.spline_regression import lone_splines
@@ -28,9 +28,10 @@ from ednm_dsl._results.result import ArmFigures, Result
 from ednm_dsl._results.subgroups import as_table, worst_subgroups
 from ednm_dsl._results.support import unsupported_table
 from ednm_dsl._results.worst_case import witnesses, worst_case
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError
+from ednm_dsl.spaces.support.hints import Axes, Column, Learner
 
 if TYPE_CHECKING:
     from ednm_dsl._language.model import Model
@@ -39,10 +40,23 @@ _MOST_SUBGROUPS = 100
 
 
 class Match:
-    """What `solve` returns."""
+    """A solved model: the weights, what is proven about them, and the estimates and diagnostics that follow.
+
+    `Model.solve` returns one. Printing it gives a summary of the sample and its balance. The summary warns of:
+
+    - any standardised mean difference above 0.1, between the arms or between an arm and the target;
+    - unbalanced subgroups, and units with nothing like them in the other arm;
+    - dropped units;
+    - an effective sample size below 10, or below a quarter of the target;
+    - optimality that is not proven.
+
+    Its tables carry the estimand in `.attrs["estimand"]`.
+    """
 
     def __init__(self, model: Model, study: Study, result: Result) -> None:
-        self._model, self._study, self._result = model, study, result
+        self._model = model
+        self._study = study
+        self._result = result
 
     def _named(self, table: Any) -> Any:
         if table is not None:
@@ -51,47 +65,79 @@ class Match:
 
     @property
     def estimand(self) -> str:
-        """Whose effect: "ATT", "ATC", "ATE", "ATO", "custom" or "external", and whether units were dropped from it."""
+        """Whose effect is estimated: `"ATT"`, `"ATC"`, `"ATE"`, `"ATO"`, `"custom"` or `"external"`.
+
+        If units were dropped from the target, it says so, as in `"ATT among those kept"`.
+        """
         return self._result.estimand
 
     @property
     def arms(self) -> dict[str, ArmFigures]:
-        """For "treated" and "control": that arm's `error`, `objective`, `lower_bound` and `ess`."""
+        """The figures of each arm, under the keys `"treated"` and `"control"`.
+
+        Each has that arm's `error`, `objective`, `lower_bound` and `ess`. An arm that holds the whole target, as the
+        treated do for the ATT, has an `error` of 0.
+        """
         return dict(self._result.arms)
 
     @property
     def model(self) -> Model:
+        """The model that was solved."""
         return self._model
 
     @property
     def weights(self) -> pd.Series:
-        """On the input's index and in its order. Each arm sums to 1; dropped units have 0."""
+        """The weight of each row, as a Series with the input's index and order.
+
+        Each arm's weights sum to 1, and dropped units have 0. For MatchIt's scale, multiply the controls' weights by
+        their number.
+        """
         return self._named(self._result.units.series(self._result.weights, "weight"))
 
     @property
     def error(self) -> float:
-        """The worst-case bias per unit of norm, recomputed from the weights and added over the arms."""
+        """The worst-case bias per unit of norm.
+
+        If the covariates remove confounding, the estimate's bias is at most this times the norm of the outcome
+        function. It is recomputed from the weights, and added over the arms if both are weighted. It is in the units of
+        its own space, so compare it between weights, and never between spaces.
+
+        Rounding counts as 0: a feature's imbalance below 10⁻¹¹ of its spread, and a kernel's worst-case bias below
+        about 3·10⁻⁸ of its scale.
+        """
         return self._result.total.error
 
     @property
     def objective(self) -> float:
-        """√(error² + lam·‖W‖²), added over the arms."""
+        """What was minimised, √(error² + lam·‖W‖²), recomputed from the weights W and added over the arms."""
         return self._result.total.objective
 
     @property
     def lower_bound(self) -> float:
-        """No allowed weights have a smaller objective."""
+        """A bound on the optimum: no allowed weights have a smaller `objective`.
+
+        It holds in floating point, and a solver's bound holds to that solver's tolerances. `proof` says where it comes
+        from.
+        """
         return self._result.total.lower_bound
 
     @property
     def gap(self) -> float:
-        """objective − lower_bound, as a share of the objective or of the space's unit if that is larger."""
+        """How far the weights may be from optimal: (objective − lower_bound) / max(objective, unit).
+
+        The unit is 1, so the gap is absolute for small objectives and relative for large ones. The unit is less where
+        √lam is less, or where the typical worst-case bias between two units is less in any summand of the space. So a
+        small part of a model cannot be overlooked.
+        """
         return self._result.gap
 
     @property
-    def status(self) -> str:
-        """Either "optimal", when the gap is proven to be within the tolerance, or "feasible"."""
-        return self._result.status
+    def status(self) -> Literal["optimal", "feasible"]:
+        """`"optimal"` if the gap is proven to be within the tolerance, and otherwise `"feasible"`.
+
+        Either way, the weights lie in the weight set and `error` is theirs.
+        """
+        return cast(Literal["optimal", "feasible"], self._result.status)
 
     @property
     def proof(self) -> Literal["checked", "solver"]:
@@ -104,57 +150,161 @@ class Match:
 
     @property
     def solver(self) -> str:
-        """The solver or engine that produced the weights."""
+        """The name of the solver or method that produced the weights."""
         return self._result.solver
 
     @property
     def ess(self) -> float:
-        """The controls' effective sample size, 1/‖W‖²."""
+        """The controls' effective sample size, 1/‖W‖², whatever the estimand. `arms` has that of the treated too."""
         return self._result.total.ess
 
     @property
     def dropped(self) -> pd.Index:
-        """The labels of the target's units left unmatched, and of rows left out for missing values."""
+        """The index labels of the target's units that were left unmatched, and of rows left out for missing values."""
         return self._result.dropped
 
     @property
     def worst_case(self) -> pd.Series | pd.DataFrame:
-        """The values of a function in the unit ball whose bias, in size, is the error.
+        """The outcome function under which the estimate is most biased, as its value at each unit.
 
-        Where both arms are weighted it is a frame, with one function an arm.
+        It lies in the unit ball, and the size of its bias is `error`. It is a Series if one arm is weighted. If both
+        are, it is a frame with a function for each arm, and another population's rows follow the study's. The biases of
+        the two add up, unless a ball is custom. Under a caliper that binds, they can overstate `error`.
         """
         return self._named(worst_case(self._result, self._witnesses))
 
     @property
     def pairs(self) -> pd.DataFrame | None:
-        """For a Lipschitz space: `treated`, `control`, `distance`, and the `share` of the one that is in the target.
+        """The matched pairs as a frame, or None unless the model has one Lipschitz space that pairs units.
 
-        Where both arms are weighted, the first columns are `arm`, `target`, and the `unit` of that arm that serves it.
+        `treated` and `control` are index labels, and `distance` is theirs in the space's metric. `share` is the part of
+        the target's unit, which is the treated one for the ATT, that this pair carries. It is below 1 where a unit has
+        several matches.
+
+        Where both arms are weighted, the first columns are `arm`, `target`, and the `unit` of that arm that serves the
+        target's unit, which may be that unit itself.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights
+        >>> study = Study.from_arrays([30, 50, 29, 31, 47], [1, 1, 0, 0, 0])
+        >>> (Space.lipschitz("euclidean") @ Weights.probability()).solve(study).pairs
+           treated  control  distance  share
+        0        0        2       1.0    0.5
+        1        0        3       1.0    0.5
+        2        1        4       3.0    1.0
         """
         return self._named(pairs_table(self._result))
 
     @typechecked
     def estimate(
         self,
-        outcome: Any,
+        outcome: OutcomeLike,
         *,
         level: Real = 0.95,
         norm: Real | None = None,
-        adjust: Any = None,
+        adjust: Unchecked[Literal["linear", "logistic", "boosting"] | Learner] | None = None,
         population: bool = False,
-        cluster: Any = None,
-        scale: str = "difference",
+        cluster: Column | None = None,
+        scale: Choice[Literal["difference", "ratio", "odds"]] = "difference",
         seed: Whole = 0,
         progress: bool | None = None,
     ) -> Estimate:
-        """The effect on the target, for a column's name or one number a row.
+        """Estimate the average effect of the treatment on an outcome, with a confidence interval.
 
-        `adjust` is "linear", "logistic", "boosting", or a scikit-learn regressor or classifier: the weights then
-        apply to its residuals.
-        `norm` is your bound on the norm of each weighted arm's outcome function, or of its regression's error.
-        With it the interval allows for a bias of `norm · error`. `population` and `cluster`, a column's name or one
-        label a row, change the standard error. `scale` is "difference", "ratio" or "odds".
-        Under `Space.splines` and with no `norm`, the interval allows for an estimate of the bias that remains.
+        The estimate is the weighted mean of the treated less that of the controls. It is for the target population, or
+        for what remains of it if units were dropped. It has a causal meaning only if, given the covariates, treatment
+        is unrelated to the potential outcomes, and nothing here can check that. This call never changes the weights.
+
+        Parameters
+        ----------
+        outcome : str, array-like or Outcome
+            A column's name, an array, or a Series that is aligned by label. It holds numbers or yes/no. For other
+            labels, name the event with `Outcome.equals`. It may be missing for units without weight; for others, see
+            `observed` in `Study`.
+        level : float, default 0.95
+            The confidence level.
+        norm : float, optional
+            Your bound on the norm of each weighted arm's outcome function, or with `adjust`, of its regression's error.
+            The interval then allows for any bias up to `norm` × `error` (Armstrong and Kolesár 2021). This is a belief:
+            data can show that a norm is too small, but never that it is large enough. So report `Estimate.breakdown`
+            too.
+        adjust : str or scikit-learn estimator, optional
+            An outcome regression, for an augmented (doubly robust) estimate. The weights are applied to its residuals,
+            and its mean over the target is added back (Hirshberg and Wager 2021). It is fitted in each arm, on the
+            encoded covariates, with any base weights as its sample weights.
+
+            - `"boosting"` is the mixture of a ridge regression, additive linear splines and three sets of boosted trees
+              that predicts best out of fold. With under 50 rows to fit, it is the ridge alone.
+            - `"linear"` is least squares on the whole arm. It changes nothing where the means are already equal.
+            - `"logistic"` is a logistic regression for an outcome of 0 and 1, with a standard normal prior on each
+              slope per SD.
+            - A scikit-learn regressor or classifier is cloned, and every `random_state` of None in it becomes `seed`. A
+              classifier needs `predict_proba`.
+        population : bool, default False
+            Whether the standard error is for the population effect (such as the PATT), and not the sample effect
+            (SATT). It then adds the variance of the effects over the target, whose units are taken to be a random
+            sample. The ATO's propensity score and any sampling weights count as known.
+        cluster : str or array-like, optional
+            The clusters, for a cluster-robust standard error with Student's t. Give a column's name or one label a row.
+            `"pair"` and `"stratum"` name the match's own; if the data have a column of that name, write `"match_pair"`
+            or `"match_stratum"`. Under 5 clusters are refused, and under 20 get a warning. The cluster may be missing
+            for units without weight. For another population, give its frame the same column, so that its clusters count
+            too.
+        scale : {"difference", "ratio", "odds"}, default "difference"
+            Whether to give the difference of the means, their ratio, or their odds ratio. For the last two, the
+            interval takes the logarithm to be near normal.
+        seed : int, default 0
+            It draws the folds for cross-fitting. That moves an adjusted estimate a little, so fix it beforehand and
+            report it.
+        progress : bool, optional
+            Whether to show a progress bar while the regression is fitted. By default, one appears after two seconds in
+            a terminal or a notebook.
+
+        Returns
+        -------
+        Estimate
+            The estimate, with its standard error, interval and p-value.
+
+        Raises
+        ------
+        DataError
+            If the outcome is not a number for some unit with weight, or does not suit `scale` or `adjust`.
+        ModelError
+            If an option is invalid.
+
+        Notes
+        -----
+        **The standard error** is √(Σ weightᵢ²·σ̂ᵢ²), given the covariates and the treatment. By default the interval
+        assumes independent units, enough effective ones for the estimate to be near normal, and no remaining bias.
+        Without `adjust`, each σ̂ᵢ² comes from the unit's three nearest neighbours in its own arm, ties included, by the
+        Mahalanobis distance under the whole sample's covariance (Abadie and Imbens 2006). With many covariates that
+        counts signal as noise, and the interval is too long. The standard error is NaN if an arm has only one unit, or
+        if neither arm has an event.
+
+        **With `adjust`**, σ̂ᵢ is the unit's residual out of fold. The interval assumes that the weights remove what
+        bias the regression leaves, and it leaves out the regression's own noise, except for `"linear"`. Cross-fitting
+        has five folds, and needs 10 units in each weighted arm. If the clusters, or many small groups, are also a
+        covariate, each stays in one fold and gets a level of its own from least squares. An adjusted risk outside 0 to
+        1 gets a warning.
+
+        **Under `Space.splines`**, the residuals come from a spline regression, fitted out of fold. From 250 rows in an
+        arm, boosted trees fit what the splines leave. `adjust="boosting"` uses the same regression. Its predictions
+        stay within a quarter of the range beyond the arm's outcomes, unless a unit's own outcome lies as far out.
+        Unless you give `norm`, the interval also allows for `Estimate.allowance`, an estimate of the bias that remains.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.linear() @ Weights.probability()).solve(study)
+        >>> found = match.estimate("re78")
+        >>> round(found.value), round(found.se)
+        (1752, 683)
+        >>> [round(end) for end in found.interval]
+        [413, 3091]
+        >>> round(match.estimate("re78", scale="ratio").value, 2)
+        1.38
         """
         result = self._result
         y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
@@ -178,11 +328,52 @@ class Match:
 
     @typechecked
     def balance(self, terms: Term | Iterable[Term] | None = None, by: str | None = None) -> pd.DataFrame:
-        """Standardised mean differences, variance ratios and KS statistics, before and after.
+        """Compare the arms on each covariate, before and after weighting.
 
-        `terms` adds columns of the frame or SymPy expressions. With `by`, a column, the index has its subgroups first.
+        Parameters
+        ----------
+        terms : str, SymPy expression or list of those, optional
+            Further columns of the frame, or formulas in them, to describe beside the covariates. Those of
+            `Weights.balanced` are there already.
+        by : str, optional
+            A column with at most 100 values, for balance within subgroups. The index then has the subgroups first. Each
+            has its weights rescaled, and keeps the whole study's SDs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each encoded covariate. The columns are the standardised mean difference `smd`, the
+            `variance_ratio`, the Kolmogorov–Smirnov statistic `ks`, `mean_treated` and `mean_control`. Each comes
+            twice, as in `smd_before` and `smd_after`.
+
+            For other estimands than the ATT and the ATC, or where both arms are weighted, there are also `mean_target`
+            and each arm's difference from it, `smd_treated_target` and `smd_control_target`.
+
+        Notes
+        -----
+        As in MatchIt, the differences before and after are both divided by an SD from before matching: the treated
+        units' for the ATT, the controls' for the ATC, and otherwise √((s₁² + s₀²)/2). Where that SD is 0, the pooled
+        one is used. A 0/1 column has the SD √(p(1 − p)), and no variance ratio. Under sampling weights s that sum to 1,
+        a variance is Σs(x − x̄)²/(1 − Σs²).
+
+        Under `missing="indicator"`, a covariate's row describes the units that have a value. The next row, such as
+        `age_missing`, gives the share that do not. The plots and the summary do the same.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> model = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).regularized(1)
+        >>> model.solve(study).balance()[["smd_before", "smd_after"]].round(3)
+                   smd_before  smd_after
+        covariate
+        age             0.107      0.009
+        educ            0.128      0.044
+        re74           -0.002     -0.041
+        re75            0.082      0.011
         """
-        population, weights = self._result.population, self._result.weights
+        population = self._result.population
+        weights = self._result.weights
         wider = self._with_terms(terms)
         if by is None:
             return self._named(balance_table(wider, weights))
@@ -194,80 +385,168 @@ class Match:
 
     def _with_terms(self, terms: Term | Iterable[Term] | None) -> Population:
         population = self._result.population
-        every = [*population.units.names, *self._model.weights._terms, *listed_terms(() if terms is None else terms)]
+        added = () if terms is None else listed_terms(terms)
+        every = [*population.units.names, *self._model.weights._terms, *added]
         return replace(population, units=on_terms(self._study, population, dict.fromkeys(every)))
 
     @typechecked
     def table(self, terms: Term | Iterable[Term] | None = None) -> pd.DataFrame:
-        """The Table 1 of a paper: counts, mean (SD) or n (%), and SMDs, before and after weighting.
+        """Make the Table 1 of a paper: counts, mean (SD) or n (%), and SMDs, before and after weighting.
 
         Parameters
         ----------
         terms : str, SymPy expression or list of those, optional
-            Further columns of the frame, or formulas in them, to describe beside the covariates.
+            Further columns of the frame, or formulas in them, to describe beside the covariates. Those of
+            `Weights.balanced` are there already.
 
         Returns
         -------
         pandas.DataFrame
-            Its cells are text, ready for `to_csv`, `to_latex` or `to_excel`. Under any weights, also sampling
+            Its cells are text, ready for `to_csv`, `to_latex` or `to_excel`. Under any weights, including sampling
             weights, an n is the weighted share of the units that have weight. If both arms are weighted, a last column
             describes the target.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.linear() @ Weights.probability()).solve(study)
+        >>> match.table().iloc[:3, :3]
+                          Statistic Treated before Controls before
+        covariate
+        Units                     n            185             260
+        Effective sample          n          185.0           260.0
+        age               mean (SD)   25.82 (7.16)    25.05 (7.06)
         """
         return self._named(table_one(self._with_terms(terms), self._result.weights))
 
     @typechecked
     def worst_subgroups(self, top: Whole = 5, depth: Whole = 2) -> pd.DataFrame:
-        """The subgroups whose shares differ most between a weighted arm and the target.
+        """List the subgroups whose shares differ most between a weighted arm and the target.
+
+        Equal means do not make two groups alike, and this finds where they still differ.
 
         Parameters
         ----------
-        top : int
-            How many to list. Each column or pair of columns appears at most once an arm.
-        depth : 1 or 2
-            How many columns may define a subgroup. One column is cut at every value, and two at 31 quantiles each.
+        top : int, default 5
+            How many to list. Each column or pair of columns appears at most once for each arm.
+        depth : int, default 2
+            How many columns may define a subgroup, 1 or 2. One column is cut at every value, and two at 31 quantiles
+            each. In a wide or very large study, pairs are formed only from the least balanced columns.
 
         Returns
         -------
         pandas.DataFrame
-            The `subgroup` as a rule, the weighted `arm`, its `share` there and its `target_share`, and their
-            `difference`. `chance` is the largest difference that random assignment would typically leave.
+            The `subgroup` as a rule, the weighted `arm`, the subgroup's `share` there, its `target_share`, and their
+            `difference`. `chance` is the largest difference that random assignment would typically leave at these
+            effective sample sizes.
+
+        Notes
+        -----
+        The match's summary warns of a difference above 2 percentage points that chance would give once in 1,000
+        studies.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.linear() @ Weights.probability()).solve(study)
+        >>> match.worst_subgroups(top=2, depth=1)[["subgroup", "share", "target_share"]].round(2)
+             subgroup  share  target_share
+        0   educ > 11   0.20          0.29
+        1  re75 > 770   0.27          0.35
         """
         if depth not in (1, 2):
             raise ModelError(f"depth must be 1 or 2, not {depth}.")
-        result, count = self._result, int(positive(top, "top"))
+        count = int(positive(top, "top"))
+        result = self._result
         found = worst_subgroups(result.subgrouping, result.population, result.weights, count, int(depth))
         return self._named(as_table(found))
 
     @property
     def unsupported(self) -> pd.DataFrame:
-        """The units of the target that have nothing like them in a weighted arm, by label.
+        """The units of the target that lack common support: a weighted arm has nothing like them.
 
-        It gives that `arm`, the first place `where` each was found to differ from it, and its `share` of the target.
+        The frame is indexed by their labels. It gives that `arm`, the first place `where` the unit was found to differ
+        from it, and the unit's `share` of the target. The match's summary warns when they make up 2% of the target.
+
+        Such a unit lies over 2 SDs from all of that arm in some column. Or it lies in a region that has none of that
+        arm, and more of the target than chance would leave there. The regions are stretches of one column or of the
+        arms' linear discriminant, and corners of two columns.
         """
         return self._named(unsupported_table(self._result.unsupported, self._result.population))
 
     def data(self) -> pd.DataFrame:
-        """A copy of the input with `weight`, and `pair` and `stratum` where the model has them.
+        """Return the input with the weights added, for analysis in another tool. It is MatchIt's `match.data()`.
 
-        `pair` numbers each treated unit's matched set, when no control is shared. A name that the input
-        already uses gets the prefix `match_`.
+        Returns
+        -------
+        pandas.DataFrame
+            A copy of all the input's rows, with the column `weight`. If no control is shared, `pair` numbers each
+            treated unit's matched set. With cells or `Space.within`, `stratum` numbers the strata. A name that the
+            input already has gets the prefix `match_`.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights
+        >>> study = Study.from_arrays([30, 50, 29, 33, 47], [1, 1, 0, 0, 0])
+        >>> (Space.lipschitz() @ Weights.probability()).solve(study).data()
+           x0  T  weight  pair
+        0  30  1     0.5     1
+        1  50  1     0.5     2
+        2  29  0     0.5     1
+        3  33  0     0.0  <NA>
+        4  47  0     0.5     2
         """
         return self._named(with_columns(self._study._frame, added_columns(self._result)))
 
     @typechecked
     def plot(
         self,
-        kind: str = "balance",
-        ax: Any = None,
+        kind: Choice[Literal["balance", "weights", "overlap", "distribution", "sensitivity"]] = "balance",
+        ax: Axes | None = None,
         *,
         covariate: str | None = None,
-        outcome: Any = None,
+        outcome: OutcomeLike | None = None,
         level: Real = 0.95,
-    ) -> Any:
-        """Draw on Matplotlib axes, new ones by default, and return them.
+    ) -> Axes:
+        """Draw a diagnostic plot with Matplotlib. This needs the extra `plot`.
 
-        `kind` is "balance", "weights", "overlap", "distribution" (of `covariate`; by default the least balanced one)
-        or "sensitivity" (the interval for `outcome` against the norm; without an outcome, the bias bound).
+        Parameters
+        ----------
+        kind : {"balance", "weights", "overlap", "distribution", "sensitivity"}, default "balance"
+            What to show.
+
+            - `"balance"` is a Love plot of each standardised mean difference, before and after, with a two-level factor
+              shown once. If both arms are weighted, it also shows the farther arm's difference from the target. It fits
+              a page, so beyond 90 columns only the largest are shown.
+            - `"weights"` shows the weights in order. For equally weighted pairs, it shows their distances.
+            - `"overlap"` shows the logistic propensity score in both arms, before and after.
+            - `"distribution"` shows one covariate's cumulative shares, or bars for a factor.
+            - `"sensitivity"` shows the interval for `outcome`, without regression, against the norm. Without an
+              outcome, it shows the bound on the bias.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, new ones are made.
+        covariate : str, optional
+            The covariate for `"distribution"`. The default is the least balanced one.
+        outcome : str, array-like or Outcome, optional
+            The outcome for `"sensitivity"`, as in `estimate`.
+        level : float, default 0.95
+            The confidence level for `"sensitivity"`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. Save the plot with their `figure.savefig`.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.linear() @ Weights.probability()).solve(study)
+        >>> ax = match.plot("distribution", covariate="age")
+        >>> ax.get_xlabel()
+        'age'
         """
         found = self.estimate(outcome, level=level) if kind == "sensitivity" and outcome is not None else None
         return draw(self._result, kind, ax, covariate, found, outcome_name(outcome) or "")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ednm_dsl._input.outcome import outcome_name
+from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.study import Study
 from ednm_dsl._input.target import Target
 from ednm_dsl._language.frontier import Frontier
@@ -30,82 +30,272 @@ from ednm_dsl.compilers.symbolic.expressions import SharedTransport
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.space import Space, ball_of
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
 from ednm_dsl.spaces.support.deadline import ending_in
 from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError, warn
+from ednm_dsl.spaces.support.hints import Column, Frame, PerRow
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 from ednm_dsl.spaces.support.silence import silenced
 
-#: Of a time limit, choosing whom to drop may take this share, and the solve gets at least this one.
-_DROPPING_SHARE, _LEAST_LEFT = 0.6, 0.05
+#: Choosing whom to drop may take this share of a time limit.
+_DROPPING_SHARE = 0.6
+#: The solve gets at least this share, however long that took.
+_LEAST_LEFT = 0.05
 
 
 @dataclass(frozen=True)
 class Model:
-    """`space @ weights`: choose the allowed weights with the least worst-case error over the space."""
+    """A matching method: choose the allowed weights that have the least worst-case bias over a space.
+
+    Write one as `space @ weights`, or take `Model.recommended`. It estimates the effect on the treated (ATT) unless
+    `targeting` says otherwise. A model is immutable, so its methods return new ones. It prints as the expression that
+    builds it.
+
+    Attributes
+    ----------
+    space : Space
+        The assumption about the outcome function.
+    weights : Weights
+        The weights that are allowed.
+    lam : float
+        The penalty on the sum of the squared weights. It is 0 until `regularized` or `tune` sets it.
+    tuned_on : str or None
+        The name of the outcome that shaped this model, if one did. The match's summary says so too. No interval
+        accounts for that choice.
+
+    Examples
+    --------
+    >>> from ednm_dsl import Space, Weights
+    >>> model = Space.linear() @ Weights.probability()
+    >>> model.regularized(0.1).targeting("ATE")
+    (Space.linear() @ Weights.probability()).regularized(0.1).targeting('ATE')
+    """
 
     space: Space
     weights: Weights
-    #: The penalty on ‖W‖², set by `regularized`.
     lam: float = 0.0
-    #: The outcome that `tune` looked at, if any did shape this model.
     tuned_on: str | None = None
     _target: Target = field(default=Target(), kw_only=True)
     #: Whose outcomes `tune` looked at.
     _tuned_arms: str = field(default="the controls'", kw_only=True)
 
     @typechecked
-    def targeting(self, target: Any, weights: Any = None) -> Model:
-        """The model for another estimand. Each arm that does not hold the whole target is weighted towards it.
+    def targeting(
+        self, target: Unchecked[Literal["ATT", "ATC", "ATE", "ATO"] | PerRow | Frame], weights: Column | None = None
+    ) -> Model:
+        """Choose the estimand: the population whose average effect is wanted.
 
-        `target` is "ATT", "ATC", "ATE" or "ATO"; or one non-negative number or flag a row; or a frame of another
-        population with the same covariates, whose rows may have `weights`.
+        Each arm is weighted towards that target population on its own, unless it already holds all of it. The effect is
+        always treated minus control.
+
+        Parameters
+        ----------
+        target : str, array-like or DataFrame
+            One of these:
+
+            - `"ATT"`, `"ATC"` or `"ATE"`, for the treated, the controls or all units. Lower case works too.
+            - `"ATO"`, for the overlap population. Each unit counts by e(1 − e), where e is its propensity score from an
+              unweighted logistic regression.
+            - One flag or non-negative number a row, for a subgroup or any other weighting of the study. A Series is
+              aligned by label. The estimand is then called `"custom"`.
+            - A frame of another population. It needs the covariates and any other column that the model names, but no
+              outcome. The estimand is then called `"external"`.
+        weights : str or array-like, optional
+            For another population only, the weights of its rows: a column's name, or one number a row.
+
+        Returns
+        -------
+        Model
+            The same model for that estimand.
+
+        Notes
+        -----
+        The ATC is the ATT with the labels swapped. Where both arms are weighted, swapping the labels only turns the
+        sign. Default scales then come from the whole study, and the worst-case biases of the arms add up.
+
+        If the covariates determine a subgroup, as they do `age < 25`, then a 25-year-old may stand in for a
+        24-year-old. If they do not, as when the subgroup is women and sex is no covariate, then only women serve it:
+        the target multiplies the base weights (see `Study`). The covariates count as determining a target if a small
+        tree or a plane reproduces it exactly, or a regression explains 99% of its variance out of fold. A subgroup of
+        one arm, such as the treated women, cannot narrow the other arm, and gets a warning.
+
+        A warning also names each column in which the target lies outside an arm's range, either in its mean, or with
+        over 5% of its weight and more than chance would give. For another population, one row that lies an SD beyond
+        the whole study is enough. For the ATT, only a column that is constant among the controls is warned of.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> model = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).regularized(0.1)
+        >>> for target in ("ATT", "ATE", study.X["age"] < 25):
+        ...     match = model.targeting(target).solve(study)
+        ...     print(match.estimand, round(match.estimate("re78").value, -1))
+        ATT 1950.0
+        ATE 1570.0
+        custom 540.0
         """
         return replace(self, _target=Target.of(target, weights))
 
     @typechecked
     def regularized(self, lam: Real) -> Model:
-        """The model that minimises error² + lam·‖W‖², trading bias for variance.
+        """Add a penalty on uneven weights, which trades some bias for less variance.
 
-        With base weights b, such as sampling weights, the penalty is lam·ΣW²/b, with b scaled to a mean of 1.
+        The model then minimises error² + lam·‖W‖², where error is the worst-case bias and W has the weights. With base
+        weights b, such as sampling weights, the penalty is lam·ΣW²/b, with b scaled to a mean of 1.
+
+        Parameters
+        ----------
+        lam : float
+            The penalty, at least 0. It replaces any earlier one. The best value is the noise's variance divided by the
+            squared norm of the outcome function. `tune` estimates it, and `frontier` shows the trade-off.
+
+        Returns
+        -------
+        Model
+            The same model with that penalty.
+
+        Examples
+        --------
+        A larger penalty gives a larger effective sample size:
+
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> model = Space.kernel(Kernel.gaussian()) @ Weights.probability()
+        >>> [round(model.regularized(lam).solve(study).ess) for lam in (0.01, 1, 100)]
+        [111, 220, 259]
         """
         return replace(self, lam=positive(lam, "lam", or_zero=True))
 
     @typechecked
     def tune(
-        self, study: Study, outcome: Any, *, seed: Whole = 0, relevance: bool = False, progress: bool | None = None
+        self,
+        study: Study,
+        outcome: OutcomeLike,
+        *,
+        seed: Whole = 0,
+        relevance: bool = False,
+        progress: bool | None = None,
     ) -> Model:
-        """The model whose scales, bandwidths and `lam` best explain the outcomes of the arms that are weighted.
+        """Choose the space's scales and bandwidths, and the penalty, by marginal likelihood.
 
-        `Space.splines` is tuned on all their units, and gains interactions. Other spaces, and all sums, are tuned on at
-        most 1,000 units an arm, drawn with `seed`. With `relevance`, each kernel also gets a scale for each covariate.
-        All maximise a
-        marginal likelihood. `tuned_on` records that an outcome was read.
+        It reads the outcomes of the arms that are weighted: the controls' for the ATT, and both arms' for the ATE or
+        where the study's `observed` leaves gaps.
+
+        Parameters
+        ----------
+        study : Study
+            The data.
+        outcome : str, array-like or Outcome
+            The outcome, as in `Match.estimate`.
+        seed : int, default 0
+            It draws the units to tune on, where not all are used.
+        relevance : bool, default False
+            Whether each kernel also gets a length scale for each covariate (ARD), on z-scores. None is set so that its
+            covariate is ignored.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+
+        Returns
+        -------
+        Model
+            The tuned model, whose `tuned_on` records that an outcome was read.
+
+        Raises
+        ------
+        ModelError
+            If the space cannot be tuned. Lipschitz spaces, operators and `F & G` cannot.
+
+        Notes
+        -----
+        `Space.splines` is tuned on every row. Each column gets one scale for its slope, one for its steps and one for
+        its bends, and no slope or bends get a scale of 0. For up to seven more rounds, tuning then adds the jumps,
+        products and surfaces that explain the residuals well beyond chance. `lam` becomes 0.25, a quarter of what would
+        give the least mean squared error, because bias costs an interval more than variance does.
+
+        For other spaces, and for sums, an arm's outcomes are modelled as a constant plus a Gaussian process plus noise,
+        on at most 1,000 units an arm. This gives the bandwidth, and `lam` as the ratio of noise to signal. Several
+        bandwidths in one kernel are scaled together. In a sum of kernels, features or cells, each summand is a process
+        of its own, and gets a multiplier. Under `within`, strata are independent and have their own constants.
+
+        With more than one parameter to fit, the search is local, and another processor can end on slightly different
+        figures. The model prints as the expression that builds it, so publish that.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.fictitious(100), "treat", ["x1", "x2"])
+        >>> tuned = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).tune(study, "y")
+        >>> tuned.tuned_on, tuned.lam > 0
+        ('y', True)
         """
         units = population_for(self._target, study, needs_of(self.space))[1].units
         y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
         space, lam = tuned(self.space, units, y, int(seed), relevance, progress)
         return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
 
-    def _having_read(self, outcome: Any, arms: tuple[bool, ...]) -> Model:
-        whose = "both arms'" if len(arms) > 1 else "the treated units'" if arms[0] else "the controls'"
+    def _having_read(self, outcome: OutcomeLike, arms: tuple[bool, ...]) -> Model:
+        if len(arms) > 1:
+            whose = "both arms'"
+        elif arms[0]:
+            whose = "the treated units'"
+        else:
+            whose = "the controls'"
         return replace(self, tuned_on=outcome_name(outcome) or "outcome", _tuned_arms=whose)
 
     @staticmethod
     @typechecked
     def recommended(
         study: Study,
-        outcome: Any = None,
+        outcome: OutcomeLike | None = None,
         *,
-        target: Any = "ATT",
-        weights: Any = None,
+        target: Unchecked[Literal["ATT", "ATC", "ATE", "ATO"] | PerRow | Frame] = "ATT",
+        weights: Column | None = None,
         seed: Whole = 0,
         progress: bool | None = None,
     ) -> Model:
-        """The model that we would use for `target` and `weights`, as in `targeting`.
+        """Choose a good model for this study. Solve it, and then estimate with `adjust="boosting"`.
 
-        Without an outcome it reads none. Then estimate with `adjust="boosting"`.
+        With an outcome, the model is `Space.splines`, tuned on every row of the arms that are weighted. It learns which
+        covariates matter, where they bend or jump, and which of them interact, and it balances those features most
+        closely. Every standardised mean difference is also kept below 0.1, unless that would leave an effective sample
+        size under 10.
+
+        Without an outcome, none is read, and the model is a Gaussian kernel on z-scores with a `lam` of 0.01.
+
+        Parameters
+        ----------
+        study : Study
+            The data.
+        outcome : str, array-like or Outcome, optional
+            The outcome, as in `Match.estimate`. Leave it out if the design must be fixed before any outcome is seen.
+        target : str, array-like or DataFrame, default "ATT"
+            The estimand, as in `targeting`. Pass it here, so that the outcomes of the right arms are read.
+        weights : str or array-like, optional
+            The weights of another population's rows, as in `targeting`.
+        seed : int, default 0
+            The seed for `tune`.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+
+        Returns
+        -------
+        Model
+            An ordinary model, which prints as the expression that builds it.
+
+        Notes
+        -----
+        The kernel is also used if an arm to be weighted has under 30 outcomes, or if they are all alike. In a large
+        study, from about 10,000 rows for the ATE, a polynomial kernel of degree 2 takes the Gaussian's place, or one of
+        degree 1 beyond about 30 columns.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Model, Study, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> Model.recommended(study)
+        (Space.kernel(Kernel.gaussian(), scale='zscore') @ Weights.probability()).regularized(0.01)
         """
         aim = target if isinstance(target, Target) else Target.of(target, weights)
         population = aim.bind(study)
@@ -130,13 +320,91 @@ class Model:
         return replace(self, weights=rule) if is_spread else self
 
     @typechecked
-    def frontier(self, study: Study, outcome: Any = None, *, unmatched: str = "raise", **options: Any) -> Frontier:
-        """This model solved along `lam`, with these options of `solve`: its error against its effective sample."""
+    def frontier(
+        self,
+        study: Study,
+        outcome: OutcomeLike | None = None,
+        *,
+        solver: str = "auto",
+        unmatched: Choice[Literal["raise", "drop", "fewer"]] = "raise",
+        time_limit: Real | None = None,
+        tolerance: Real = 1e-6,
+        seed: Whole = 0,
+        progress: bool | None = None,
+        work: Real = 1,
+        **options: Any,
+    ) -> Frontier:
+        """Solve the model for a range of penalties, to show how the worst-case bias trades against variance.
+
+        Parameters
+        ----------
+        study : Study
+            The data.
+        outcome : str, array-like or Outcome, optional
+            The outcome, as in `Match.estimate`. With one, the table also has estimates, and `Frontier.best` knows the
+            noise's variance. It does not change the weights at any penalty.
+        solver : str, default "auto"
+            The solver, as in `Program.solve`.
+        unmatched : {"raise", "drop", "fewer"}, default "raise"
+            What to do about units that cannot be matched, as in `compile`. That is settled once for all penalties.
+        time_limit : float, optional
+            The seconds allowed for each solve. Choosing the units to drop may take up to 60% of that beforehand, or two
+            seconds if that is more.
+        tolerance : float, default 1e-6
+            The largest `Match.gap` that counts as `"optimal"`.
+        seed : int, default 0
+            It drives the search for integer weights, and decides between equally good ones.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+        work : float, default 1
+            A multiplier for the fixed amount of work that an integer program does without a time limit.
+        **options
+            A named solver's own options, as in `Program.solve`.
+
+        Returns
+        -------
+        Frontier
+            The results for up to 15 values of `lam`. The model's own `lam` is ignored.
+
+        Notes
+        -----
+        A subset of a fixed size has no frontier, because every `lam` gives the same weights.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.fictitious(100), "treat", ["x1", "x2"])
+        >>> table = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).frontier(study).table
+        >>> print(table[["lam", "error", "ess"]].tail(4).round(2).to_string(index=False))
+          lam  error   ess
+         1.12   0.08 44.47
+         3.53   0.12 55.23
+        11.20   0.17 62.59
+        35.30   0.20 65.31
+        """
+        options.update(
+            solver=solver, time_limit=time_limit, tolerance=tolerance, seed=seed, progress=progress, work=work
+        )
         return Frontier(self, study, outcome, unmatched, options)
 
     def derive(self) -> Derivation:
-        """The worst-case error and the program, step by step. It needs no data."""
-        statement, shape, target = Statement.of(ball_of(self.space)), self.weights._shape, self._target
+        """Derive the worst-case bias and the program that minimises it, step by step. This needs no data.
+
+        Returns
+        -------
+        Derivation
+            The steps, each with its reason. `Program.derivation` also has those that depend on a study.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Weights
+        >>> derivation = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).derive()
+        >>> [step.rule for step in derivation.steps]
+        ['definition', 'symmetry', 'dual norm', 'Gram form', 'square']
+        """
+        statement = Statement.of(ball_of(self.space))
+        shape = self.weights._shape
+        target = self._target
         steps = error_steps(statement)
         whole = (
             shape.whole_supplies
@@ -146,53 +414,215 @@ class Model:
         return derive(statement, steps, shape, self.lam, whole, target.weighted, target.description)
 
     @typechecked
-    def compile(self, study: Study, *, unmatched: str = "raise") -> Program:
-        """The program for this study.
+    def compile(self, study: Study, *, unmatched: Choice[Literal["raise", "drop", "fewer"]] = "raise") -> Program:
+        """Build the optimisation program for a study, to read, export, extend or solve.
 
-        Units of the target that no admissible unit can serve raise `InfeasibleError`. With
-        `unmatched="drop"` as few as possible are left out, and `n1` then counts the rest. With "fewer", a unit
-        that cannot have all its controls or neighbours shares its weight among those it can have.
+        Parameters
+        ----------
+        study : Study
+            The data.
+        unmatched : {"raise", "drop", "fewer"}, default "raise"
+            What to do about units of the target, such as treated units, that cannot be matched. Both remedies are
+            settled before the program is built, and `n1` then counts the units that remain.
+
+            - `"raise"` refuses, and names the units and the rule that binds.
+            - `"drop"` leaves as few as possible out of the target, which changes the estimand. A unit gets all its k
+              controls or none. With `Weights.balanced`, it also drops the fewest that make the balance possible, which
+              is cardinality matching. With integer weights or a linear custom rule, it also drops those that must go
+              for any allowed weights to exist, as when a fixed size does not divide among the strata.
+            - `"fewer"` allows a variable ratio. Under `Weights.subset(k * n1)` or `neighbours=k`, a unit that cannot
+              have k controls shares its weight among fewer. It keeps the most treated units, and then the most
+              controls.
+
+        Returns
+        -------
+        Program
+            The program.
+
+        Raises
+        ------
+        InfeasibleError
+            If units cannot be matched under `"raise"`, or dropping finds no units that can. The message says whether
+            that is proven, or whether the search failed and some part of the target may still be served.
+        ModelError
+            If the model does not fit the study.
+
+        Notes
+        -----
+        Among equally few units to drop, one-to-one matching with no balance to meet drops those that leave the least
+        distance. Otherwise that choice is a rule of thumb.
+
+        All k controls or none, several restrictions at once, and cardinality matching are integer programs. If a large
+        one ends without a proof, a warning says how many more units might have been kept. `Match.status` concerns only
+        the weights for those that were. After cardinality matching among over 1,000 controls, the pairs are the best
+        for the controls that it chose, and a time limit searches for better controls.
+
+        Up to 700 units, an integer program checks that integer weights and linear custom rules can serve those kept. In
+        a larger study, the check is mostly whether the size divides among the strata, and among the groups that a
+        caliper separates. If the quick rules keep nobody, or keep units that no allowed weights can serve, a slower
+        search tries each number of units in turn, from the top. In a large study it tries only a few.
+
+        Under `"fewer"` with a subset, the pairs of the units that have fewer are fixed first, without regard to a
+        balance or custom constraint. `"optimal"` then means optimal given those pairs.
+
+        Where both arms are weighted, a unit that either arm cannot serve is dropped from the target of both, and may
+        still serve as a match. There, and from an uneven target, units go by a rule of thumb, and fewer might do. An
+        arm that is too small for the weight set is refused: the target is not cut down to fit it.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> (Space.kernel(Kernel.gaussian()) @ Weights.subset(n1)).compile(study).kind
+        'MIQP'
         """
         if unmatched not in ("raise", "drop", "fewer"):
             raise ModelError(f'unmatched must be "raise", "drop" or "fewer", not {unmatched!r}.')
         binding = bind(self.space, self._target, study, self.weights._needs)
-        out, tasks = tasks_for(binding, self.weights, self.lam, unmatched)
-        whole, stated, steps = all(task.instance.whole_supplies for task in tasks), binding.population, binding.steps
+        left_out, tasks = tasks_for(binding, self.weights, self.lam, unmatched)
+        steps = binding.steps
         if unmatched == "fewer":
             reason = "A unit that cannot have k controls has fewer. In a subset, their pairs are settled beforehand."
             steps = [*steps, Step("fewer", binding.error, reason)]
+        whole = all(task.instance.whole_supplies for task in tasks)
         has_base = any(task.instance.base is not None for task in tasks)
-        shape, weighted = self.weights._shape, stated.units.weighted
+        shape = self.weights._shape
+        stated = binding.population
+        weighted = stated.units.weighted
         derivation = derive(binding.statement, steps, shape, self.lam, whole, weighted, stated.description, has_base)
         if caution := base_only_in_ties(tasks):
             warn(caution)
-        return Program(self, binding, out, tasks, derivation, unmatched)
+        return Program(self, binding, left_out, tasks, derivation, unmatched)
 
     @typechecked
-    def solve(self, study: Study, solver: str = "auto", *, unmatched: str = "raise", **options: Any) -> Match:
-        """`compile`, then `Program.solve` with these options."""
-        limit = options.get("time_limit")
-        if not (isinstance(limit, int | Real) and 0 < limit < math.inf):
-            return self.compile(study, unmatched=unmatched).solve(solver, **options)
+    def solve(
+        self,
+        study: Study,
+        solver: str = "auto",
+        *,
+        unmatched: Choice[Literal["raise", "drop", "fewer"]] = "raise",
+        time_limit: Real | None = None,
+        tolerance: Real = 1e-6,
+        seed: Whole = 0,
+        progress: bool | None = None,
+        work: Real = 1,
+        **options: Any,
+    ) -> Match:
+        """Find the weights for a study. This is `compile` and then `Program.solve`, which give the details.
+
+        It reads no outcome, unless the model names that column.
+
+        Parameters
+        ----------
+        study : Study
+            The data.
+        solver : str, default "auto"
+            `"auto"` picks a method from the program's form. The name of any CVXPY solver forces that solver.
+        unmatched : {"raise", "drop", "fewer"}, default "raise"
+            What to do about units that cannot be matched: refuse, drop as few as possible, or let them have fewer
+            controls than the rest.
+        time_limit : float, optional
+            The seconds after which to return the best valid weights so far. Choosing the units to drop counts against
+            it, and may take up to 60% of it, or two seconds if that is more. A large solve can overrun.
+        tolerance : float, default 1e-6
+            The largest `Match.gap` that counts as `"optimal"`.
+        seed : int, default 0
+            It drives the search for integer weights, and decides between equally good ones.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one appears after two seconds in a terminal or a notebook.
+        work : float, default 1
+            A multiplier for the fixed amount of work that an integer program does without a time limit.
+        **options
+            A named solver's own options. `"auto"` takes none.
+
+        Returns
+        -------
+        Match
+            The weights, with their balance and what is proven about them.
+
+        Raises
+        ------
+        InfeasibleError
+            If no allowed weights have a finite worst-case bias.
+        SolverError
+            If no valid weights were found, although some may exist.
+        ModelError
+            If the model does not fit the study, or an option is invalid.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Kernel, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> model = (Space.kernel(Kernel.gaussian()) @ Weights.probability()).regularized(0.1)
+        >>> match = model.solve(study)
+        >>> match.status, round(match.error, 3), round(match.ess)
+        ('optimal', 0.016, 166)
+        """
         start = time.monotonic()
-        with ending_in(_DROPPING_SHARE * float(limit)):
-            program = self.compile(study, unmatched=unmatched)
-        left = max(limit - (time.monotonic() - start), _LEAST_LEFT * limit)
-        return program.solve(solver, **(options | {"time_limit": left}))
+        program = self._compile_within(study, unmatched, time_limit)
+        if time_limit is not None and 0 < time_limit < math.inf:
+            spent = time.monotonic() - start
+            time_limit = max(float(time_limit) - spent, _LEAST_LEFT * float(time_limit))
+        return program.solve(
+            solver, time_limit=time_limit, tolerance=tolerance, seed=seed, progress=progress, work=work, **options
+        )
+
+    def _compile_within(
+        self, study: Study, unmatched: Choice[Literal["raise", "drop", "fewer"]], time_limit: Real | None
+    ) -> Program:
+        """`compile`, in its share of a time limit. An invalid limit is left for `Program.solve` to refuse."""
+        if time_limit is None or not 0 < time_limit < math.inf:
+            return self.compile(study, unmatched=unmatched)
+        with ending_in(_DROPPING_SHARE * float(time_limit)):
+            return self.compile(study, unmatched=unmatched)
 
     @typechecked
-    def error(self, study: Study, w: Any) -> float:
-        """The worst-case error of any weights, such as another tool's; infinite if nothing bounds it.
+    def error(self, study: Study, w: PerRow) -> float:
+        """Compute the worst-case bias of any weights, such as those from another tool.
 
-        `w` has one entry for each row, or for each unit of the only arm that is weighted. Each arm is scaled to sum
-        to 1. If the other arm holds the target and `w` gives it any weight, that is taken as the target; but
-        under a tilt or sampling weights it only says who is kept.
+        Parameters
+        ----------
+        study : Study
+            The data.
+        w : array-like
+            One weight a row. If only one arm is weighted, one for each of its units will do. A Series is aligned by
+            label. Each arm is scaled to sum to 1.
+
+        Returns
+        -------
+        float
+            The worst-case bias per unit of norm, as in `Match.error`. It is infinite if nothing bounds the bias.
+
+        Notes
+        -----
+        If the other arm holds the target and `w` gives it any weight, those weights are taken as the target. Under a
+        custom target or sampling weights, they only say which units are kept.
+
+        This call drops nothing by itself. To score weights for both arms after units were dropped, target the units
+        that were kept. It also knows nothing of `unmatched="fewer"`: for such weights it can give less than
+        `Match.error` under a subset, and infinity under `neighbours`.
+
+        Examples
+        --------
+        Before matching, all controls have the same weight:
+
+        >>> import numpy as np
+        >>> from ednm_dsl import Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> model = Space.lipschitz() @ Weights.subset(n1)
+        >>> round(model.error(study, np.ones(study.n0)), 3)
+        0.634
+        >>> round(model.error(study, model.solve(study).weights), 3)
+        0.478
         """
         binding = bind(self.space, self._target, study, self.weights._needs)
-        signed = signed_weights(binding, w, study)
-        # A flow on admissible pairs cannot take a negative weight, as one in each stratum can.
-        arms = ((arm if (a[arm.view.in_pool] > 0).any() else arm.merged(), a) for arm, a in signed)
-        return sum(evaluate(arm.error, arm.view, a).error for arm, a in arms)
+        errors = []
+        for arm, signed in signed_weights(binding, w, study):
+            # A flow on admissible pairs cannot take a negative weight, as one in each stratum can.
+            has_negative_weight = (signed[arm.view.in_pool] > 0).any()
+            scored = arm if has_negative_weight else arm.merged()
+            errors.append(evaluate(scored.error, scored.view, signed).error)
+        return sum(errors)
 
     @property
     def _columns(self) -> list[str]:
@@ -213,10 +643,16 @@ class Model:
 
     def __repr__(self) -> str:
         text = f"{operand(self.space, TIMES)} @ {operand(self.weights, ATOM)}"
-        text = call(f"({text}).regularized", self.lam) if self.lam else text
-        if self._target != Target():
-            text = f"{text if self.lam else f'({text})'}.targeting({self._target!r})"
-        return text + (f"  # tuned on {self._tuning}" if self.tuned_on else "")
+        has_target = self._target != Target()
+        if self.lam or has_target:
+            text = f"({text})"
+        if self.lam:
+            text = call(f"{text}.regularized", self.lam)
+        if has_target:
+            text += f".targeting({self._target!r})"
+        if self.tuned_on:
+            text += f"  # tuned on {self._tuning}"
+        return text
 
 
 Weights._model = Model

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 
 class Program:
-    """What `Model.compile` returns."""
+    """A model compiled for one study, which you can read, export, extend or solve. `Model.compile` returns one."""
 
     def __init__(
         self,
@@ -49,9 +49,13 @@ class Program:
         derivation: Derivation,
         unmatched: str,
     ) -> None:
-        self._model, self._binding, self._left_out, self._tasks = model, binding, left_out, tasks
-        self._derivation, self._emitted = derivation, dict[Task, "Emitted"]()
+        self._model = model
+        self._binding = binding
+        self._left_out = left_out
+        self._tasks = tasks
+        self._derivation = derivation
         self._unmatched = unmatched
+        self._emitted: dict[Task, Emitted] = {}
         # The arms differ at most in whether their sizes make a flow whole.
         self._kind = max((kind_of(task.instance) for task in tasks), key=lambda kind: kind.startswith("MI"))
 
@@ -64,12 +68,16 @@ class Program:
 
     @property
     def kind(self) -> str:
-        """Such as "LP", "network flow", "QP", "SOCP", "MILP", "MIQP" or "MISOCP"."""
+        """The class of the optimisation problem.
+
+        It is `"network flow"`, `"LP"`, `"QP"`, `"SOCP"`, `"PCP"` (power cones), `"ECP"` (exponential cones) or `"SDP"`.
+        An integer program has `MI` in front, as in `"MILP"`.
+        """
         return self._kind
 
     @property
     def derivation(self) -> Derivation:
-        """The model's derivation, with the rewrites that depend on this study decided."""
+        """The model's derivation, including the rewrites that depend on this study's data."""
         return self._derivation
 
     def _emit(self, task: Task) -> Emitted:
@@ -81,15 +89,37 @@ class Program:
 
     @cached_property
     def problem(self) -> cp.Problem:
-        """The CVXPY problem, built on first use. It minimises `derivation.objective`."""
+        """The CVXPY problem, which is built on first use.
+
+        It minimises `derivation.objective`. That is the square of `Match.objective` for a lone 2-norm or a regularised
+        model, and otherwise the worst-case bias. Where both arms are weighted, it is the sum over the arms. Solving it
+        yourself reaches the optimum, but only `solve` applies the rule for ties.
+        """
         return reduce(operator.add, (self._emit(task).problem for task in self._tasks))
 
     @cached_property
     def weights(self) -> cp.Expression:
-        """The weights in `problem`, in the input's order: those of the arm that is weighted, or of every row."""
+        """The CVXPY expression for the weights in `problem`, in the input's order.
+
+        It has one entry for each unit of the weighted arm, or one for each row if both arms are weighted.
+
+        Examples
+        --------
+        Extend the problem in plain CVXPY, so that the first control gets no weight:
+
+        >>> import cvxpy as cp
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.fictitious(40), "treat", ["x1", "x2"])
+        >>> program = (Space.linear() @ Weights.probability()).regularized(1).compile(study)
+        >>> constraints = [*program.problem.constraints, program.weights[0] == 0]
+        >>> problem = cp.Problem(program.problem.objective, constraints)
+        >>> print(round(problem.solve(solver="CLARABEL"), 3))
+        0.044
+        """
         from ednm_dsl.compilers.programs.emit import placed, total
 
-        units, tasks = self._binding.population.units, self._tasks
+        units = self._binding.population.units
+        tasks = self._tasks
         if len(tasks) == 1:
             return on_whole_arm(self._emit(tasks[0]).weights, tasks[0].arm, units)
         n = units.n0 + units.n1
@@ -107,11 +137,89 @@ class Program:
         work: Real = 1,
         **solver_options: Any,
     ) -> Match:
-        """Find the weights, by the fastest route or by the named CVXPY solver on `problem`.
+        """Find the weights, and a lower bound that says how good they are.
 
-        The status is "optimal" only if the gap is proven to be within `tolerance`. Without a
-        `time_limit` an integer program does a fixed amount of work, which `work` multiplies.
-        `seed` decides between equally good choices of whole units.
+        Whichever method finds them, one routine checks that they lie in the weight set, recomputes their worst-case
+        bias, and compares the objective with the lower bound.
+
+        Parameters
+        ----------
+        solver : str, default "auto"
+            `"auto"` picks a method from the program's form, so your own space is as fast as a built-in one of the same
+            form. `explain` says which method and why. Where it needs a general solver, it tries MOSEK if that is
+            licensed, and then HiGHS, Clarabel, SCIP or SCS as the program requires.
+
+            The name of any CVXPY solver, such as `"HIGHS"` or `"GUROBI"`, forces that solver on `problem`. A named
+            solver is never swapped for another. If it cannot take this kind of program, the error names one that can.
+        time_limit : float, optional
+            The seconds after which to return the best valid weights so far. An integer program uses all of them unless
+            it finds a proof. Methods look at the clock between steps and always finish their first valid answer, so a
+            large solve can overrun. Of the named solvers, the limit reaches MOSEK, Gurobi, HiGHS, SCIP, Clarabel, SCS
+            and OSQP.
+        tolerance : float, default 1e-6
+            The largest `Match.gap` that counts as `"optimal"`.
+        seed : int, default 0
+            It drives the search for integer weights, and decides between equally good ones.
+        progress : bool, optional
+            Whether to show a progress bar with the gap. By default, one appears after two seconds in a terminal or a
+            notebook.
+        work : float, default 1
+            Without a time limit, an integer program does a fixed amount of work, so that one seed gives one answer.
+            This multiplies that amount. Below 1, branch and bound runs only if rounding gave no valid weights.
+        **solver_options
+            A named solver's own options. Each takes the place of our setting for that option, and our other settings
+            for the accuracy, gap, seed and limits stay. The status is still judged by `tolerance`.
+
+            - HiGHS takes a keyword, or an entry of `highs_options`, as in `highs_options={"mip_rel_gap": 0.01}`.
+            - SCIP takes a keyword, or an entry of `scip_params`.
+            - MOSEK takes an entry of `mosek_params`, or `eps` for all tolerances that those do not name.
+            - Gurobi takes a keyword, or a parameter of the `env` that you pass, if it differs from Gurobi's default.
+            - Any other solver takes a keyword.
+
+        Returns
+        -------
+        Match
+            The weights, with their balance and what is proven about them.
+
+        Raises
+        ------
+        InfeasibleError
+            If no allowed weights have a finite worst-case bias.
+        SolverError
+            If no valid weights were found, although some may exist.
+        ModelError
+            If an option is invalid, or `"auto"` is given a solver's own options.
+
+        Notes
+        -----
+        **Stopping early.** Ctrl-C acts like a time limit, though a solver can take seconds to stop. If there are no
+        valid weights to give yet, `KeyboardInterrupt` is raised. A solver that is cut short on a continuous program has
+        its last iterate moved to the nearest allowed weights. That and the check come on top of the limit. Where the
+        check is itself a large program, as for a large `F & G`, reaching the limit raises `SolverError`. A program that
+        would not fit in memory is refused before it is built.
+
+        **Branch and bound.** Without a time limit it runs, with a node limit, on quadratic programs of up to 40
+        controls and on other programs of up to about 10,000 coefficients. If rounding gave no valid weights, it runs on
+        up to 2,000 controls.
+
+        **Ties.** Of equally good continuous weights, those with the least ‖W‖₂ are returned, or the least ΣW²/b if
+        there are base weights b. So identical controls share weight, and coarsening gives the usual CEM weights. A lone
+        Lipschitz space follows the custom of its field instead: a treated unit is split evenly among its nearest
+        controls, and under a bound the answer is a matching. Integer weights that tie within the tolerance are searched
+        for the least ‖W‖₂ too, and `seed` decides between what is left. The order of the rows never does: identical
+        rows are told apart by their index labels.
+
+        **Reproducibility.** Processors round differently. That can move continuous weights in their last digits, and
+        can send an integer search to other controls with a similar worst-case bias. The same seed gives the same answer
+        on one machine, and elsewhere only the guarantees are the same. Save the weights that you publish.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.fictitious(40), "treat", ["x1", "x2"])
+        >>> program = (Space.lipschitz() @ Weights.probability()).compile(study)
+        >>> round(program.solve().error, 4), round(program.solve("HIGHS").error, 4)
+        (0.4427, 0.4427)
         """
         seconds = math.inf if time_limit in (None, math.inf) else positive(time_limit or 0, "time_limit")
         positive(seed, "seed", or_zero=True)
@@ -127,48 +235,105 @@ class Program:
                 f'solver="auto" does not take {", ".join(solver_options)}. Check the spelling, or name the '
                 "solver that the options are meant for."
             )
-        solutions, arms = [], len(self._tasks)
+        solutions = []
+        arms = len(self._tasks)
         for done, task in enumerate(self._tasks):
-            own = effort if arms == 1 else replace(effort.share(1 / (arms - done)), tolerance=effort.tolerance / arms)
+            own = effort
+            if arms > 1:
+                own = replace(effort.share(1 / (arms - done)), tolerance=effort.tolerance / arms)
             with after_search(self._unmatched), naming(task.arm, self._binding):
                 if solver == "auto":
                     solutions.append(solve_auto(task.instance, own, progress))
                 else:
                     solutions.append(solve_named(task.instance, partial(self._emit, task), solver, own))
-        stated, model = self._binding.population, self._model
+        stated = self._binding.population
+        model = self._model
         result = Result(
             stated, self._left_out, self._tasks, tuple(solutions), effort.tolerance, repr(model), model._tuning
         )
         return Match(model, self._binding.study, result)
 
     def explain(self) -> str:
-        """The program in mathematics, its sizes, the rewrites applied, and what "auto" will do and why."""
-        instances, derivation = [task.instance for task in self._tasks], self._derivation
-        population, dropped = self._binding.population, int(self._left_out.sum())
-        pools = " and ".join(f"{len(each.pool):,} {each.view.nouns.pool}" for each in instances)
+        """Describe the program: its mathematics, its size, the rewrites applied, and what `"auto"` will do and why.
+
+        Returns
+        -------
+        str
+            The description, which prints as text in a terminal and is typeset in Jupyter. If the solve will be slow, it
+            says so, and gives a faster way to write the model if there is one.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> explanation = (Space.lipschitz() @ Weights.subset(n1)).compile(study).explain()
+        >>> print(explanation.splitlines()[2])
+        Kind:   network flow
+        """
+        facts = self._facts()
+        text = [paragraph(f"{key + ':':8}{value}", 0, 8) for key, value in facts.items()]
+        markdown = [f"- **{key}:** {markdown_text(value)}" for key, value in facts.items()]
+        return Explanation(
+            "\n".join([*text, "", self._derivation._program_text()]),
+            "\n".join([*markdown, "", self._derivation._program_markdown()]),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        """The labelled lines with which `explain` opens."""
+        instances = [task.instance for task in self._tasks]
+        population = self._binding.population
         routes = "; then ".join(dict.fromkeys(route_for(each).describe() for each in instances))
+        uses = "uses, for each arm," if len(instances) > 1 else "uses"
         facts = {
             "Model": repr(self._model),
             "Target": f"{population.name}: {population.description}",
             "Kind": self.kind,
-            "Size": f"n1 = {len(instances[0].sources):,} {instances[0].view.nouns.target}"
-            + f" ({dropped:,} dropped)" * bool(dropped)
-            + f", n0 = {pools}, {len(population.units.names)} covariate columns; "
-            f"about {sum(entries(each.error, each.view) for each in instances):,.0f} coefficients through CVXPY",
-            "Rules": ", ".join(dict.fromkeys(step.rule for step in derivation.steps[1:])),
-            "Solver": f'"auto" uses{", for each arm," * (len(instances) > 1)} {routes}.',
+            "Size": self._size_in_words(),
+            "Rules": ", ".join(dict.fromkeys(step.rule for step in self._derivation.steps[1:])),
+            "Solver": f'"auto" {uses} {routes}.',
         }
-        facts |= {"Wait": notice} if (notice := next(filter(None, map(size_notice, instances)), None)) else {}
-        text = [paragraph(f"{key + ':':8}{value}", 0, 8) for key, value in facts.items()]
-        markdown = [f"- **{key}:** {markdown_text(value)}" for key, value in facts.items()]
-        return Explanation(
-            "\n".join([*text, "", derivation._program_text()]),
-            "\n".join([*markdown, "", derivation._program_markdown()]),
+        for instance in instances:
+            if notice := size_notice(instance):
+                facts["Wait"] = notice
+                break
+        return facts
+
+    def _size_in_words(self) -> str:
+        instances = [task.instance for task in self._tasks]
+        target = f"{len(instances[0].sources):,} {instances[0].view.nouns.target}"
+        if dropped := int(self._left_out.sum()):
+            target += f" ({dropped:,} dropped)"
+        pools = " and ".join(f"{len(each.pool):,} {each.view.nouns.pool}" for each in instances)
+        columns = len(self._binding.population.units.names)
+        coefficients = sum(entries(each.error, each.view) for each in instances)
+        return (
+            f"n1 = {target}, n0 = {pools}, {columns} covariate columns; "
+            f"about {coefficients:,.0f} coefficients through CVXPY"
         )
 
     @typechecked
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a stand-alone `.py` script with an `.npz` of its arrays beside it, or an `.mps` or `.lp` file."""
+        """Write the program to a file, for another tool or for a replication archive.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, whose ending chooses the format.
+
+            - `.py` is a script that needs only CVXPY, NumPy and SciPy, and prints `Match.objective` last. Its arrays
+              are written beside it: `matching.py` reads `matching_arrays.npz`.
+            - `.mps` and `.lp` are solver files, whose optimum is that of `problem`. They hold linear and quadratic
+              programs, with or without integers, but no cones.
+
+        Raises
+        ------
+        ModelError
+            If the ending is another, or the format cannot hold this kind of program.
+
+        Notes
+        -----
+        These files reach the optimum, but only `solve` applies the rule for ties.
+        """
         from ednm_dsl.compilers.programs.export import script, write_solver_file
 
         path = Path(path)
@@ -177,7 +342,8 @@ class Program:
                 write_solver_file(self.problem, self.kind, draft)
         elif path.suffix == ".py":
             beside = path.with_name(f"{path.stem}_arrays.npz")
-            arms, is_squared = list(map(self._emit, self._tasks)), self._tasks[0].instance.is_squared
+            arms = [self._emit(task) for task in self._tasks]
+            is_squared = self._tasks[0].instance.is_squared
             text, arrays = script(
                 self.problem, arms, is_squared, self.weights, self.kind, repr(self._model), beside.name
             )

@@ -5,31 +5,52 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias
 
 import sympy
 
+from ednm_dsl._input.study import Study
 from ednm_dsl._planning.conditions import Condition, Conditions
 from ednm_dsl._planning.terms import Term, listed_terms
 from ednm_dsl.compilers.symbolic.expressions import n0, n1, number
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
 from ednm_dsl.spaces.space import Space
-from ednm_dsl.spaces.support.arguments import typechecked
+from ednm_dsl.spaces.support.arguments import ANY_FUNCTION, typechecked
 from ednm_dsl.spaces.support.arrays import Real, positive
 from ednm_dsl.spaces.support.errors import ModelError, listing
+from ednm_dsl.spaces.support.hints import Constraint, Expression
 from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
 if TYPE_CHECKING:
     from ednm_dsl._language.model import Model
 
+#: A number, or an expression in `n0` and `n1`.
 Size: TypeAlias = Real | Fraction | sympy.Expr
+#: From an arm's weights and the study, it gives CVXPY constraints on those weights.
+WeightRule: TypeAlias = Annotated[Callable[[Expression, Study], Iterable[Constraint]], ANY_FUNCTION]
 
 
 @dataclass(frozen=True)
 class Weights(Conditions):
-    """A set of weights on the controls. All are non-negative and sum to 1; `A & B` intersects.
+    """The weights that are allowed, which decide what kind of comparison group you get.
 
-    A size is a number or an expression in the symbols `n0` and `n1`, such as `2 * n1`.
+    Weights on the controls are always non-negative and sum to 1. Build a set with the static methods, and intersect
+    sets with `A & B`. `space @ weights` is a `Model`. `@` binds more tightly than `&`, so write `space @ (A & B)`.
+
+    A size or a bound is a number, or an expression in the symbols `n0` and `n1`, such as `2 * n1`. For the ATT, these
+    count the controls and the treated.
+
+    Notes
+    -----
+    For other estimands, the set applies to each arm that is weighted. `n1` then counts the units of the target
+    population, and `n0` those of the arm that can have weight. So `subset(n1)` cannot serve the ATE, while
+    `bounded(3 / n0)` can.
+
+    Examples
+    --------
+    >>> from ednm_dsl import Weights, n1
+    >>> Weights.subset(2 * n1) & Weights.balanced(["age", "educ"], 0.1)
+    Weights.subset(2*n1) & Weights.balanced(['age', 'educ'], tolerance=0.1)
     """
 
     #: Builds `space @ weights`. A model needs this class, so the model's module supplies it.
@@ -37,13 +58,42 @@ class Weights(Conditions):
 
     @staticmethod
     def probability() -> Weights:
-        """Any weights."""
+        """Allow any non-negative weights that sum to 1.
+
+        They give the least bias, but can rest on few controls, so look at `Match.ess`. In a Lipschitz space they give
+        matching with replacement.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+        """
         return _one(call("Weights.probability"), WeightShape())
 
     @staticmethod
     @typechecked
     def bounded(b: Size) -> Weights:
-        """No weight exceeds `b`."""
+        """Allow any weights up to a cap, so that no control dominates.
+
+        Parameters
+        ----------
+        b : float or expression in n0 and n1
+            The largest weight. `3 / n1` lets a control stand for at most three treated units, as `reuse.max = 3` does
+            in MatchIt.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.lipschitz() @ Weights.bounded(2 / n1)).solve(study)
+        >>> print(round(match.weights[~study.T].max() * study.n1, 6))
+        2.0
+        """
         bound = _expression(b)
         if bound.is_number:
             positive(float(bound), "The bound b")
@@ -52,7 +102,44 @@ class Weights(Conditions):
     @staticmethod
     @typechecked
     def subset(m: Size | None = None, *, at_least: Size | None = None) -> Weights:
-        """Equal weights on exactly `m` different controls, or on `at_least` that many."""
+        """Allow equal weights on a subset of the controls: a matched sample, without replacement.
+
+        Give either `m` or `at_least`.
+
+        Parameters
+        ----------
+        m : int or expression in n0 and n1, optional
+            The number of controls in all. Two for each treated unit, which is `ratio = 2` in MatchIt, is `2 * n1`.
+        at_least : int or expression in n0 and n1, optional
+            The least number of controls, if the data are to choose the size.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Raises
+        ------
+        ModelError
+            Unless exactly one size is given.
+
+        Notes
+        -----
+        A size is not a ratio. A constant size of at most 10 gets a warning that says so, if the target has at least 20
+        units and at least five times that size.
+
+        A subset makes an integer program. Coarsened matching is an exception, and so is a Lipschitz space with a
+        multiple of `n1`. An uneven target, as under sampling weights, does not pair off with whole units, so its pairs
+        are fractions: use `Weights.bounded` there, or match without the sampling weights.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.lipschitz() @ Weights.subset(n1)).solve(study)
+        >>> print((match.weights[~study.T] > 0).sum())
+        185
+        """
         if m is not None and at_least is None:
             return _one(f"Weights.subset({_size(m)})", WeightShape(subsets=(_size(m),)))
         if at_least is not None and m is None:
@@ -62,7 +149,22 @@ class Weights(Conditions):
     @staticmethod
     @typechecked
     def multisubset(m: Size) -> Weights:
-        """`m` controls drawn with replacement: weights are multiples of 1/m."""
+        """Allow a sample of controls drawn with replacement, so that the weights are multiples of 1/m.
+
+        Parameters
+        ----------
+        m : int or expression in n0 and n1
+            The size of the sample, counting repeats.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Notes
+        -----
+        Like a subset, this usually makes an integer program.
+        """
         return _one(f"Weights.multisubset({_size(m)})", WeightShape(multisubsets=(_size(m),)))
 
     @staticmethod
@@ -73,19 +175,54 @@ class Weights(Conditions):
         *,
         terms: Term | Iterable[Term] | None = None,
     ) -> Weights:
-        """These terms' standardised mean differences, as in `Match.balance`, are at most `tolerance`.
+        """Allow only weights under which some standardised mean differences (SMDs) are small.
 
-        A term is any column of the frame, or a SymPy expression in the columns. `terms` is another name for `columns`.
-        `tolerance` may be a dict with an entry for each term.
+        The SMDs are those of `Match.balance`. The constraint holds for certain, and costs some worst-case bias where it
+        binds. Where both arms are weighted, each is kept within half the tolerance of the target, so that they are
+        within the tolerance of each other.
+
+        Parameters
+        ----------
+        columns : str, SymPy expression or list of those
+            The terms to balance. A term is any column of the frame, or a SymPy expression in the columns. They may be
+            left out if `tolerance` is a dict, which then names them.
+        tolerance : float or dict, default 0
+            The largest absolute SMD. A dict has one entry for each term.
+        terms : str, SymPy expression or list of those, optional
+            Another name for `columns`.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Raises
+        ------
+        ModelError
+            If there are no terms, or a dict of tolerances does not name exactly the terms.
+
+        Notes
+        -----
+        With a subset this makes an integer program. Solved with `unmatched="drop"`, that is cardinality matching.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> allowed = Weights.balanced(["age", "educ"], tolerance={"age": 0.05, "educ": 0.01})
+        >>> match = (Space.constant() @ allowed).solve(study)
+        >>> match.balance().loc[["age", "educ"], "smd_after"].round(3).to_dict()
+        {'age': 0.05, 'educ': 0.01}
         """
         if isinstance(columns, Mapping):
             if tolerance:
                 raise ModelError("Weights.balanced got a dict of tolerances, and a tolerance too. Give one of them.")
             tolerance = columns
-        given = [each for each in (columns, terms) if each is not None] or [
-            tolerance if isinstance(tolerance, Mapping) else ()
-        ]
-        if len(given) > 1 or not (names := listed_terms(given[0])):
+        given = [each for each in (columns, terms) if each is not None]
+        if not given and isinstance(tolerance, Mapping):
+            given = [tolerance]
+        names = listed_terms(given[0]) if len(given) == 1 else ()
+        if not names:
             raise ModelError("Weights.balanced needs one list of terms, with at least one covariate or other column.")
         groups: tuple[tuple[tuple[Any, ...], float], ...]
         if isinstance(tolerance, Mapping):
@@ -97,16 +234,45 @@ class Weights(Conditions):
             groups = tuple(((term,), by_name[str(term)]) for term in names)
             text = call("Weights.balanced", names, tolerance=by_name)
         else:
-            groups = ((names, positive(tolerance, "tolerance", or_zero=True)),)
-            text = call("Weights.balanced", names, tolerance=groups[0][1] or None)
+            limit = positive(tolerance, "tolerance", or_zero=True)
+            groups = ((names, limit),)
+            text = call("Weights.balanced", names, tolerance=limit or None)
         return Weights((Condition(text, WeightShape(sides=(text,)), balanced=groups),))
 
     @staticmethod
     @typechecked
-    def custom(rule: Callable[..., Any]) -> Weights:
-        """`rule(w, study)` returns CVXPY constraints on `w`, the controls' weights in the input's order.
+    def custom(rule: WeightRule) -> Weights:
+        """Allow only weights that meet your own convex constraints.
 
-        When the treated are weighted, it is called for them with the study's labels exchanged.
+        Parameters
+        ----------
+        rule : callable
+            `rule(w, study)` returns CVXPY constraints on `w`, the controls' weights in the order of
+            `study.X[~study.T]`. It is called once for each arm that is weighted. For the treated, it gets the study
+            with its labels swapped.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Notes
+        -----
+        A rule is fastest if it is linear, which includes limits on `cp.abs` and `cp.max`. One with integer variables
+        sends the whole model to CVXPY.
+
+        Examples
+        --------
+        Controls over 40 get at most 1% of the weight:
+
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> def few_over_40(w, study):
+        ...     is_over_40 = (study.X[~study.T]["age"] > 40).to_numpy(float)
+        ...     return [is_over_40 @ w <= 0.01]
+        >>> match = (Space.constant() @ Weights.custom(few_over_40)).solve(study)
+        >>> print(round(match.weights[~study.T & (study.X["age"] > 40)].sum(), 4))
+        0.01
         """
         text = call("Weights.custom", rule)
         return Weights((Condition(text, WeightShape(sides=(text,)), rule=rule),))

@@ -23,7 +23,19 @@ _SOLVER_NOISE = 1e-9
 
 @dataclass(frozen=True)
 class ArmFigures:
-    """One arm against the target. An arm that holds the whole target has an error of 0."""
+    """How well one arm is weighted towards the target population. `Match.arms` holds one for each arm.
+
+    Attributes
+    ----------
+    error : float
+        The arm's worst-case bias per unit of norm. It is 0 for an arm that holds the whole target.
+    objective : float
+        What was minimised, √(error² + lam·‖W‖²).
+    lower_bound : float
+        No allowed weights on this arm have a smaller objective.
+    ess : float
+        The arm's effective sample size, 1/‖W‖².
+    """
 
     error: float
     objective: float

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,37 +15,74 @@ from ednm_dsl.spaces.data.units import Units, call_users
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, finite_floats
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.hints import FrameFunction
 from ednm_dsl.spaces.support.printing import call, show
 
 _Cuts = int | tuple[float, ...]
 
 
 class Coarsening(ABC):
-    """A coarsening function C(x). Bins are closed on the left: a value on a cut point goes up."""
+    """A way to cut the covariates into cells, for `Space.piecewise_constant` and `Space.within`.
+
+    Build one with the static methods. Bins are closed on the left, so a value on a cut point goes in the upper bin.
+    """
 
     @staticmethod
     def sturges() -> Coarsening:
-        """⌈log₂ n + 1⌉ equal bins over each column's range, as in MatchIt."""
+        """Cut each column's range into ⌈log₂ n + 1⌉ equal bins. This is Sturges' rule, as in MatchIt.
+
+        Returns
+        -------
+        Coarsening
+            The coarsening, for `Space.piecewise_constant` or `Space.within`.
+        """
         return _Bins()
 
     @staticmethod
     @typechecked
     def bins(k: Whole | Mapping[str, Whole | Sequence[Real] | Array]) -> Coarsening:
-        """`k` equal bins a column, or by name a count or cut points, with Sturges' rule for the rest."""
+        """Cut the columns into a number of equal bins, or at given points.
+
+        Parameters
+        ----------
+        k : int or dict
+            The number of equal bins over each column's range. A dict gives a number of bins or a list of cut points for
+            each column that it names, and the others follow Sturges' rule.
+
+        Returns
+        -------
+        Coarsening
+            The coarsening, for `Space.piecewise_constant` or `Space.within`.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Coarsening, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ"])
+        >>> cells = Coarsening.bins({"age": [25, 30], "educ": [12]})
+        >>> match = (Space.piecewise_constant(cells) @ Weights.probability()).solve(study)
+        >>> match.data()["stratum"].nunique()
+        6
+        """
         if isinstance(k, Mapping):
             return _Bins(by_name=tuple((name, _cuts(cuts)) for name, cuts in k.items()))
         return _Bins(default=_cuts(k))
 
     @staticmethod
     def exact() -> Coarsening:
-        """One cell for each distinct row."""
+        """Make one cell for each distinct row of covariates, which gives exact matching.
+
+        Returns
+        -------
+        Coarsening
+            The coarsening, for `Space.piecewise_constant` or `Space.within`.
+        """
         return _Exact()
 
     @abstractmethod
     def _bind(self, units: Units) -> Partition: ...
 
 
-def as_coarsening(coarsening: Coarsening | Callable[..., Any] | None) -> Coarsening:
+def as_coarsening(coarsening: Coarsening | FrameFunction | None) -> Coarsening:
     if coarsening is None:
         return Coarsening.sturges()
     return coarsening if isinstance(coarsening, Coarsening) else _Function(coarsening)
@@ -97,14 +133,15 @@ class _Exact(Coarsening):
 
 @dataclass(frozen=True)
 class _Function(Coarsening):
-    function: Callable[..., Any]
+    function: FrameFunction
 
     def _bind(self, units: Units) -> Partition:
         result = call_users(self.function, "The coarsening function", units.frame())
         if isinstance(result, str) or not hasattr(result, "__len__") or len(result) != len(units):
             raise ModelError(f"The coarsening function must return one label for each of the {len(units)} units.")
         labels = pd.DataFrame(result)
-        if (absent := labels.isna().any(axis=1).to_numpy()).any():
+        absent = labels.isna().any(axis=1).to_numpy()
+        if absent.any():
             raise ModelError(
                 f"The coarsening function gave no label to {absent.sum()} units, first at row "
                 f"{absent.argmax()}. Make its bins cover every value."

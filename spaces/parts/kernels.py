@@ -16,6 +16,7 @@ from ednm_dsl.spaces.data.distances import pairwise
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.hints import PairwiseFunction
 from ednm_dsl.spaces.support.printing import PLUS, TIMES, call, operand, show
 
 #: From this many columns, distances come faster from a matrix product.
@@ -23,62 +24,150 @@ _MANY_COLUMNS = 12
 
 
 class Kernel(ABC):
-    """A kernel k(x, x′). Below, r = ‖x − x′‖₂; σ² defaults to twice the scaled controls' total variance."""
+    """A kernel k(x, x′), which says how alike two units are. `Space.kernel` makes a space of it.
+
+    Build one with the static methods, in whose formulas r is the Euclidean distance ‖x − x′‖₂ between the scaled
+    covariates. Kernels combine with `+` and `*`, and with a positive multiplier. A function of two 2-D arrays also
+    works as a kernel.
+
+    By default, the bandwidth σ² is twice the total variance of the scaled controls. For other estimands than the ATT it
+    is that of the weighted arm, or of the whole study if both arms are weighted. `Model.tune` can choose it from an
+    outcome.
+
+    Examples
+    --------
+    >>> from ednm_dsl import Kernel
+    >>> Kernel.gaussian(sigma=2) + 0.5 * Kernel.linear()
+    Kernel.gaussian(sigma=2) + 0.5 * Kernel.linear()
+    """
 
     @staticmethod
     @typechecked
     def gaussian(sigma: Real | None = None) -> Kernel:
-        """exp(−r²/σ²), with no factor 2."""
+        """The Gaussian kernel exp(−r²/σ²), for very smooth functions. Note that there is no factor 2.
+
+        Parameters
+        ----------
+        sigma : float, optional
+            The bandwidth σ. By default, σ² is twice the total variance of the scaled controls.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Gaussian(_bandwidth(sigma))
 
     @staticmethod
     @typechecked
     def exponential(sigma: Real | None = None) -> Kernel:
-        """exp(xᵀx′/σ²)."""
+        """The exponential kernel exp(xᵀx′/σ²), which balances moments of every order.
+
+        Parameters
+        ----------
+        sigma : float, optional
+            The bandwidth σ. By default, σ² is twice the total variance of the scaled controls.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Exponential(_bandwidth(sigma))
 
     @staticmethod
     @typechecked
     def polynomial(degree: Whole, sigma: Real | None = None) -> Kernel:
-        """(1 + xᵀx′/(σ²·degree))^degree."""
+        """The polynomial kernel (1 + xᵀx′/(σ²·degree))^degree, which balances moments up to that degree.
+
+        Parameters
+        ----------
+        degree : int
+            The highest degree, at least 1.
+        sigma : float, optional
+            The bandwidth σ. By default, σ² is twice the total variance of the scaled controls.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Polynomial(_bandwidth(sigma), int(positive(degree, "degree")))
 
     @staticmethod
     def linear() -> Kernel:
-        """xᵀx′."""
+        """The linear kernel xᵀx′, which balances means.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Linear()
 
     @staticmethod
     @typechecked
     def laplacian(sigma: Real | None = None) -> Kernel:
-        """exp(−r/σ)."""
+        """The Laplacian kernel exp(−r/σ), for continuous functions that may be rough.
+
+        Parameters
+        ----------
+        sigma : float, optional
+            The bandwidth σ. By default, σ² is twice the total variance of the scaled controls.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Laplacian(_bandwidth(sigma))
 
     @staticmethod
     @typechecked
     def matern(nu: Real, sigma: Real | None = None) -> Kernel:
-        """The Matérn kernel of smoothness `nu`, in the argument √(2ν)·r/σ."""
+        """The Matérn kernel, in the argument √(2ν)·r/σ.
+
+        Parameters
+        ----------
+        nu : float
+            The smoothness ν, above 0. With 0.5 this is the Laplacian kernel. The usual choices are 1.5 and 2.5.
+        sigma : float, optional
+            The bandwidth σ. By default, σ² is twice the total variance of the scaled controls.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Matern(_bandwidth(sigma), positive(nu, "nu"))
 
     @staticmethod
     def energy() -> Kernel:
-        """‖x‖ + ‖x′‖ − r, under which the squared error is the energy distance."""
+        """The kernel ‖x‖ + ‖x′‖ − r, which gives energy balancing weights.
+
+        The square of the worst-case bias is the energy distance between the arms. There is no bandwidth.
+
+        Returns
+        -------
+        Kernel
+            The kernel, for `Space.kernel`.
+        """
         return _Energy()
 
     @typechecked
-    def __add__(self, other: Kernel | Callable[..., Any]) -> Kernel:
+    def __add__(self, other: Kernel | PairwiseFunction) -> Kernel:
         return _Sum(self, as_kernel(other))
 
     @typechecked
-    def __radd__(self, other: Callable[..., Any]) -> Kernel:
+    def __radd__(self, other: PairwiseFunction) -> Kernel:
         return _Sum(as_kernel(other), self)
 
     @typechecked
-    def __mul__(self, other: Kernel | Callable[..., Any] | Real) -> Kernel:
+    def __mul__(self, other: Kernel | PairwiseFunction | Real) -> Kernel:
         return _Product(self, _factor(other))
 
     @typechecked
-    def __rmul__(self, other: Callable[..., Any] | Real) -> Kernel:
+    def __rmul__(self, other: PairwiseFunction | Real) -> Kernel:
         return _Product(_factor(other), self)
 
     @abstractmethod
@@ -106,12 +195,9 @@ class Kernel(ABC):
     @property
     def _is_radial(self) -> bool:
         """Whether it depends on r alone."""
-        parts = (self.first, self.second) if isinstance(self, _Pair) else ()
-        return (
-            all(part._is_radial for part in parts)
-            if parts
-            else isinstance(self, _Gaussian | _Laplacian | _Matern | _Constant)
-        )
+        if isinstance(self, _Pair):
+            return self.first._is_radial and self.second._is_radial
+        return isinstance(self, _Gaussian | _Laplacian | _Matern | _Constant)
 
     def _rank(self, d: int) -> float:
         """The number of features in d dimensions: infinite if there is no end to them, NaN if unknown."""
@@ -122,7 +208,7 @@ class Kernel(ABC):
         raise TypeError(f"{self!r} has no finite features")
 
 
-def as_kernel(kernel: Kernel | Callable[..., Any]) -> Kernel:
+def as_kernel(kernel: Kernel | PairwiseFunction) -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
     if any(kernel is getattr(Kernel, name) for name in vars(Kernel)):
@@ -130,7 +216,7 @@ def as_kernel(kernel: Kernel | Callable[..., Any]) -> Kernel:
     return _Function(kernel)
 
 
-def _factor(value: Kernel | Callable[..., Any] | Real) -> Kernel:
+def _factor(value: Kernel | PairwiseFunction | Real) -> Kernel:
     if isinstance(value, Kernel) or callable(value):
         return as_kernel(value)
     return _Constant(positive(value, "A kernel's multiplier"))
@@ -162,7 +248,8 @@ def distance(left: Array, right: Array) -> Array:
     i, j = np.nonzero(squared < 1e-3 * uu[:, None] + 1e-300)
     if len(i) > squared.size / 20:
         return np.asarray(cdist(left, right))
-    squared[i, j] = np.einsum("ij,ij->i", gaps := left[i] - right[j], gaps)
+    gaps = left[i] - right[j]
+    squared[i, j] = np.einsum("ij,ij->i", gaps, gaps)
     return np.asarray(np.sqrt(squared, out=squared))
 
 
@@ -287,7 +374,7 @@ class _Constant(Kernel):
 
 @dataclass(frozen=True)
 class _Function(Kernel):
-    function: Callable[..., Any]
+    function: PairwiseFunction
 
     def _matrix(self, left: Array, right: Array) -> Array:
         return pairwise(self.function, "The kernel function", left, right)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,42 +27,134 @@ from ednm_dsl.spaces.data.units import Units, suggestion
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, FrozenArray, Real, finite_floats, positive
 from ednm_dsl.spaces.support.errors import ModelError, listing
+from ednm_dsl.spaces.support.hints import Matrix, PairwiseFunction
 from ednm_dsl.spaces.support.printing import call, show
 
 Scale = Sequence[Real] | Mapping[str, Real] | Array | None
 
 
 class Metric(ABC):
-    """A distance δ(x, x′). Build one with the static methods."""
+    """A distance between units, for `Space.lipschitz` and `Caliper.on`.
+
+    Build one with the static methods. `Space.lipschitz` also takes the names `"mahalanobis"`, `"euclidean"`,
+    `"manhattan"` and `"propensity"`, or a function of two 2-D arrays.
+    """
 
     @staticmethod
     @typechecked
     def mahalanobis(pooled: bool = True) -> Metric:
-        """Under the pooled within-group covariance (divisor n − 2), as in MatchIt; or the total one, as in Stata."""
+        """The Mahalanobis distance.
+
+        Parameters
+        ----------
+        pooled : bool, default True
+            Whether to use the pooled within-group covariance, with the divisor n − 2, as MatchIt does. Otherwise it is
+            the whole study's covariance, as in Stata.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+        """
         return _Mahalanobis(pooled)
 
     @staticmethod
     @typechecked
     def euclidean(scale: Scale = None) -> Metric:
-        """The 2-norm, after multiplying columns by `scale`: one number a covariate, or a dict by name."""
+        """The Euclidean distance: the square root of the sum of the squared differences.
+
+        Parameters
+        ----------
+        scale : sequence or dict, optional
+            A multiplier for each covariate, in order or by name. Those that a dict leaves out keep their own units, as
+            all do by default.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+        """
         return _Minkowski.build(2, scale)
 
     @staticmethod
     @typechecked
     def manhattan(scale: Scale = None) -> Metric:
-        """The 1-norm, with `scale` as in `euclidean`."""
+        """The Manhattan distance: the sum of the absolute differences.
+
+        Parameters
+        ----------
+        scale : sequence or dict, optional
+            A multiplier for each covariate, in order or by name. Those that a dict leaves out keep their own units, as
+            all do by default.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+
+        Examples
+        --------
+        If a year of age moves expected earnings by at most 150 dollars, a year of school by 600, and so on, then the
+        worst-case bias is in dollars:
+
+        >>> from ednm_dsl import Metric, Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> metric = Metric.manhattan({"age": 150, "educ": 600, "re74": 0.5, "re75": 0.5})
+        >>> round((Space.lipschitz(metric) @ Weights.probability()).solve(study).error)
+        764
+        """
         return _Minkowski.build(1, scale)
 
     @staticmethod
     def propensity() -> Metric:
-        """Distance in the logit of a logistic regression of the treatment on the covariates."""
+        """The distance in the logit of the propensity score.
+
+        The score comes from a logistic regression of the treatment on the covariates. For the probabilities themselves,
+        see `Study.propensity`.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+        """
         return _Propensity()
 
     @staticmethod
-    def precomputed(D: object) -> Metric:
-        """Given distances, n × n or treated by controls: by label if it has any, else in the input's order.
+    def precomputed(D: Matrix) -> Metric:
+        """Distances that you have worked out yourself.
 
-        An infinite entry forbids the pair.
+        Parameters
+        ----------
+        D : array-like or pandas.DataFrame
+            The distances, either n × n and symmetric, or with a row for each treated unit and a column for each
+            control. A labelled frame is aligned by label, and anything else is in the input's order. An infinite entry
+            forbids that pair.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+
+        Raises
+        ------
+        ModelError
+            If `D` is not a matrix, or has a negative or NaN entry.
+
+        Notes
+        -----
+        If the target is another population, `D` must be square and without labels: first the study's rows, and then the
+        target's.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from ednm_dsl import Metric, Space, Study, Weights, n1
+        >>> study = Study.from_arrays([1, 2, 3, 4, 5], [1, 1, 0, 0, 0])
+        >>> metric = Metric.precomputed([[1, 2, 9], [1, np.inf, 5]])
+        >>> (Space.lipschitz(metric) @ Weights.subset(n1)).solve(study).pairs
+           treated  control  distance  share
+        0        0        3       2.0    1.0
+        1        1        2       1.0    1.0
         """
         table = finite_floats(D, "The precomputed distance matrix", or_infinite=True)
         if table.ndim != 2:
@@ -74,7 +166,20 @@ class Metric(ABC):
 
     @typechecked
     def floor(self, d0: Real) -> Metric:
-        """Corollary 3's metric: distinct points are at least `d0` apart. This is not a caliper."""
+        """The same metric, with distinct points at least `d0` apart (Kallus 2017, Corollary 3).
+
+        This is not a caliper: it forbids no pair.
+
+        Parameters
+        ----------
+        d0 : float
+            The least distance between units whose covariates differ.
+
+        Returns
+        -------
+        Metric
+            The metric, for `Space.lipschitz` or `Caliper.on`.
+        """
         return _Floored(self, positive(d0, "The floor d0", or_zero=True))
 
     @property
@@ -91,7 +196,7 @@ class Metric(ABC):
     def _bind(self, units: Units) -> Distances: ...
 
 
-def as_metric(metric: Metric | str | Callable[..., Any]) -> Metric:
+def as_metric(metric: Metric | str | PairwiseFunction) -> Metric:
     if isinstance(metric, Metric):
         return metric
     if not isinstance(metric, str):
@@ -176,7 +281,8 @@ class _Precomputed(Metric):
         return bool(np.isinf(self.table.values).any())
 
     def _bind(self, units: Units) -> Distances:
-        table, treated = self.table.values, units.treated
+        table = self.table.values
+        treated = units.treated
         if len(units.outside) and (self.labels or table.shape != (len(units),) * 2):
             raise ModelError(
                 f"With another population as the target, precomputed distances need the shape {(len(units),) * 2} "
@@ -185,9 +291,11 @@ class _Precomputed(Metric):
         if self.labels:
             rows, columns = _by_label(self.labels, units)
             is_square = bool((rows >= 0).all() and (columns >= 0).all())
-        elif is_square := table.shape in [(len(units),) * 2, (len(units.index),) * 2]:
+        elif table.shape in [(len(units),) * 2, (len(units.index),) * 2]:
+            is_square = True
             rows = columns = units.position if len(table) == len(units) else units.row
         elif table.shape == (treated.sum(), (~treated).sum()):
+            is_square = False
             in_order = units.to_input_order(treated)
             rows = columns = np.where(in_order, np.cumsum(in_order), np.cumsum(~in_order))[units.position] - 1
         else:
@@ -198,8 +306,7 @@ class _Precomputed(Metric):
         if is_square:
             refuse_asymmetric(table[np.ix_(rows, columns)], "The precomputed distance matrix")
             return TableDistances(table, rows, columns, caliper=ANY_FINITE if self._forbids else np.inf)
-        sides = np.where(treated, rows, columns), treated
-        return CrossDistances(table, *sides, caliper=ANY_FINITE)
+        return CrossDistances(table, np.where(treated, rows, columns), treated, caliper=ANY_FINITE)
 
     def __repr__(self) -> str:
         return call("Metric.precomputed", self.table)
@@ -207,10 +314,12 @@ class _Precomputed(Metric):
 
 def _by_label(labels: tuple[tuple[Any, ...], ...], units: Units) -> tuple[Array, Array]:
     """Each unit's row and column in a labelled table, or −1."""
-    axes, wanted = [pd.Index(list(axis)) for axis in labels], units.index[units.row]
+    axes = [pd.Index(list(axis)) for axis in labels]
+    wanted = units.index[units.row]
     if all(axis.is_unique and axis.nlevels == wanted.nlevels for axis in [*axes, wanted]):
         rows, columns = (axis.get_indexer(wanted) for axis in axes)
-        if not (absent := np.where(units.treated, rows, columns) < 0).any():
+        absent = np.where(units.treated, rows, columns) < 0
+        if not absent.any():
             return rows, columns
         cause = f"there is none for {listing(wanted[absent])}"
     else:
@@ -223,7 +332,7 @@ def _by_label(labels: tuple[tuple[Any, ...], ...], units: Units) -> tuple[Array,
 
 @dataclass(frozen=True)
 class _Function(Metric):
-    function: Callable[..., Any]
+    function: PairwiseFunction
 
     @property
     def _is_proven(self) -> bool:
