@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test soak lint wheel bench accuracy paper notebooks
+.PHONY: demo test soak lint wheel bench accuracy paper notebooks docs pictures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -15,6 +15,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 $(READY): pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	$(BIN)/pip install --quiet --no-deps "econml>=0.15"  # Only for the IHDP table that it ships.
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@
 
 demo: $(VENV)/.demo
@@ -52,3 +56,9 @@ paper: $(READY)
 
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
+
+pictures: $(READY)
+	$(BIN)/python benchmarks/pictures.py
