@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.deadline import highs_time_limit
 from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 #: A program with up to this many whole variables is searched as it is.
 SMALL = 400
@@ -39,44 +39,62 @@ class Counting:
     The gain is a count, less costs that come to at most a quarter and only choose between equals.
     """
 
-    gain: Array
+    gain: Floats
     below: Any
     level: Any
-    upper: Array
-    is_whole: Array
+    upper: Floats
+    is_whole: Mask
 
     def relaxed(self) -> Any:
-        zeros = [np.zeros(matrix.shape[0]) for matrix in (self.below, self.level)]
-        bounds = np.column_stack([np.zeros(len(self.upper)), self.upper])
-        result = linprog(-self.gain, self.below, zeros[0], self.level, zeros[1], bounds)
+        """SciPy's result for the LP, which minimises −gain."""
+        result = linprog(
+            -self.gain,
+            A_ub=self.below,
+            b_ub=np.zeros(self.below.shape[0]),
+            A_eq=self.level,
+            b_eq=np.zeros(self.level.shape[0]),
+            bounds=np.column_stack([np.zeros(len(self.upper)), self.upper]),
+        )
         if result.x is None:
             raise SolverError(f"The largest sample could not be found: {result.message}")
         return result
 
-    def solved(self, as_it_is: bool = False) -> tuple[Array, int]:
+    def solved(self, as_it_is: bool = False) -> tuple[Floats, int]:
         """The best x found, and a bound on the count."""
+        nobody = np.zeros(len(self.gain))
         if as_it_is or self.is_whole.sum() <= SMALL:
-            x, bound = self._searched(np.ones(len(self.gain), dtype=bool), np.zeros(len(self.gain)))
-            return np.zeros(len(self.gain)) if x is None else x, self._count(bound)
+            x, bound = self._searched(np.ones(len(self.gain), dtype=bool), nobody)
+            return (nobody if x is None else x), self._count(bound)
+
         vertex = self.relaxed()
+        relaxed_bound = -vertex.fun
         is_fraction = abs(vertex.x - vertex.x.round()) > _WHOLE
-        price = np.where(self.is_whole & ~is_fraction, abs(vertex.lower.marginals + vertex.upper.marginals), -1.0)
+        reduced_cost = abs(vertex.lower.marginals + vertex.upper.marginals)
+        # A price of −1 marks the variables that are always free.
+        price = np.where(self.is_whole & ~is_fraction, reduced_cost, -1.0)
+        cheapest_first = np.argsort(price, kind="stable")
         for core in _CORES:
             is_free = np.zeros(len(price), dtype=bool)
-            is_free[np.argsort(price, kind="stable")[: (price < 0).sum() + core]] = True
+            is_free[cheapest_first[: (price < 0).sum() + core]] = True
             x, bound = self._searched(is_free, vertex.x.round())
             if x is not None:
-                return x, self._count(min(max(bound, -vertex.fun - price[~is_free].min(initial=np.inf)), -vertex.fun))
-        return np.zeros(len(self.gain)), self._count(-vertex.fun)
+                if_any_moves = relaxed_bound - price[~is_free].min(initial=np.inf)
+                return x, self._count(min(max(bound, if_any_moves), relaxed_bound))
+        return nobody, self._count(relaxed_bound)
 
     def _count(self, bound: float) -> int:
+        """From a bound on the gain to one on the count."""
         most = float(np.maximum(self.gain, 0).round() @ np.minimum(self.upper, 1e18))
-        return math.floor(min(bound + _WHOLE + 0.25 * bool((self.gain % 1).any()), most))
+        most_costs = 0.25 if (self.gain % 1).any() else 0.0
+        return math.floor(min(bound + _WHOLE + most_costs, most))
 
-    def _searched(self, is_free: Array, fixed: Array) -> tuple[Array | None, float]:
-        x, matrix = np.where(is_free, 0.0, fixed), sparse.vstack([self.below, self.level], format="csc")
+    def _searched(self, is_free: Mask, fixed: Floats) -> tuple[Floats | None, float]:
+        """Branch and bound on the free variables: the best x, and a bound on its gain while the others stay fixed."""
+        x = np.where(is_free, 0.0, fixed)
+        matrix = sparse.vstack([self.below, self.level], format="csc")
         high = -(matrix @ x)
-        low, matrix = np.where(np.arange(len(high)) < self.below.shape[0], -np.inf, high), matrix[:, is_free]
+        low = np.where(np.arange(len(high)) < self.below.shape[0], -np.inf, high)
+        matrix = matrix[:, is_free]
         gain, upper = self.gain[is_free], self.upper[is_free]
         result = milp(
             -gain,
@@ -91,6 +109,7 @@ class Counting:
         )
         if result.x is None:
             return None, math.inf
-        bound = float(self.gain @ x - (result.fun if result.mip_dual_bound is None else result.mip_dual_bound))
+        least_loss = result.fun if result.mip_dual_bound is None else result.mip_dual_bound
+        bound = float(self.gain @ x - least_loss)
         x[is_free] = np.where(self.is_whole[is_free], result.x.round(), result.x)
         return x, bound

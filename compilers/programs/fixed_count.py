@@ -17,9 +17,10 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ednm_dsl.compilers.programs.counting import Counting, node_limit
-from ednm_dsl.compilers.programs.joint import Pool, placed, serving
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.compilers.programs.joint import placed, serving
+from ednm_dsl.compilers.programs.pools import Pool
 from ednm_dsl.spaces.support.deadline import highs_time_limit
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 #: SciPy gives this status to a malformed program too, so the message must agree.
 _INFEASIBLE = 2
@@ -39,15 +40,15 @@ class Draws:
 @dataclass(frozen=True, eq=False)
 class Attempt:
     #: A flag for each unit of the target, or None if no choice was found.
-    kept: Array | None
+    kept: Mask | None
     #: For each pool, allowed weights for those kept, if they are whole controls.
-    weights: list[Array | None]
+    weights: list[Floats | None]
     #: Whether it is proven that there is no such choice.
     is_impossible: bool = False
 
 
 def keeping(
-    count: int, among: Array, supply: Array, pools: Sequence[Pool], draws: Sequence[Draws | None], with_costs: bool
+    count: int, among: Mask, supply: Floats, pools: Sequence[Pool], draws: Sequence[Draws | None], with_costs: bool
 ) -> Attempt:
     """`count` of the units flagged in `among`. A pool has `draws` if it takes whole controls, but has no grain."""
     n1 = len(supply)
@@ -62,7 +63,7 @@ def keeping(
     result = program.solved()
     if result.x is None:
         return Attempt(None, [], result.status == _INFEASIBLE and "infeasible" in result.message)
-    weights: list[Array | None] = []
+    weights: list[Floats | None] = []
     for pool, at, t in zip(pools, loads, places_of_t, strict=True):
         if t is None and not pool.grain:
             weights.append(None)
@@ -74,24 +75,38 @@ def keeping(
 
 def _in_equal_draws(program: _Program, loads: slice, draws: Draws, largest_total: float) -> int:
     """Adds the rows that make these loads whole multiples of one load t, and returns the place of t."""
-    n0, powers = loads.stop - loads.start, 2.0 ** np.arange(draws.copies.bit_length())
-    size, largest = n0 * len(powers), largest_total / draws.fewest
+    n0 = loads.stop - loads.start
+    powers = 2.0 ** np.arange(draws.copies.bit_length())
+    size = n0 * len(powers)
+    largest = largest_total / draws.fewest
     t = program.add(1, largest, is_whole=False)
     digits = program.add(size, 1, is_whole=True)
     products = program.add(size, largest, is_whole=False)
-    each, to_all = sparse.eye_array(size), np.ones((size, 1))
+    each = sparse.eye_array(size)
+    to_all = np.ones((size, 1))
     in_binary = sparse.kron(sparse.eye_array(n0), powers[None, :])
 
     program.require(0, 0, (products, in_binary), (loads.start, -sparse.eye_array(n0)))
+    # A product is 0 if its digit is 0, and t if its digit is 1.
     program.require(-np.inf, 0, (products, each), (digits, -largest * each))
     program.require(-np.inf, 0, (products, each), (t, -to_all))
     program.require(-largest, np.inf, (products, each), (t, -to_all), (digits, -largest * each))
+    # The draws of each control, and of all.
     program.require(0, draws.copies, (digits, in_binary))
     program.require(draws.fewest, draws.most, (digits, np.tile(powers, (1, n0))))
     # Whole digits imply these two, but the relaxation is far tighter with them.
     program.require(0, np.inf, (loads.start, np.ones((1, n0))), (t, np.array([[-draws.fewest]])))
     program.require(-np.inf, 0, (loads.start, np.ones((1, n0))), (t, np.array([[-draws.most]])))
     return t
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """low ≤ a sum of terms ≤ high. Each term is the place of its first variable, and a matrix."""
+
+    low: float
+    high: float
+    terms: Sequence[tuple[int, Any]]
 
 
 class _Program:
@@ -101,7 +116,7 @@ class _Program:
         self.cost = -counting.gain
         self.cost[:n1] = 0
         self.upper, self.is_whole = counting.upper.copy(), counting.is_whole
-        self.rows: list[tuple[float, float, Sequence[tuple[int, Any]]]] = []
+        self.rows: list[_Rows] = []
         self.require(-np.inf, 0, (0, counting.below))
         self.require(0, 0, (0, counting.level))
 
@@ -114,14 +129,14 @@ class _Program:
         return first
 
     def require(self, low: float, high: float, *terms: tuple[int, Any]) -> None:
-        """Limits on a sum of terms. Each is the place of its first variable, and a matrix."""
-        self.rows.append((low, high, terms))
+        self.rows.append(_Rows(low, high, terms))
 
     def solved(self) -> Any:
-        constraints, entries = [], 0
-        for low, high, terms in self.rows:
-            matrix: Any = sum(placed(block, first, len(self.cost)) for first, block in terms)
-            constraints.append(LinearConstraint(matrix, low, high))
+        constraints = []
+        entries = 0
+        for rows in self.rows:
+            matrix: Any = sum(placed(block, first, len(self.cost)) for first, block in rows.terms)
+            constraints.append(LinearConstraint(matrix, rows.low, rows.high))
             entries += matrix.nnz
         return milp(
             self.cost / (self.cost.max() or 1),

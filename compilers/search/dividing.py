@@ -15,7 +15,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins
 from ednm_dsl.compilers.search.admissible import restrictions
 from ednm_dsl.spaces.data.distances import Distances
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Indices
 
 #: The groups that a caliper leaves are found from all distances, if there are at most this many.
 _MOST_DISTANCES = 4e6
@@ -40,7 +40,7 @@ def cannot_divide(instance: Instance) -> bool:
     return False
 
 
-def _closed_groups(instance: Instance) -> Iterator[Array]:
+def _closed_groups(instance: Instance) -> Iterator[Indices]:
     flows, divisions = restrictions(instance.error, instance.view)
     yield from divisions
     for distances in flows:
@@ -51,11 +51,12 @@ def _closed_groups(instance: Instance) -> Iterator[Array]:
             yield _components(distances, senders, takers)
 
 
-def _components(distances: Distances, senders: Twins, takers: Twins) -> Array:
+def _components(distances: Distances, senders: Twins, takers: Twins) -> Indices:
     """A code for each unit, which those share whom a chain of admissible pairs joins."""
+    n = len(distances)
     row, column = np.nonzero(np.isfinite(distances.between(senders.first, takers.first)))
-    ends, n = (senders.first[row], takers.first[column]), len(distances)
-    codes = connected_components(sparse.csr_array((np.ones(len(row)), ends), (n, n)), directed=False)[1]
+    graph = sparse.csr_array((np.ones(len(row)), (senders.first[row], takers.first[column])), (n, n))
+    _, codes = connected_components(graph, directed=False)
     for twins in (senders, takers):
         codes[twins.units] = codes[twins.first[twins.group]]
     return np.asarray(codes)

@@ -19,17 +19,18 @@ import numpy as np
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import WeightSet, resolve
+from ednm_dsl.compilers.programs.pools import Pool
 from ednm_dsl.compilers.search.admissible import restrictions
 from ednm_dsl.compilers.search.cardinality import CHECKED_WHOLE, Cardinality, most_with_own_controls, offered_pools
 from ednm_dsl.compilers.search.dividing import cannot_divide
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.arrays import ranks
 from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 if TYPE_CHECKING:
     from ednm_dsl.compilers.programs.fixed_count import Attempt, Draws
-    from ednm_dsl.compilers.programs.joint import Pool
 
 #: The numbers tried, times the variables of each one's program; and the fewest that are worth trying.
 _WORK, _FEWEST_TRIED = 40_000, 3
@@ -41,7 +42,7 @@ _CHECKED_WITHOUT_PAIRS = 5000
 _WITH_COSTS = 1200
 
 
-def is_ruled_out(arms: Sequence[Arm], instances: Sequence[Instance], masses: Array, shape: WeightShape) -> bool:
+def is_ruled_out(arms: Sequence[Arm], instances: Sequence[Instance], masses: Floats, shape: WeightShape) -> bool:
     """Whether it is proven that no allowed weights serve these masses. Short of a proof, nobody more is dropped."""
     for arm, instance in zip(arms, instances, strict=True):
         if instance.allowed.is_integer and cannot_divide(instance):
@@ -60,16 +61,18 @@ def _is_small(instance: Instance) -> bool:
     return len(instance.view) <= _CHECKED_WITHOUT_PAIRS
 
 
-def most_servable(arms: Sequence[Arm], sides: Sequence[WeightSet], masses: Array, shape: WeightShape) -> Cardinality:
+def most_servable(arms: Sequence[Arm], sides: Sequence[WeightSet], masses: Floats, shape: WeightShape) -> Cardinality:
     """`sides` has each arm's side constraints. `masses` and the result's `kept` have one entry a unit."""
     search = _Search(arms, sides, masses, shape)
     hoped, most = search.relaxed()
-    tried, best = _WORK // search.variables, search.in_pairs()
-    if most > tried:
+    affordable = _WORK // search.variables
+    best = search.in_pairs()
+    if most > affordable:
         best = max(best, search.in_groups(most), key=_count)
-    if tried >= _FEWEST_TRIED or not _count(best):
+    if affordable >= _FEWEST_TRIED or not _count(best):
         as_hoped = search.as_found(search.keeping(int(hoped.sum()), among=hoped))
-        best, most = _from_the_top(search, max(best, as_hoped, key=_count), most, max(tried, _FEWEST_TRIED))
+        best = max(best, as_hoped, key=_count)
+        best, most = _from_the_top(search, best, most, max(affordable, _FEWEST_TRIED))
     return replace(best, most=search.highest_allowed(most) if search.is_complete else search.n1)
 
 
@@ -105,9 +108,14 @@ def sets_at(arms: Sequence[Arm], shape: WeightShape, count: int) -> list[WeightS
         return []
 
 
-def _distinct_enough(pool: Pool, shape: WeightShape) -> Array:
+def _fixed_sizes(shape: WeightShape) -> list[int]:
+    """The sizes that are stated as numbers."""
+    return [int(size) for size in shape.subsets + shape.multisubsets if size.is_number]
+
+
+def _distinct_enough(pool: Pool, shape: WeightShape) -> Indices:
     """Positions in the pool. Where only strata tell its units apart, a size of m needs no more than m of a kind."""
-    sizes = [int(size) for size in shape.subsets + shape.multisubsets if size.is_number]
+    sizes = _fixed_sizes(shape)
     if pool.flows or pool.bands or pool.rules or not (sizes and pool.strata):
         return np.arange(pool.size)
     kinds = Partition.crossing([codes for _, codes in pool.strata]).codes
@@ -117,7 +125,7 @@ def _distinct_enough(pool: Pool, shape: WeightShape) -> Array:
 class _Search:
     """The programs for one target, at any number kept."""
 
-    def __init__(self, arms: Sequence[Arm], sides: Sequence[WeightSet], masses: Array, shape: WeightShape) -> None:
+    def __init__(self, arms: Sequence[Arm], sides: Sequence[WeightSet], masses: Floats, shape: WeightShape) -> None:
         self.arms, self.sides, self.masses, self.shape = arms, sides, masses, shape
         self.units = np.flatnonzero(masses)
         self.n1 = len(self.units)
@@ -125,15 +133,14 @@ class _Search:
         self.supply = np.ones(self.n1) if self.is_even else masses[self.units] / masses[self.units].mean()
         pools, self.is_complete = offered_pools(arms, [own.bands for own in sides], masses)
         #: For each arm, the positions in its pool of the units that the programs have.
-        self.offered: list[Array] = []
+        self.offered: list[Indices] = []
         self.pools: list[Pool] = []
         for pool, own in zip(pools, sides, strict=True):
             pool = replace(pool, rules=[rule.linear for rule in own.rules if rule.linear])
             offered = _distinct_enough(pool, shape)
             self.offered.append(offered)
-            strata = [(target, codes[offered]) for target, codes in pool.strata]
-            self.pools.append(replace(pool, size=len(offered), strata=strata))
-        self.variables = self.n1 + sum(pool.size + sum(len(flow[0]) for flow in pool.flows) for pool in self.pools)
+            self.pools.append(pool.cut_to(offered))
+        self.variables = self.n1 + sum(pool.variables for pool in self.pools)
         self.has_costs = self.variables <= _WITH_COSTS and any(pool.flows for pool in self.pools)
 
     def sets_at(self, count: int) -> list[WeightSet]:
@@ -142,23 +149,25 @@ class _Search:
     def highest_allowed(self, most: int) -> int:
         return next((count for count in range(most, 0, -1) if self.sets_at(count)), 0)
 
-    def relaxed(self) -> tuple[Array, int]:
+    def relaxed(self) -> tuple[Mask, int]:
         """Flags for those kept, and a bound on their number, under only the limits that hold at every count."""
         from ednm_dsl.compilers.programs.joint import serving
 
         pools = []
         for arm, pool in zip(self.arms, self.pools, strict=True):
             capacity, share = self.shape.at_any_count(len(arm.pool))
-            grain = self.shape.per_unit(len(arm.pool), self.n1)[2] if self.is_even else 0.0
+            grain = self.shape.per_unit(len(arm.pool), self.n1).grain if self.is_even else 0.0
             pools.append(replace(pool, capacity=capacity * self.supply.max(), share=share, grain=grain))
-        x, most = serving(self.supply, pools, with_costs=False)[0].solved()
+        program, _ = serving(self.supply, pools, with_costs=False)
+        x, most = program.solved()
         return x[: self.n1] > 0.5, most
 
     def in_pairs(self) -> Cardinality:
         """Under `at_least`, the most that can each have k controls of their own, if that is a large enough subset."""
         sets = self.sets_at(self.highest_allowed(self.n1))
         has_rules = any(pool.rules for pool in self.pools)
-        if not sets or not all(own.at_least and not own.size for own in sets) or has_rules or not self.is_even:
+        has_free_size = bool(sets) and all(own.at_least and not own.size for own in sets)
+        if not has_free_size or has_rules or not self.is_even:
             return self.nobody()
         k = math.ceil(max(own.at_least or 1 for own in sets) / self.n1)
         found = most_with_own_controls(self.arms, [own.bands for own in self.sides], self.masses, k)
@@ -169,7 +178,7 @@ class _Search:
 
     def in_groups(self, most: int) -> Cardinality:
         """Under a fixed size, by bisection among its multiples and divisors. The lower of them are the easier."""
-        sizes = [int(size) for size in self.shape.subsets + self.shape.multisubsets if size.is_number]
+        sizes = _fixed_sizes(self.shape)
         best = self.nobody()
         if not sizes:
             return best
@@ -181,17 +190,19 @@ class _Search:
             if attempt.kept is None:
                 counts = counts[:middle]
             else:
-                best, counts = self.as_found(attempt), counts[middle + 1 :]
+                best = self.as_found(attempt)
+                counts = counts[middle + 1 :]
         return best
 
-    def keeping(self, count: int, with_costs: bool = False, among: Array | None = None) -> Attempt:
+    def keeping(self, count: int, with_costs: bool = False, among: Mask | None = None) -> Attempt:
         from ednm_dsl.compilers.programs.fixed_count import Attempt, keeping
 
-        sets, is_impossible = self.sets_at(count), True
+        sets = self.sets_at(count)
         if not sets:
-            return Attempt(None, [], is_impossible)
+            return Attempt(None, [], is_impossible=True)
         among = np.ones(self.n1, dtype=bool) if among is None else among
         choices = [self._limited(pool, own, count) for pool, own in zip(self.pools, sets, strict=True)]
+        is_impossible = True
         for choice in product(*choices):
             pools, draws = zip(*choice, strict=True)
             attempt = keeping(count, among, self.supply, pools, draws, with_costs)

@@ -22,12 +22,14 @@ def size_notice(instance: Instance, everything: bool = False) -> str | None:
     whole = [term for term in leaves(instance.error) if not has_rule(term)]
     if not (whole or everything):
         return None
-    size = entries(instance.error, instance.view, skip=(lambda _: False) if everything else has_rule)
+    size = entries(instance.error, instance.view, skip=lambda term: not everything and has_rule(term))
     if size < _LARGE:
         return None
     faster = [advice for kind, advice in _FASTER.items() if any(term.has(kind) for term in whole)]
     notice = f"This model needs a CVXPY program of about {size:,.0f} coefficients, which can take minutes or more."
-    return " ".join([notice, *(faster or ["Fewer units would shrink it, and so would a caliper or smaller strata."])])
+    if not faster:
+        faster = ["Fewer units would shrink it, and so would a caliper or smaller strata."]
+    return " ".join([notice, *faster])
 
 
 def warn_of_size(instance: Instance, everything: bool = False) -> None:

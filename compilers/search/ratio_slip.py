@@ -32,7 +32,8 @@ def _sentence(size: int, is_subset: bool, view: View, n1: int) -> str | None:
     if size > _LARGEST_RATIO or n1 < max(_TIMES_LARGER * size, _SMALLEST_TARGET):
         return None
     nouns = view.nouns
-    chosen, ratio = (f"1 {nouns.one}", "n1") if size == 1 else (f"{size} {nouns.pool}", f"{size} * n1")
+    chosen = f"1 {nouns.one}" if size == 1 else f"{size} {nouns.pool}"
+    ratio = "n1" if size == 1 else f"{size} * n1"
     if not is_subset:
         advice = f"Weights.multisubset({ratio})"
     elif size * n1 <= view.in_pool.sum():

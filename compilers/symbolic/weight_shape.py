@@ -17,6 +17,18 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
+class UnitLimits:
+    """What one control can take."""
+
+    #: How many units of the target it can serve.
+    capacity: float
+    #: Its largest share of all the weight.
+    share: float
+    #: If not 0, it serves whole multiples of this many units.
+    grain: float
+
+
+@dataclass(frozen=True)
 class WeightShape:
     """Probability weights, and every further condition that the user stated."""
 
@@ -58,29 +70,34 @@ class WeightShape:
         for side in self.sides:
             yield f"W ∈ {side}", r"W \in \mathcal{W}_{\mathrm{side}}"
 
+    @property
+    def _caps(self) -> list[Any]:
+        """Every limit on one weight, stated or implied by a size."""
+        return [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
+
     def cap_at(self, n0: int, n1: int) -> float:
         """The largest weight allowed, whether or not the sizes are whole or can be met."""
-        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
-        cap = min([1.0, *(_value(cap, n0, n1) for cap in caps)])
+        cap = min([1.0, *(_value(cap, n0, n1) for cap in self._caps)])
         sizes = [_value(m, n0, n1) for m in self.subsets + self.multisubsets]
         if sizes and all(abs(size - round(size)) <= ROUNDING and size > 0.5 for size in sizes):
             size = math.gcd(*map(round, sizes))
             return math.floor(cap * size + ROUNDING) / size
-        return 1 / math.ceil(1 / cap - ROUNDING) if self.at_least and cap > 0 else cap
+        if self.at_least and cap > 0:
+            return 1 / math.ceil(1 / cap - ROUNDING)
+        return cap
 
-    def per_unit(self, n0: int, n1: int) -> tuple[float, float, float]:
-        """What stays the same as n1 falls: how many units one control can serve, its largest share, and its grain."""
-        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
-        capacity = min([math.inf, *(_value(cap, n0, n1) * n1 for cap in caps if cap.has(ex.n1))])
-        share = min([1.0, *(_value(cap, n0, n1) for cap in caps if not cap.has(ex.n1))])
+    def per_unit(self, n0: int, n1: int) -> UnitLimits:
+        """The limits in the terms that stay the same as n1 falls."""
+        capacity = min([math.inf, *(_value(cap, n0, n1) * n1 for cap in self._caps if cap.has(ex.n1))])
+        share = min([1.0, *(_value(cap, n0, n1) for cap in self._caps if not cap.has(ex.n1))])
         ratios = [m / ex.n1 for m in self.subsets + self.multisubsets]
-        return capacity, share, 1 / float(ratios[0]) if len(ratios) == 1 and ratios[0].is_number else 0.0
+        is_one_ratio = len(ratios) == 1 and ratios[0].is_number
+        return UnitLimits(capacity, share, 1 / float(ratios[0]) if is_one_ratio else 0.0)
 
     def at_any_count(self, n0: int) -> tuple[float, float]:
-        """The first two of those, from only the limits that are the same at every n1."""
-        caps = [*self.bounds, *(1 / m for m in self.subsets + self.at_least)]
-        capacity = min([math.inf, *(_value(cap, n0, 1) for cap in caps if not (cap * ex.n1).has(ex.n1))])
-        share = min([1.0, *(_value(cap, n0, 1) for cap in caps if not cap.has(ex.n1))])
+        """A control's capacity and largest share, from only the limits that are the same at every n1."""
+        capacity = min([math.inf, *(_value(cap, n0, 1) for cap in self._caps if not (cap * ex.n1).has(ex.n1))])
+        share = min([1.0, *(_value(cap, n0, 1) for cap in self._caps if not cap.has(ex.n1))])
         return capacity, share
 
 
