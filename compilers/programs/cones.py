@@ -29,7 +29,8 @@ def dual_cone(y: cp.Variable, cones: Any) -> list[cp.Constraint]:
         triples = next_entries(3 * cones.exp)
         constraints.append(cp.ExpCone(-triples[1::3], -triples[0::3], math.e * triples[2::3]))
     if cones.p3d:
-        alpha, triples = np.array(cones.p3d), next_entries(3 * len(cones.p3d))
+        alpha = np.array(cones.p3d)
+        triples = next_entries(3 * len(alpha))
         constraints.append(cp.PowCone3D(triples[0::3] / alpha, triples[1::3] / (1 - alpha), triples[2::3], alpha))
     return constraints
 

@@ -18,7 +18,7 @@ from ednm_dsl.compilers.bound.view import View, feature_matrix
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.cones import dual_cone
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import map_blocks
 
 
@@ -35,10 +35,11 @@ def emit(instance: Instance, size: float | None = None) -> Emitted:
     """`size` is the order of the errors that matter; by default, that between two single units."""
     require_room(instance.error, instance.view)
     weights, constraints = weight_constraints(instance)
-    emitter = Emitter(constraints, instance.lam, unit_for(size or instance.typical_error))
+    size = size or instance.typical_error
+    emitter = Emitter(constraints, instance.lam, unit_for(size))
     vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights, ex.BASE: instance.base}
     objective = emitter.lower(instance.objective, instance.view, vectors)
-    expected = math.hypot(size or instance.typical_error, math.sqrt(instance.lam / len(instance.pool)))
+    expected = math.hypot(size, math.sqrt(instance.lam / len(instance.pool)))
     scale = (100 / expected) ** (2 if instance.is_squared else 1)
     return Emitted(cp.Problem(cp.Minimize(objective), emitter.constraints), weights, scale)
 
@@ -49,15 +50,13 @@ def unit_for(size: float) -> float:
 
 
 def signed_weights(instance: Instance, weights: cp.Expression) -> cp.Expression:
-    return (
-        cp.Constant(instance.target, name="target")
-        - _placement(instance.pool, len(instance.view), "controls") @ weights
-    )
+    target = cp.Constant(instance.target, name="target")
+    return target - _placement(instance.pool, len(instance.view), "controls") @ weights
 
 
 def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Constraint]]:
-    allowed, n0 = instance.allowed, len(instance.pool)
-    weights = cp.Variable(n0, nonneg=True, name="W")
+    allowed = instance.allowed
+    weights = cp.Variable(len(instance.pool), nonneg=True, name="W")
     constraints = [cp.sum(weights) == 1]
     free: Any = weights
     if allowed.held:
@@ -72,20 +71,35 @@ def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Const
         kind = {"boolean": True} if allowed.most_copies == 1 else {"integer": True}
         copies = cp.Variable(free.size, name="copies", **kind)
         constraints += [allowed.size * free == copies]
-    if m := allowed.at_least:
-        chosen, level = cp.Variable(n0, boolean=True, name="z"), cp.Variable(nonneg=True, name="t")
-        # In units of 1/m, so that the solver's absolute tolerances are small beside a weight.
-        scaled = m * weights
-        constraints += [scaled <= level, scaled <= chosen, scaled >= level - (1 - chosen), level <= 1]
-        constraints += [n0 * weights >= chosen, cp.sum(chosen) >= m]
+    if allowed.at_least:
+        constraints += _equal_on_a_subset(weights, len(instance.pool), allowed.at_least)
     return weights, constraints + _side_constraints(allowed, weights)
+
+
+def _equal_on_a_subset(weights: cp.Expression, n0: int, fewest: int) -> list[cp.Constraint]:
+    """At least `fewest` controls are chosen and share one level of weight. The others get none."""
+    chosen = cp.Variable(n0, boolean=True, name="z")
+    level = cp.Variable(nonneg=True, name="t")
+    # In units of 1/fewest, so that the solver's absolute tolerances are small beside a weight.
+    scaled = fewest * weights
+    return [
+        scaled <= level,
+        scaled <= chosen,
+        scaled >= level - (1 - chosen),
+        level <= 1,
+        n0 * weights >= chosen,
+        cp.sum(chosen) >= fewest,
+    ]
 
 
 def _side_constraints(allowed: WeightSet, weights: cp.Expression) -> list[cp.Constraint]:
     constraints = []
     for band in allowed.bands:
         differences = cp.Constant(band.matrix.T, name="standardised") @ weights
-        constraints += [differences <= band.width, differences >= -band.width] if band.width else [differences == 0]
+        if band.width:
+            constraints += [differences <= band.width, differences >= -band.width]
+        else:
+            constraints.append(differences == 0)
     for rule in allowed.rules:
         constraints += rule(weights)
     return constraints
@@ -101,60 +115,45 @@ class Emitter:
     unit: float = 1.0
 
     def lower(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
-        def lower(part: Any) -> Any:
-            return self.lower(part, view, vectors)
-
-        def vector(v: Any) -> Any:
-            if isinstance(v, sympy.MatAdd):
-                return total([vector(part) for part in v.args])
-            if isinstance(v, sympy.MatMul):
-                return float(v.args[0]) * vector(v.args[1])
-            return vectors[v]
-
-        if term.is_number or term == ex.LAM:
-            return self.lam if term == ex.LAM else float(term)
+        """`vectors` has the CVXPY expression for each of the term's vector symbols."""
+        if term == ex.LAM:
+            return self.lam
+        if term.is_number:
+            return float(term)
         if isinstance(term, sympy.Add):
-            return total([lower(part) for part in term.args])
+            return total([self.lower(part, view, vectors) for part in term.args])
         if isinstance(term, sympy.Mul):
-            factor, rest = term.as_independent(ex.Term, as_Add=False)
-            value = float(factor.xreplace({ex.LAM: self.lam}))
-            # The multiplier is part of the error's size, so what it multiplies has a unit of its own.
-            inner = replace(self, unit=unit_for(self.unit / value ** (0.5 if _is_square(rest) else 1)))
-            return value * inner.lower(rest, view, vectors)
-        if isinstance(term, ex.SquaredLength):
-            return cp.sum_squares(vector(term.args[0]))
-        if isinstance(term, ex.SquaresOverBase):
-            return squared_norm(*map(vector, term.args))
-        if isinstance(term, ex.Quadratic):
-            return self._squared(self._imbalance(view.values[term.args[0]].factor(), vector(term.args[1])))
-        if isinstance(term, sympy.Pow) and isinstance(term.base, ex.Quadratic):
-            gram, v = term.base.args
-            return _times(self.unit, cp.norm(self._imbalance(view.values[gram].factor(), vector(v)), 2))
-        if isinstance(term, sympy.Pow) and ex.is_two_norm(term.base):
-            matrix, v, _ = ex.norm_parts(term.base)
-            return self._squared(self._imbalance(view.values[matrix], vector(v)))
+            return self._multiple(term, view, vectors)
         if isinstance(term, sympy.Pow):
-            error = cp.Variable(nonneg=True, name="worst")
-            self.constraints.append(_times(1 / self.unit, lower(term.base)) <= error)
-            return _times(self.unit**2, cp.square(error))
+            return self._power(term.base, view, vectors)
+        if isinstance(term, ex.Larger):
+            return self._larger(term, view, vectors)
+        if isinstance(term, ex.Split):
+            name, body = term.args
+            return self.lower(body, view, {**vectors, name: cp.Variable(len(view), name="u")})
+        if isinstance(term, ex.OverStrata):
+            return self._over_strata(term, view, _vector(term.args[3], vectors))
+        return self._leaf(term, view, vectors)
+
+    def _leaf(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
+        """A term with no other term inside it."""
+        if isinstance(term, ex.SquaredLength):
+            return cp.sum_squares(_vector(term.args[0], vectors))
+        if isinstance(term, ex.SquaresOverBase):
+            weights, base = term.args
+            return squared_norm(_vector(weights, vectors), _vector(base, vectors))
+        if isinstance(term, ex.ZeroSum):
+            self.constraints.append(cp.sum(_vector(term.args[0], vectors)) == 0)
+            return cp.Constant(0.0)
         if isinstance(term, ex.Norm):
             matrix, v, q = ex.norm_parts(term)
-            return _times(self.unit, lowered_norm(self._imbalance(view.values[matrix], vector(v)), q))
-        if isinstance(term, ex.Larger):
-            # Not cp.maximum: CVXPY 1.9 can infer wrong bounds for it, and cut off the optimum.
-            larger = cp.Variable(name="larger")
-            sides = [lower(side) <= larger for side in term.args]
-            self.constraints += sides
-            return larger
-        if isinstance(term, ex.ZeroSum):
-            self.constraints.append(cp.sum(vector(term.args[0])) == 0)
-            return cp.Constant(0.0)
-        if isinstance(term, ex.Split):
-            part = cp.Variable(len(view), name="u")
-            return self.lower(term.args[1], view, {**vectors, term.args[0]: part})
-        if isinstance(term, ex.OverStrata):
-            return self._over_strata(term, view, vector(term.args[3]))
-        data, v = view.values[term.args[0]], vector(term.args[1])
+            return _times(self.unit, lowered_norm(self._imbalance(view.values[matrix], _vector(v, vectors)), q))
+
+        # The others begin with a symbol for their data, and a vector.
+        data = view.values[term.args[0]]
+        v = _vector(term.args[1], vectors)
+        if isinstance(term, ex.Quadratic):
+            return self._squared(self._imbalance(data.factor(), v))
         if isinstance(term, ex.LeastNorm):
             return self._least_norm(data, v, float(term.args[2]))
         if isinstance(term, ex.ConicDual):
@@ -162,6 +161,33 @@ class Emitter:
         if isinstance(term, ex.Transport):
             return self._flow(data, np.flatnonzero(~view.in_pool), np.flatnonzero(view.in_pool), v)
         return self._flow(data, np.arange(len(view)), np.arange(len(view)), v)
+
+    def _multiple(self, product: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
+        factor, rest = product.as_independent(ex.Term, as_Add=False)
+        value = float(factor.xreplace({ex.LAM: self.lam}))
+        # The multiplier is part of the error's size, so what it multiplies has a unit of its own.
+        stretch = value**0.5 if _is_square(rest) else value
+        inner = replace(self, unit=unit_for(self.unit / stretch))
+        return value * inner.lower(rest, view, vectors)
+
+    def _power(self, base: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
+        """The root of a quadratic form, or the square of anything else. A derivation has no other powers."""
+        if isinstance(base, ex.Quadratic):
+            gram, v = base.args
+            return _times(self.unit, cp.norm(self._imbalance(view.values[gram].factor(), _vector(v, vectors)), 2))
+        if ex.is_two_norm(base):
+            matrix, v, _ = ex.norm_parts(base)
+            return self._squared(self._imbalance(view.values[matrix], _vector(v, vectors)))
+        error = cp.Variable(nonneg=True, name="worst")
+        self.constraints.append(_times(1 / self.unit, self.lower(base, view, vectors)) <= error)
+        return _times(self.unit**2, cp.square(error))
+
+    def _larger(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
+        # Not cp.maximum: CVXPY 1.9 can infer wrong bounds for it, and cut off the optimum.
+        larger = cp.Variable(name="larger")
+        sides = [self.lower(side, view, vectors) <= larger for side in term.args]
+        self.constraints += sides
+        return larger
 
     def _squared(self, x: Any) -> Any:
         return _times(self.unit**2, cp.sum_squares(x))
@@ -174,9 +200,8 @@ class Emitter:
             return cp.Constant(matrix.T / self.unit, name="features") @ v
         # Earnings squared beside a 0/1 column: each difference gets a variable on its own scale.
         differences = cp.Variable(len(sizes), name="d")
-        self.constraints.append(
-            cp.Constant(sparse.diags_array(1 / sizes) @ matrix.T, name="features") @ v == differences
-        )
+        rescaled = cp.Constant(sparse.diags_array(1 / sizes) @ matrix.T, name="features")
+        self.constraints.append(rescaled @ v == differences)
         return cp.Constant(sparse.diags_array(sizes / self.unit, format="csc"), name="sizes") @ differences
 
     def _over_strata(self, term: Any, view: View, v: Any) -> Any:
@@ -196,8 +221,8 @@ class Emitter:
         self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == placed(v, body.columns, body.A.shape[1]))
         return cp.Constant(body.b, name="h") @ y
 
-    def _flow(self, distances: Any, tails: Array, heads: Array, v: Any) -> Any:
-        def arcs(part: slice) -> tuple[Array, Array, Array]:
+    def _flow(self, distances: Any, tails: Indices, heads: Indices, v: Any) -> Any:
+        def arcs(part: slice) -> tuple[Indices, Indices, Floats]:
             block = distances.between(tails[part], heads)
             i, j = np.nonzero(np.isfinite(block) & (tails[part, None] != heads))
             return tails[part][i], heads[j], block[i, j]
@@ -206,7 +231,8 @@ class Emitter:
         if not len(cost):
             self.constraints.append(v == 0)
             return cp.Constant(0.0)
-        flow, arc = cp.Variable(len(cost), nonneg=True, name="S"), np.arange(len(cost))
+        flow = cp.Variable(len(cost), nonneg=True, name="S")
+        arc = np.arange(len(cost))
         entries = (np.repeat([1.0, -1.0], len(arc)), (np.concatenate([tail, head]), np.tile(arc, 2)))
         incidence = sparse.csc_array(entries, shape=(len(distances), len(arc)))
         self.constraints.append(cp.Constant(incidence, name="incidence") @ flow == v)
@@ -216,7 +242,16 @@ class Emitter:
         return cp.Constant(cost, name="distance") @ flow
 
 
-def squared_norm(weights: Any, base: Array | None) -> Any:
+def _vector(v: Any, vectors: Mapping[Any, Any]) -> Any:
+    """A symbol, or a sum of multiples of symbols."""
+    if isinstance(v, sympy.MatAdd):
+        return total([_vector(part, vectors) for part in v.args])
+    if isinstance(v, sympy.MatMul):
+        return float(v.args[0]) * _vector(v.args[1], vectors)
+    return vectors[v]
+
+
+def squared_norm(weights: Any, base: Floats | None) -> Any:
     """ΣW²/base."""
     if base is None:
         return cp.sum_squares(weights)
@@ -227,7 +262,7 @@ def total(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else cp.atoms.affine.add_expr.AddExpression(parts)
 
 
-def column_sizes(matrix: Any) -> Array:
+def column_sizes(matrix: Any) -> Floats:
     """The largest entry of each column in size, or 1 for a column of zeros."""
     sizes = abs(matrix).max(axis=0)
     sizes = np.ravel(sizes.toarray() if sparse.issparse(sizes) else sizes)
@@ -243,14 +278,18 @@ def _is_square(term: Any) -> bool:
 
 
 def lowered_norm(x: Any, q: float) -> Any:
-    return cp.norm1(x) if q == 1 else cp.norm_inf(x) if q == math.inf else cp.pnorm(x, q, max_denom=1 << 16)
+    if q == 1:
+        return cp.norm1(x)
+    if q == math.inf:
+        return cp.norm_inf(x)
+    return cp.pnorm(x, q, max_denom=1 << 16)
 
 
-def _placement(positions: Array, length: int, name: str) -> Any:
+def _placement(positions: Indices, length: int, name: str) -> Any:
     entries = (np.ones(len(positions)), (positions, np.arange(len(positions))))
     return cp.Constant(sparse.csc_array(entries, shape=(length, len(positions))), name=name)
 
 
-def placed(v: Any, positions: Array, length: int) -> Any:
+def placed(v: Any, positions: Indices, length: int) -> Any:
     """`v` at these positions of a longer vector of zeros."""
     return v if np.array_equal(positions, np.arange(length)) else _placement(positions, length, "units") @ v

@@ -38,6 +38,13 @@ weights = {weights}.value  # One for each unit that is weighted, in the order of
 print("status:", problem.status)
 print({result})
 """
+_IMPORTS = """\
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+"""
 _OPTIONS = {
     "CLARABEL": ", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10",
     "HIGHS": ", mip_rel_gap=1e-7",
@@ -57,23 +64,18 @@ def script(
     """The script's text, and the arrays that it reads from the file named `arrays` beside it."""
     printer = ScriptPrinter()
     constraints = "\n".join(f"    {printer.code(constraint)}," for constraint in problem.constraints)
-    objective, weights_code = printer.code(problem.objective.expr), printer.atom(weights)
+    objective = printer.code(problem.objective.expr)
+    weights_code = printer.atom(weights)
     parts = ["objective"] if len(arms) == 1 else [printer.atom(arm.problem.objective.expr) for arm in arms]
-    imports = ["from importlib import import_module"] * ("import_module(" in constraints + objective)
-    imports += [
-        "from pathlib import Path",
-        "",
-        "import cvxpy as cp",
-        "import numpy as np",
-        "from scipy import sparse",
-        "",
-    ]
+    imports = _IMPORTS
+    if "import_module(" in constraints + objective:
+        imports = "from importlib import import_module\n" + imports
     # Escaped, so that no name can end the comment or declare an encoding.
     heading = f"A {kind} for the matching model {title}".encode("ascii", "backslashreplace").decode()
     comment = textwrap.fill(heading, 100, initial_indent="# ", subsequent_indent="# ", break_long_words=False)
     text = _SCRIPT.format(
         comment="# Written by ednm-dsl. The last line printed is the minimised objective.\n#\n" + comment,
-        imports="\n".join(imports),
+        imports=imports,
         arrays=arrays,
         data="\n".join(printer.data_lines),
         variables="\n".join(printer.variable_lines),
@@ -112,7 +114,8 @@ def _highs_model(problem: cp.Problem) -> Any:
     import highspy
 
     data = conic_data(problem.objective, problem.constraints)
-    program, A = data["param_prob"], sparse.csc_array(data["A"])
+    program = data["param_prob"]
+    A = sparse.csc_array(data["A"])
     rows, columns = A.shape
 
     lower, upper = np.full(columns, -np.inf), np.full(columns, np.inf)
@@ -126,21 +129,24 @@ def _highs_model(problem: cp.Problem) -> Any:
     lp.num_row_, lp.num_col_ = rows, columns
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = data["c"], lower, upper
     lp.offset_ = float(program.apply_parameters()[1])
-    lp.row_lower_, lp.row_upper_ = (
-        np.where(np.arange(rows) < data["dims"].zero, data["b"], -np.inf),
-        data["b"],
-    )
+    is_equation = np.arange(rows) < data["dims"].zero
+    lp.row_lower_ = np.where(is_equation, data["b"], -np.inf)
+    lp.row_upper_ = data["b"]
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    lp.col_names_ = [
-        f"{variable.name() if variable.name() in ('W', 'S', 'copies', 'z') else 'x'}_{variable_number}_{k}"
-        for variable_number, variable in enumerate(program.variables)
-        for k in range(variable.size)
-    ]
+    lp.col_names_ = _column_names(program.variables)
     if len(whole):
         lp.integrality_ = integrality.tolist()
     if data.get("P") is not None and data["P"].nnz:
         triangle = sparse.tril(data["P"], format="csc")
         hessian = model.hessian_
-        hessian.dim_, hessian.start_, hessian.index_ = columns, triangle.indptr, triangle.indices
-        hessian.value_ = triangle.data
+        hessian.dim_ = columns
+        hessian.start_, hessian.index_, hessian.value_ = triangle.indptr, triangle.indices, triangle.data
     return model
+
+
+def _column_names(variables: Any) -> list[str]:
+    names = []
+    for number, variable in enumerate(variables):
+        stem = variable.name() if variable.name() in ("W", "S", "copies", "z") else "x"
+        names += [f"{stem}_{number}_{k}" for k in range(variable.size)]
+    return names

@@ -14,11 +14,12 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.emit import Emitter, emit
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
-from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
+from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, proving_attempts, successes
 from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
+from ednm_dsl.spaces.support.kinds import Floats
+from ednm_dsl.spaces.support.logs import log_fall_back
 
 EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
 #: How far a check's value may lie above its bound; and how far if no attempt gets that close.
@@ -42,9 +43,10 @@ def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
 
     try:
         return next(successes(attempts_for(kind_of_problem(problem), prefer_open=True), settled))
-    except SolverError:
+    except SolverError as failure:
         if not doubtful:
             raise
+        log_fall_back("A check to full accuracy", failure)
     return _solve(problem, doubtful[0], scale)
 
 
@@ -57,47 +59,57 @@ def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) ->
     return outcome.has_solution and bool(abs(problem.value - outcome.bound) <= within * max(1, abs(problem.value)))
 
 
-def minimum_at(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
+def minimum_at(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     """The value of a term that is itself a minimum, and its gradient: the worst-case function."""
     require_room(term, view)
-    size = float(abs(a).sum()) or 1.0
-    argument = cp.Variable(len(view))
-    emitter = Emitter()
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
-    objective = emitter.lower(term, view, {ex.SIGNED: argument})
-    upper_bounds: list[tuple[float, Array | None]] = []
+    minimum = _Minimum(term, view, a)
+    kind = kind_of_problem(cp.Problem(cp.Minimize(minimum.objective), minimum.constraints))
+    try:
+        return next(successes(proving_attempts(kind), minimum.by))
+    except SolverError as failure:
+        # A nearly singular kernel inside & fixes the error to fewer digits. Too large an error is the safe side.
+        if not minimum.upper_bounds:
+            raise
+        log_fall_back("Computing the worst-case error to full accuracy", failure)
+        return max(minimum.upper_bounds, key=lambda found: found[0])
 
-    def minimum(attempt: Attempt) -> tuple[float, Array | None]:
+
+class _Minimum:
+    """A term's program, with its argument pinned to `a` over its 1-norm. The multiplier of that pin is the gradient."""
+
+    def __init__(self, term: Any, view: View, a: Floats) -> None:
+        self.a = a
+        self.size = float(abs(a).sum()) or 1.0
+        self.argument = cp.Variable(len(view))
+        self.constraints: list[cp.Constraint] = []
+        self.objective = Emitter(self.constraints).lower(term, view, {ex.SIGNED: self.argument})
+        #: Values and gradients that are only nearly proven.
+        self.upper_bounds: list[tuple[float, Floats | None]] = []
+
+    def by(self, attempt: Attempt) -> tuple[float, Floats | None]:
+        """The value and the gradient, at the least slack at which this attempt proves them."""
         for slack in _SLACKS:
-            noise = cp.Variable(len(view))
-            pinned = argument == a / size + (noise if slack else 0)
+            noise = cp.Variable(self.argument.size)
+            pinned = self.argument == self.a / self.size + (noise if slack else 0)
             limit = [cp.norm1(noise) <= slack] if slack else []
-            problem = cp.Problem(cp.Minimize(objective), [*emitter.constraints, pinned, *limit])
+            problem = cp.Problem(cp.Minimize(self.objective), [*self.constraints, pinned, *limit])
             outcome = _solve(problem, attempt)
             if outcome.status == cp.UNBOUNDED:
                 raise ModelError(EMPTY_BALL)
             if _is_proven(problem, outcome, _NEARLY_EXACT):
-                found = size * float(problem.value), -np.asarray(pinned.dual_value)
+                found = self.size * float(problem.value), -np.asarray(pinned.dual_value)
                 if _is_proven(problem, outcome):
                     return found
                 if not slack and outcome.status == cp.OPTIMAL:
-                    upper_bounds.append(found)
+                    self.upper_bounds.append(found)
         if outcome.status in cp.settings.INF_OR_UNB:
             return math.inf, None
         raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
 
-    kind = kind_of_problem(cp.Problem(cp.Minimize(objective), emitter.constraints))
-    try:
-        return next(successes([each for each in attempts_for(kind, prefer_open=True) if each.proves], minimum))
-    except SolverError:
-        # A nearly singular kernel inside & fixes the error to fewer digits. Too large an error is the safe side.
-        if not upper_bounds:
-            raise
-        return max(upper_bounds, key=lambda found: found[0])
 
-
-def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Array) -> float:
+def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Floats) -> float:
     """The value of `problem_with(slack)`, in which the signed weights `a` may move by `slack` in the 1-norm.
 
     It takes the least slack that gives a proven value, so it reads rounding as `minimum_at` does.
@@ -107,7 +119,8 @@ def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Array
         problem = problem_with(share * float(abs(a).sum()))
         try:
             outcome = solve_openly(problem)
-        except SolverError:  # A program on the edge of infeasibility can defeat every solver.
+        except SolverError as failure:  # A program on the edge of infeasibility can defeat every solver.
+            log_fall_back(f"A check of the space with a slack of {share:g}", failure)
             continue
         if _is_proven(problem, outcome):
             return float(problem.value)
@@ -133,7 +146,7 @@ def infinite_minimum(outcome: Outcome) -> float:
     raise SolverError(f"No solver could finish a check of the space ({outcome.status}). Rescale the space.")
 
 
-def objective_at(instance: Instance, weights: Array) -> float:
+def objective_at(instance: Instance, weights: Floats) -> float:
     """The emitted program's objective with the weights held fixed, as a root if it is a square."""
     emitted = emit(replace(instance, allowed=WeightSet()))
 
@@ -147,7 +160,7 @@ def objective_at(instance: Instance, weights: Array) -> float:
     return math.sqrt(max(value, 0)) if instance.is_squared else max(value, 0.0)
 
 
-def distance_to_rules(weights: Array, rules: Sequence[Callable[[Any], list[Any]]]) -> float:
+def distance_to_rules(weights: Floats, rules: Sequence[Callable[[Any], list[Any]]]) -> float:
     """How far the weights are from satisfying the users' rules, in the largest entry."""
     w = cp.Variable(len(weights))
     constraints = [constraint for rule in rules for constraint in rule(w)]

@@ -53,42 +53,48 @@ class ScriptPrinter:
         if kind == "Promote" and args[0].is_constant():
             return self._print(args[0])
         if kind in _OPERATORS or (kind == "multiply" and _is_number(args[0])):
-            return (
-                f"{self.code(args[0], _PRODUCT)} {_OPERATORS.get(kind, '*')} {self.code(args[1], _ATOM)}",
-                _PRODUCT,
-            )
+            operator = _OPERATORS.get(kind, "*")
+            return f"{self.code(args[0], _PRODUCT)} {operator} {self.code(args[1], _ATOM)}", _PRODUCT
         if kind in ("index", "special_index"):
-            key = node._orig_key if kind == "index" else node.key
-            parts = [self._subscript(part) for part in (key if isinstance(key, tuple) else (key,))]
-            return f"{self.code(args[0], _ATOM)}[{', '.join(parts)}]", _ATOM
+            return self._indexed(args[0], node._orig_key if kind == "index" else node.key), _ATOM
         return self._call(node), _ATOM
+
+    def _indexed(self, node: Any, key: Any) -> str:
+        axes = key if isinstance(key, tuple) else (key,)
+        subscripts = ", ".join(self._subscript(axis) for axis in axes)
+        return f"{self.atom(node)}[{subscripts}]"
 
     def _sum(self, node: Any) -> tuple[str, int]:
         if len(node.args) > 20:  # Python's parser recurses along a chain of additions.
             return f"sum({self._literal(node.args)})", _ATOM
         text = self.code(node.args[0])
         for part in node.args[1:]:
-            negated = type(part).__name__ == "NegExpression"
-            text += f" - {self.code(part.args[0], _PRODUCT)}" if negated else f" + {self.code(part, _PRODUCT)}"
+            if type(part).__name__ == "NegExpression":
+                text += f" - {self.code(part.args[0], _PRODUCT)}"
+            else:
+                text += f" + {self.code(part, _PRODUCT)}"
         return text, _SUM
 
     def _call(self, node: Any) -> str:
-        kind, args = type(node).__name__, [self.code(arg) for arg in node.args]
+        kind = type(node).__name__
+        args = [self.code(arg) for arg in node.args]
         whole = getattr(node, "axis", None) is None and not getattr(node, "keepdims", False)
         if kind in _FUNCTIONS and whole:
             return f"cp.{_FUNCTIONS[kind]}({args[0]})"
         if kind == "quad_over_lin" and whole and _is_number(node.args[1]) and node.args[1].value == 1:
             return f"cp.sum_squares({args[0]})"
         if kind.startswith("Pnorm") and whole:
-            exact = "" if kind.endswith("Approx") or node.p == 2 else ", approx=False"
-            return (
-                f"cp.norm({args[0]}, 2)"
-                if node.p == 2
-                else f"cp.pnorm({args[0]}, {float(node.p)!r}, max_denom={node.max_denom}{exact})"
-            )
+            if node.p == 2:
+                return f"cp.norm({args[0]}, 2)"
+            exact = "" if kind.endswith("Approx") else ", approx=False"
+            return f"cp.pnorm({args[0]}, {float(node.p)!r}, max_denom={node.max_denom}{exact})"
         if kind.startswith("Power"):
             return f"cp.power({args[0]}, {self.code(node.p)})"
-        # Anything else is rebuilt as CVXPY itself copies it: from its class, arguments and data.
+        return self._rebuilt(node, args)
+
+    def _rebuilt(self, node: Any, args: list[str]) -> str:
+        """As CVXPY itself copies a node: from its class, arguments and data."""
+        kind = type(node).__name__
         extra = list(node.get_data() or [])
         if isinstance(node, cp.Constraint):
             extra = extra[:-1]  # Its id.

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, open_solver, who_takes
 from ednm_dsl.spaces.support.errors import EdnmError, LimitError, SolverError
+from ednm_dsl.spaces.support.logs import log_fall_back
 
 T = TypeVar("T")
 
@@ -43,6 +44,11 @@ def attempts_for(kind: str, prefer_open: bool = False) -> list[Attempt]:
     return attempts
 
 
+def proving_attempts(kind: str) -> list[Attempt]:
+    """Only those that give a bound, and by open solvers where they can serve."""
+    return [attempt for attempt in attempts_for(kind, prefer_open=True) if attempt.proves]
+
+
 def _open_attempts(kind: str) -> list[Attempt]:
     match open_solver(kind):
         case "CLARABEL":
@@ -71,7 +77,8 @@ def successes(attempts: Sequence[Attempt], run: Callable[[Attempt], T]) -> Itera
                 failures.append(error)
             elif not has_result:
                 raise
-            elif isinstance(error, LimitError):
+            log_fall_back(f"An attempt with {attempt.solver}", error)
+            if isinstance(error, LimitError):
                 return
         else:
             has_result = True

@@ -41,17 +41,15 @@ def call_solver(
 
     The solver sees the objective times `scale`, so that its absolute tolerances suit the problem.
     """
-    adapter, integer = adapter_for(name), problem.is_mixed_integer()
+    adapter = adapter_for(name)
+    integer = problem.is_mixed_integer()
     settings = adapter.overridden(adapter.options(limits, integer), options or {})
     verbose = settings.pop("verbose", False)
     ctrl_c = Interruption(limits.clock)
     try:
         with silenced():  # CVXPY's doubts about accuracy are settled by the certificate.
             data, chain, inverse = _compiled(problem, name, settings)
-            data = dict(data)
-            for key in ("P", "q", "c") if "dualized" not in data else ("b",):
-                if data.get(key) is not None:
-                    data[key] = data[key] * scale
+            data = _with_scaled_objective(data, scale)
             adapter.prepare(data)
             raw = adapter.run(chain.solver, data, verbose, settings, ctrl_c)
             met_limit = adapter.met_limit(raw)
@@ -90,8 +88,22 @@ def _compiled(problem: cp.Problem, name: str, settings: dict[str, Any]) -> Any:
         raise SolverError(f"{name} failed: it cannot take this {kind}. {who_takes(kind)}") from cause
 
 
+def _with_scaled_objective(data: Mapping[str, Any], scale: float) -> dict[str, Any]:
+    scaled = dict(data)
+    # MOSEK is handed the dual, in which the objective is the right-hand side.
+    keys = ("b",) if "dualized" in data else ("P", "q", "c")
+    for key in keys:
+        if data.get(key) is not None:
+            scaled[key] = data[key] * scale
+    return scaled
+
+
 def _over(dual: Any, scale: float) -> Any:
-    return [_over(part, scale) for part in dual] if isinstance(dual, list) else None if dual is None else dual / scale
+    if dual is None:
+        return None
+    if isinstance(dual, list):
+        return [_over(part, scale) for part in dual]
+    return dual / scale
 
 
 def _constant(data: Mapping[str, Any]) -> float:

@@ -30,7 +30,8 @@ class Clarabel(Adapter):
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
         P = data.get("P", sparse.csc_array((len(data["c"]),) * 2))
-        cones, settings = dims_to_solver_cones(data["dims"]), interface.parse_solver_opts(verbose, options)
+        cones = dims_to_solver_cones(data["dims"])
+        settings = interface.parse_solver_opts(verbose, options)
         solver = clarabel.DefaultSolver(sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones, settings)
         solver.set_termination_callback(lambda _: ctrl_c.is_requested)
         with ctrl_c.deferred():

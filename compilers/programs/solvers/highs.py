@@ -17,7 +17,9 @@ class Highs(Adapter):
             return options | {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         options |= {"mip_rel_gap": limits.relative_gap, "mip_abs_gap": limits.absolute_gap}
         options |= {"mip_feasibility_tolerance": 1e-8}
-        return options | ({"mip_max_nodes": limits.nodes} if limits.nodes else {})
+        if limits.nodes:
+            options["mip_max_nodes"] = limits.nodes
+        return options
 
     def overridden(self, ours: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
         """CVXPY takes an option as a keyword or inside `highs_options`, and refuses one that comes both ways."""
