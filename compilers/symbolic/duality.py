@@ -18,6 +18,15 @@ class Step:
     reason: str
 
 
+@dataclass(frozen=True)
+class Replacement:
+    """What one rule puts in the place of one term."""
+
+    rule: str
+    term: Any
+    reason: str
+
+
 def dualise(statement: Statement) -> list[Step]:
     """Steps from the definition of the worst-case error to an expression with no supremum left."""
     ball, a = statement.ball, ex.SIGNED
@@ -29,11 +38,11 @@ def dualise(statement: Statement) -> list[Step]:
     else:
         steps.append(Step("symmetry", ex.Support(ball, a), "The ball holds −f with f."))
     while supports := _supports(steps[-1].expression):
-        rule, _, reason = _rule(supports[0], statement)
+        first = _dual(supports[0], statement)
         # A set and its mirror image go in one step.
         twins = [s for s in supports if _unmirrored(s) == _unmirrored(supports[0])]
-        duals = {support: _rule(support, statement)[1] for support in twins}
-        steps.append(Step(rule, steps[-1].expression.xreplace(duals), reason))
+        duals = {support: _dual(support, statement).term for support in twins}
+        steps.append(Step(first.rule, steps[-1].expression.xreplace(duals), first.reason))
     return steps
 
 
@@ -47,41 +56,42 @@ def _unmirrored(term: Any) -> Any:
 
 def _conjugate(p: Any) -> Any:
     """q with 1/p + 1/q = 1."""
-    return sympy.Integer(1) if p == sympy.oo else sympy.oo if p == 1 else ex.number(float(p / (p - 1)))
+    if p == sympy.oo:
+        return sympy.Integer(1)
+    if p == 1:
+        return sympy.oo
+    return ex.number(float(p / (p - 1)))
 
 
-def _rule(support: Any, statement: Statement) -> tuple[str, Any, str]:
+def _dual(support: Any, statement: Statement) -> Replacement:
     ball, v = support.args
     if isinstance(ball, ex.ImageSet):
         matrix, p = ball.args
         reason = "By Hölder's inequality, which is tight."
         if known_as := statement.known_as.get(matrix):
             reason += f" At a, this is {known_as}."
-        return "dual norm", ex.Norm(sympy.MatMul(matrix.T, v), _conjugate(p)), reason
+        return Replacement("dual norm", ex.Norm(sympy.MatMul(matrix.T, v), _conjugate(p)), reason)
     if isinstance(ball, ex.PreimageSet):
         matrix, p = ball.args
         reason = "By Lagrange duality. Where the equations have no solution, the error is infinite."
-        return "operator dual", ex.LeastNorm(matrix, v, _conjugate(p)), reason
+        return Replacement("operator dual", ex.LeastNorm(matrix, v, _conjugate(p)), reason)
     if isinstance(ball, ex.GivenSet | ex.MirroredSet):
         sign = sympy.Integer(1 if isinstance(ball, ex.GivenSet) else -1)
         reason = "By conic duality. A direction in which the ball is unbounded constrains the weights."
-        return "conic dual", ex.ConicDual(_unmirrored(ball).args[0], v, sign), reason
+        return Replacement("conic dual", ex.ConicDual(_unmirrored(ball).args[0], v, sign), reason)
     if isinstance(ball, ex.ShiftedSet):
         reason = "A free constant adds no error if the vector sums to 0, and any amount otherwise."
-        return "free constant", ex.Support(ball.args[0], v) + ex.ZeroSum(v), reason
+        return Replacement("free constant", ex.Support(ball.args[0], v) + ex.ZeroSum(v), reason)
     if isinstance(ball, ex.DilatedSet):
-        return (
-            "scaling",
-            ball.args[0] * ex.Support(ball.args[1], v),
-            "A ball c times as large errs c times as much.",
-        )
+        factor, inner = ball.args
+        return Replacement("scaling", factor * ex.Support(inner, v), "A ball c times as large errs c times as much.")
     if isinstance(ball, ex.AddedSet):
         first, second = ball.args
-        return "sum", ex.Support(first, v) + ex.Support(second, v), "Each summand is chosen on its own."
+        return Replacement("sum", ex.Support(first, v) + ex.Support(second, v), "Each summand is chosen on its own.")
     if isinstance(ball, ex.IntersectedSet):
         first, second, u = ball.args
         reason = "The imbalance is split between the two balls in the best way (infimal convolution)."
-        return "intersection", ex.Split(u, ex.Support(first, u) + ex.Support(second, v - u)), reason
+        return Replacement("intersection", ex.Split(u, ex.Support(first, u) + ex.Support(second, v - u)), reason)
     strata, inner, part = ball.args
     reason = "Each stratum has its own function and constant, so errors add and its totals must agree."
-    return "strata", ex.OverStrata(strata, part, ex.Support(inner, part), v), reason
+    return Replacement("strata", ex.OverStrata(strata, part, ex.Support(inner, part), v), reason)

@@ -58,7 +58,11 @@ class _Printed:
 
     def _printed(self, printer: Any, brackets: str) -> list[str]:
         compound = sympy.MatAdd | AddedSet | IntersectedSet | ShiftedSet
-        return [(brackets if isinstance(x, compound) else "{}").format(printer._print(x)) for x in self.args]
+        printed = []
+        for argument in self.args:
+            text = printer._print(argument)
+            printed.append(brackets.format(text) if isinstance(argument, compound) else f"{text}")
+        return printed
 
 
 class Term(_Printed, sympy.Expr):
@@ -194,12 +198,14 @@ class ConicDual(Term):
 
     @property
     def text(self) -> str:  # type: ignore[override]
-        return "min{{hᵀy : y ∈ 𝒦*, Gᵀy = ±{1}, Hᵀy = 0}}_{0}".replace("±", "−" * bool(self.args[2] < 0))
+        sign = "−" if self.args[2] < 0 else ""
+        return "min{{hᵀy : y ∈ 𝒦*, Gᵀy = ±{1}, Hᵀy = 0}}_{0}".replace("±", sign)
 
     @property
     def tex(self) -> str:  # type: ignore[override]
         body = r"\min\left\{{h^\top y \;:\; y \in \mathcal{{K}}^*,\; G^\top y = ±{1},\; H^\top y = 0\right\}}"
-        return body.replace("±", "-" * bool(self.args[2] < 0)) + "_{{{0}}}"
+        sign = "-" if self.args[2] < 0 else ""
+        return body.replace("±", sign) + "_{{{0}}}"
 
 
 class ZeroSum(Term):
@@ -233,8 +239,11 @@ class SquaresOverBase(Term):
 
 def norm_parts(norm: Any) -> tuple[Any, Any, float]:
     """Φ, v and q of ‖Φᵀv‖_q."""
-    (transposed, v), q = norm.args[0].args, norm.args[1]
-    return (transposed.arg if isinstance(transposed, sympy.Transpose) else transposed), v, float(q)
+    product, q = norm.args
+    transposed, v = product.args
+    # A symmetric matrix is its own transpose.
+    matrix = transposed.arg if isinstance(transposed, sympy.Transpose) else transposed
+    return matrix, v, float(q)
 
 
 def split_factor(term: Any) -> tuple[float, Any]:

@@ -7,11 +7,9 @@ from typing import Any
 import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.compilers.symbolic.duality import Step
+from ednm_dsl.compilers.symbolic.duality import Replacement, Step
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.data.distances import TRIANGLE_SAMPLE
-
-_Rewritten = tuple[str, Any, str] | None
 
 
 @dataclass(frozen=True)
@@ -35,47 +33,43 @@ def simplify(error: Any, statement: Statement, values: Mapping[Any, Any] | None)
     # The flow must exist before its arcs can be pruned; the other rules are independent.
     for kind, rewrite in _REWRITES:
         for term in sorted(error.atoms(kind), key=str):
-            if rewritten := rewrite(term, facts):
-                rule, replacement, reason = rewritten
-                error = error.xreplace({term: replacement})
-                yield Step(rule, error, reason)
+            if replacement := rewrite(term, facts):
+                error = error.xreplace({term: replacement.term})
+                yield Step(replacement.rule, error, replacement.reason)
 
 
-def _constants_cancel(term: Any, facts: _Facts) -> _Rewritten:
+def _constants_cancel(term: Any, facts: _Facts) -> Replacement | None:
     if term.args[0] not in facts.zero_sum:
         return None
-    return "constants cancel", sympy.S.Zero, "Both groups' weights have the same total."
+    return Replacement("constants cancel", sympy.S.Zero, "Both groups' weights have the same total.")
 
 
-def _gram_form(term: Any, facts: _Facts) -> _Rewritten:
+def _gram_form(term: Any, facts: _Facts) -> Replacement | None:
     matrix, v, q = ex.norm_parts(term)
     if not (isinstance(matrix, ex.SquareRoot) and q == 2):
         return None
     reason = "No square root of K is needed. In blocks, aᵀKa = 1ᵀK₁₁1/n1² − 2·1ᵀK₁₀W/n1 + WᵀK₀₀W (Theorem 6)."
-    return "Gram form", sympy.sqrt(ex.Quadratic(matrix.args[0], v)), reason
+    return Replacement("Gram form", sympy.sqrt(ex.Quadratic(matrix.args[0], v)), reason)
 
 
-def _min_cost_flow(term: Any, facts: _Facts) -> _Rewritten:
+def _min_cost_flow(term: Any, facts: _Facts) -> Replacement | None:
     matrix, v, q = term.args
     if not (isinstance(matrix, ex.DifferenceOperator) and q == 1):
         return None
-    return (
-        "min-cost flow",
-        ex.Flow(matrix.args[0], v),
-        "Each row of Δ is an arc; Sᵢⱼ is the mass sent along it.",
-    )
+    reason = "Each row of Δ is an arc; Sᵢⱼ is the mass sent along it."
+    return Replacement("min-cost flow", ex.Flow(matrix.args[0], v), reason)
 
 
-def _direct_arcs(term: Any, facts: _Facts) -> _Rewritten:
+def _direct_arcs(term: Any, facts: _Facts) -> Replacement | None:
     symbol, v = term.args
     stated = facts.statement.differences[symbol]
     distances = None if facts.values is None else facts.values[symbol]
     if stated.neighbours > 1:
         reason = "Only admissible pairs carry flow, each at most 1/k of its unit. Any such flow still bounds the bias."
-        return "k neighbours", ex.SharedTransport(symbol, v), reason
+        return Replacement("k neighbours", ex.SharedTransport(symbol, v), reason)
     if stated.has_caliper or (distances is not None and distances.is_restricted):
         reason = "Only admissible pairs carry flow. Fewer arcs still bound the bias."
-        return "admissible pairs", ex.Transport(symbol, v), reason
+        return Replacement("admissible pairs", ex.Transport(symbol, v), reason)
     if v not in facts.signed:
         return None
     reason = (
@@ -84,16 +78,16 @@ def _direct_arcs(term: Any, facts: _Facts) -> _Rewritten:
     if not stated.is_metric:
         if distances is None:
             reason = "The full flow stays until the triangle inequality is checked on a study."
-            return "triangle inequality unchecked", term, reason
+            return Replacement("triangle inequality unchecked", term, reason)
         if not distances.obeys_triangle_inequality():
             reason = "This distance breaks the triangle inequality here, so the full flow stays."
-            return "triangle inequality fails", term, reason
+            return Replacement("triangle inequality fails", term, reason)
         checked = "all" if len(distances) <= TRIANGLE_SAMPLE else f"a sample of {TRIANGLE_SAMPLE:,}"
         reason += f" The inequality was checked on {checked} units."
-    return "triangle inequality", ex.Transport(symbol, v), reason
+    return Replacement("triangle inequality", ex.Transport(symbol, v), reason)
 
 
-_REWRITES: tuple[tuple[type, Callable[[Any, _Facts], _Rewritten]], ...] = (
+_REWRITES: tuple[tuple[type, Callable[[Any, _Facts], Replacement | None]], ...] = (
     (ex.ZeroSum, _constants_cancel),
     (ex.Norm, _gram_form),
     (ex.LeastNorm, _min_cost_flow),
@@ -119,7 +113,10 @@ def lone_flow(error: Any) -> tuple[float, Any] | None:
     factor, term = ex.split_factor(error)
     if isinstance(term, ex.OverStrata):
         inner = lone_flow(term.args[2])
-        return inner and (factor * inner[0], inner[1])
+        if inner is None:
+            return None
+        inner_factor, flow = inner
+        return factor * inner_factor, flow
     return (factor, term) if isinstance(term, ex.Flow | ex.Transport) else None
 
 

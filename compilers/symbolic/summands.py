@@ -20,17 +20,22 @@ def summands(term: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
         yield from summands(rest, factor * multiple)
     elif isinstance(term, ex.Larger):
         up, down = (list(summands(side)) for side in term.args)
-        yield from ((factor * multiple, part) for multiple, part in up if (multiple, part) in down)
-        rest = (
-            sympy.Add(*(ex.number(c) * part for c, part in own if (c, part) not in other))
-            for own, other in ((up, down), (down, up))
-        )
-        yield factor, ex.Larger(*rest)
+        for multiple, part in up:
+            if (multiple, part) in down:
+                yield factor * multiple, part
+        yield factor, ex.Larger(_sum_without(up, down), _sum_without(down, up))
     elif not term.is_number:
         yield factor, term
+
+
+def _sum_without(own: list[tuple[float, Any]], others: list[tuple[float, Any]]) -> Any:
+    return sympy.Add(*(ex.number(multiple) * part for multiple, part in own if (multiple, part) not in others))
 
 
 def leaves(error: Any) -> Iterator[Any]:
     """The terms that become parts, in whatever strata."""
     for _, term in summands(error):
-        yield from leaves(term.args[2]) if isinstance(term, ex.OverStrata) else [term]
+        if isinstance(term, ex.OverStrata):
+            yield from leaves(term.args[2])
+        else:
+            yield term
