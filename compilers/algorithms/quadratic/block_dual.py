@@ -10,14 +10,15 @@ arrow and strata cost no more together than apart. Nothing here claims a bound.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky
+from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, factor_of
 from ednm_dsl.compilers.algorithms.quadratic.panels import Panel
 from ednm_dsl.compilers.algorithms.quadratic.shrinkage import Shrunk, clip_softly, shrink_groups
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 _MOST_CENTRES, _MOST_STEPS, _MOST_TRIALS = 30, 300, 50
 #: The proximal step grows between these. The first is shared among the groups, as the objective's curvature is: a
@@ -35,125 +36,168 @@ _FLAT = 0.1
 _PANEL = 96
 
 
+@dataclass(frozen=True, eq=False)
+class _Proximal:
+    """z at some y, and the parts of its derivative."""
+
+    z: Floats
+    shrunk: Shrunk
+    #: The entries in the box that move with y.
+    follows: Mask
+
+
 @dataclass(eq=False)
 class BlockDual:
     """The first entries of z belong to the groups `group`, and the rest to the box. `y` and `centre` are updated."""
 
     panels: list[Panel]
-    goal: Array
-    group: Array
-    low: Array
-    high: Array
+    goal: Floats
+    group: Indices
+    low: Floats
+    high: Floats
     #: What each row counts for in the penalty, which need not be a whole number; and the limit on x/count.
-    count: Array
-    cap: Array | float
+    count: Floats
+    cap: Floats | float
     ridge: float
     #: The price of each unit by which z leaves its box.
     elastic: float
     #: The dual variables over the ridge, which keeps Fy on the scale of the weights.
-    y: Array
-    centre: Array
+    y: Floats
+    centre: Floats
 
-    def solve(self, accuracy: float, drift_allowed: float) -> Array:
+    def solve(self, accuracy: float, drift_allowed: float) -> Floats:
         """The weights. They meet z to `accuracy`, relative to the columns' sizes; y is right to `drift_allowed`."""
-        self.score, self.sizes = self._times(self.y), np.zeros(len(self.y))
-        for panel in self.panels:
-            np.maximum.at(self.sizes, panel.columns, panel.sizes())
-        self.sizes = np.maximum(self.sizes, abs(self.goal))
-        self.sizes[self.sizes == 0] = 1
+        self.score = self._times(self.y)
+        self.sizes = self._column_sizes()
         # A lone group has no edge to follow.
         self.step = _FIRST_STEP / (1 + self.group.max()) if self.group.any() else _LAST_STEP
-        self.box_step, normed = _FIRST_BOX_STEP * self.count.sum(), len(self.group)
+        self.box_step = _FIRST_BOX_STEP * self.count.sum()
         for _ in range(_MOST_CENTRES):
             z = self._maximise(accuracy)
-            # How far y is from being a subgradient at z, against the size of y.
-            drift = abs(z - self.centre)
-            error = np.sqrt(np.bincount(self.group, z[:normed] ** 2)).sum()
-            still = np.linalg.norm(drift[:normed]) <= self.step * drift_allowed * max(
-                error, self.ridge**0.5 / len(self.count)
-            )
-            still &= drift[normed:].max() / self.box_step <= drift_allowed / len(self.count)
+            is_still = self._is_near_centre(z, drift_allowed)
             self.centre = z
-            if still or self.has_failed:
+            if is_still or self.has_failed:
                 break
             self.step = min(self.step * _STEP_GROWTH, _LAST_STEP)
             self.box_step = min(self.box_step * _BOX_GROWTH, _LAST_BOX_STEP * self.count.sum())
         return self._weights(self.score)
 
-    def _weights(self, score: Array) -> Array:
+    def _column_sizes(self) -> Floats:
+        sizes = np.zeros(len(self.y))
+        for panel in self.panels:
+            np.maximum.at(sizes, panel.columns, panel.sizes())
+        sizes = np.maximum(sizes, abs(self.goal))
+        return np.where(sizes == 0, 1.0, sizes)
+
+    def _is_near_centre(self, z: Floats, drift_allowed: float) -> bool:
+        """The drift over the step says how far y is from being a subgradient at z. It is set against the size of y."""
+        normed, rows = len(self.group), len(self.count)
+        drift = abs(z - self.centre)
+        error = np.sqrt(np.bincount(self.group, z[:normed] ** 2)).sum()
+        size = max(error, self.ridge**0.5 / rows)
+        in_groups = np.linalg.norm(drift[:normed]) <= self.step * drift_allowed * size
+        in_box = drift[normed:].max() / self.box_step <= drift_allowed / rows
+        return bool(in_groups and in_box)
+
+    def _weights(self, score: Floats) -> Floats:
         return np.asarray(self.count * np.clip(score, 0, self.cap))
 
-    def _times(self, y: Array) -> Array:
+    def _times(self, y: Floats) -> Floats:
         product = np.empty(len(self.count))
         for panel in self.panels:
             product[panel.rows] = panel.times(y[panel.columns])
         return product
 
-    def _proximal(self, y: Array) -> tuple[Array, Shrunk, Array]:
-        """z at this y, and the parts of its derivative."""
+    def _proximal(self, y: Floats) -> _Proximal:
         normed = len(self.group)
         shrunk = shrink_groups(self.centre[:normed] + self.step * self.ridge * y[:normed], self.group, self.step)
         most = self.box_step * self.elastic / self.ridge
         boxed, follows = clip_softly(self.centre[normed:] + self.box_step * y[normed:], self.low, self.high, most)
-        return np.append(shrunk.z, boxed), shrunk, follows
+        return _Proximal(np.append(shrunk.z, boxed), shrunk, follows)
 
-    def _maximise(self, accuracy: float) -> Array:
-        least, stalls = np.inf, 0
+    def _maximise(self, accuracy: float) -> Floats:
+        """Newton's method on the dual, for the present centre. Returns z."""
+        least = np.inf
+        stalls = 0
         for _ in range(_MOST_STEPS):
-            z, shrunk, follows = self._proximal(self.y)
-            x, slope = self._weights(self.score), self.goal - z
+            proximal = self._proximal(self.y)
+            x = self._weights(self.score)
+            slope = self.goal - proximal.z
             for panel in self.panels:
                 slope[panel.columns] -= panel.sums(x[panel.rows])
             residual = float(abs(slope / self.sizes).max())
             stalls = stalls + 1 if least / 2 < residual < _END_GAME else 0
-            if (least := min(least, residual)) == residual <= accuracy or stalls == 3:
+            least = min(least, residual)
+            if (residual == least and residual <= accuracy) or stalls == 3:
                 break
-            step = self._newton_step(slope, shrunk, follows)
+            step = self._newton_step(slope, proximal.shrunk, proximal.follows)
             change = self._times(step)
-            if not (length := self._best_length(step, change, float(step @ slope), z, x)):
+            length = self._best_length(step, change, float(step @ slope), proximal.z, x)
+            if not length:
                 break
+            self.y = self.y + length * step
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
-            self.y, self.score = self.y + length * step, self.score + length * change
+            self.score = self.score + length * change
         self.has_failed = residual > max(_FAILED, accuracy)
-        return z
+        return proximal.z
 
-    def _newton_step(self, slope: Array, shrunk: Shrunk, follows: Array) -> Array:
-        weight, boxed = self.step * self.ridge, np.zeros(len(self.low))
+    def _newton_step(self, slope: Floats, shrunk: Shrunk, follows: Mask) -> Floats:
+        """The Hessian is FᵀF over the rows inside their bounds, plus the derivative of z."""
+        weight = self.step * self.ridge
+        in_box = np.zeros(len(self.low))
         diagonal = np.append(weight * shrunk.diagonal, self.box_step * follows)
-        u, radial = np.append(shrunk.direction, boxed), np.append(weight * shrunk.radial[self.group], boxed)
-        group = np.append(self.group, boxed - 1)
+        u = np.append(shrunk.direction, in_box)
+        radial = np.append(weight * shrunk.radial[self.group], in_box)
+        group = np.append(self.group, in_box - 1)
 
-        def completed(products: Array, columns: Array) -> Cholesky:
+        def factorised(products: Floats, columns: Indices) -> Cholesky:
+            """A diagonal block of the Hessian, from that of FᵀF."""
             if radial[columns].any():
-                products += np.outer(radial[columns] * u[columns], u[columns]) * np.equal.outer(*[group[columns]] * 2)
+                same_group = np.equal.outer(group[columns], group[columns])
+                products += np.outer(radial[columns] * u[columns], u[columns]) * same_group
             return _factor(products, diagonal[columns], self.sizes[columns] ** 2 * self.count.sum())
 
-        inside = self.count * ((self.score > 0) & (self.score < self.cap))
-        right, shared = np.vstack([slope, u]), self.panels[0].columns[self.panels[0].own :]
-        border, eliminated = np.zeros((len(shared),) * 2), []
-        for panel in self.panels:
-            products, own = panel.products(inside[panel.rows]), panel.columns[: panel.own]
-            factor = completed(products[: panel.own, : panel.own], own)
-            cross, right[:, own] = factor.forward(products[panel.own :, : panel.own]), factor.forward(right[:, own])
-            border += products[panel.own :, panel.own :] - cross @ cross.T
-            right[:, shared] -= right[:, own] @ cross.T
-            eliminated.append((own, factor, cross))
-        factor = completed(border, shared)
-        for solution in right:
-            solution[shared] = factor.backward(factor.forward(solution[shared]))
-            for own, inner, cross in eliminated:
-                solution[own] = inner.backward(solution[own] - solution[shared] @ cross)
+        plain, turned = self._solve_arrow(np.vstack([slope, u]), factorised)
         # Sherman and Morrison's formula takes off the part that all groups share.
-        plain, turned = right
         left = max(1 - weight * shrunk.shared * (u @ turned), 1e-14)
         return np.asarray(plain + turned * (weight * shrunk.shared * (u @ plain) / left))
 
-    def _best_length(self, step: Array, change: Array, start: float, z: Array, x: Array) -> float:
+    def _solve_arrow(self, right: Floats, factorised: Callable[[Floats, Indices], Cholesky]) -> Floats:
+        """Each row of `right` is solved in place, by block elimination."""
+        inside = self.count * ((self.score > 0) & (self.score < self.cap))
+        shared = self.panels[0].columns[self.panels[0].own :]
+        # Eliminate each panel's own columns. What is left on the shared ones is the Schur complement.
+        border = np.zeros((len(shared), len(shared)))
+        factors, crosses = [], []
+        for panel in self.panels:
+            products = panel.products(inside[panel.rows])
+            own = panel.columns[: panel.own]
+            factor = factorised(products[: panel.own, : panel.own], own)
+            cross = factor.forward(products[panel.own :, : panel.own])
+            right[:, own] = factor.forward(right[:, own])
+            border += products[panel.own :, panel.own :] - cross @ cross.T
+            right[:, shared] -= right[:, own] @ cross.T
+            factors.append(factor)
+            crosses.append(cross)
+        # Solve for the shared columns, and substitute back.
+        border_factor = factorised(border, shared)
+        for solution in right:
+            solution[shared] = border_factor.backward(border_factor.forward(solution[shared]))
+            for panel, factor, cross in zip(self.panels, factors, crosses, strict=True):
+                own = panel.columns[: panel.own]
+                solution[own] = factor.backward(solution[own] - solution[shared] @ cross)
+        return right
+
+    def _best_length(self, step: Floats, change: Floats, start: float, z: Floats, x: Floats) -> float:
         """The root of the dual's derivative along the step, which falls from `start`."""
-        low, high, length, at_low, at_high = 0.0, np.inf, 1.0, start, 0.0
-        for trial in range(_MOST_TRIALS if start > 0 else 0):
+        if not start > 0:
+            return 0.0
+        low, at_low = 0.0, start
+        high, at_high = np.inf, 0.0
+        length = 1.0
+        for trial in range(_MOST_TRIALS):
             moved = self._weights(self.score + length * change) - x
-            derivative = start - step @ (self._proximal(self.y + length * step)[0] - z) - change @ moved
+            derivative = start - step @ (self._proximal(self.y + length * step).z - z) - change @ moved
             if abs(derivative) <= _FLAT * start:
                 return length
             if derivative > 0:
@@ -163,22 +207,30 @@ class BlockDual:
             if high == np.inf:
                 length *= 4
             elif trial % 2:  # The derivative has kinks, at which the secant alone would crawl.
-                length = np.sqrt(low * high) if low and high > 4 * low else (low + high) / 2 if low else high / 16
+                length = _middle(low, high)
             else:
                 length = low + (high - low) * at_low / (at_low - at_high)
         return low
 
 
-def _factor(matrix: Array, diagonal: Array, sizes: Array) -> Cholesky:
+def _middle(low: float, high: float) -> float:
+    """Of a bracket that may span many orders of magnitude."""
+    if not low:
+        return high / 16
+    if high > 4 * low:
+        return float(np.sqrt(low * high))
+    return (low + high) / 2
+
+
+def _factor(matrix: Floats, diagonal: Floats, sizes: Floats) -> Cholesky:
     """Of the matrix plus this diagonal, damped just enough to be positive definite."""
     damping = 1e-15
     while True:
-        damped, factor = matrix.copy(), Cholesky(_PANEL)
+        damped = matrix.copy()
         np.einsum("ii->i", damped)[:] += diagonal + damping * (sizes + abs(np.diag(matrix)))
         try:
-            factor.grow(len(matrix), lambda start, stop: damped[start:stop, :stop])  # noqa: B023
+            return factor_of(damped, _PANEL)
         except np.linalg.LinAlgError:
-            if (damping := 100 * damping) > 1:
+            damping *= 100
+            if damping > 1:
                 raise
-        else:
-            return factor

@@ -17,8 +17,10 @@ _STIFFNESS, _MULTIPLIER_STEP = 0.1, 0.3
 def sweep(G, g, low, high):
     """Roughly min ½dᵀGd + gᵀd with Σd = 0 and low ≤ d ≤ high. `G` and `g` are single precision."""
     np.random.seed(0)
-    d, order = np.zeros(len(g)), np.arange(len(g))
-    stiffness, total, multiplier = _STIFFNESS * np.mean(np.diag(G)), 0.0, 0.0
+    d = np.zeros(len(g))
+    order = np.arange(len(g))
+    stiffness = _STIFFNESS * np.mean(np.diag(G))
+    total = multiplier = 0.0
     for _ in range(_EPOCHS):
         np.random.shuffle(order)
         for j in order:

@@ -16,7 +16,7 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.quadratic.cholesky import solve_positive
 from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
 from ednm_dsl.spaces.data.factored import Factored
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 _MOST_STEPS = 60
 #: The line search stops once the derivative has fallen to this share.
@@ -33,7 +33,7 @@ class RidgeDual:
     columns of F are no part of the norm. Each of their sums must instead lie within its width of its goal.
     """
 
-    def __init__(self, features: Any, cap: float, base: Array | None = None, widths: Array | None = None) -> None:
+    def __init__(self, features: Any, cap: float, base: Floats | None = None, widths: Floats | None = None) -> None:
         n = len(features)
         self.basis, self.mean, self.spread = _standardised(features)
         varies = np.isfinite(self.spread)
@@ -42,47 +42,57 @@ class RidgeDual:
         self.y = np.zeros(self.basis.shape[1])
         #: The weights before they are clipped.
         self.score = np.full(n, 1 / n) if base is None else base / base.sum()
-        self.counted, self.products = np.zeros(n, dtype=bool), np.zeros((len(self.y), len(self.y)))
-        self.is_limit, self.widths = np.zeros(len(self.y), dtype=bool), np.zeros(len(self.y))
+        #: The rows whose cross-products, times their base weights, are in `products`.
+        self.counted = np.zeros(n, dtype=bool)
+        self.products = np.zeros((len(self.y), len(self.y)))
+        self.is_limit = np.zeros(len(self.y), dtype=bool)
+        self.widths = np.zeros(len(self.y))
         if widths is not None:
-            self.is_limit[-len(widths) :], self.widths[-len(widths) :] = True, widths / self.spread[-len(widths) :]
+            last = slice(-len(widths), None)
+            self.is_limit[last] = True
+            self.widths[last] = widths / self.spread[last]
 
-    def solve(self, goal: Array | float, ridge: float) -> Array:
+    def solve(self, goal: Floats | float, ridge: float) -> Floats:
         goal = np.append(1, (goal - self.mean) / self.spread)
         penalty = np.append(0, np.where(np.isinf(self.spread), 1, ridge / self.spread**2)) * ~self.is_limit
-        piece, exact = None, False
+        last_piece = None
+        was_settled = False
         for _ in range(_MOST_STEPS + 2 * len(self.y)):
             weights = np.clip(self.score, 0, self.cap)
             inside = (self.score > 0) & (self.score < self.cap)
             slope, signs = self._with_limits(goal - weights @ self.basis - penalty * self.y)
             # The dual is quadratic while the same units stay inside, and a second step there only polishes.
-            before, piece = piece, np.append(inside, signs != 0)
-            settled = before is not None and np.array_equal(before, piece)
-            if abs(slope).max() < 1e-14 or (settled and (exact or abs(slope).max() < 1e-11)):
+            piece = np.append(inside, signs != 0)
+            is_settled = last_piece is not None and np.array_equal(last_piece, piece)
+            residual = abs(slope).max()
+            if residual < 1e-14 or (is_settled and (was_settled or residual < 1e-11)):
                 break
+            last_piece, was_settled = piece, is_settled
+
             step = self._newton_step(inside, penalty, slope, signs)
             change = self.basis @ step
             length = self._best_length(change, float(step @ slope + change @ weights), float(step**2 @ penalty))
+            # The step ends where a limit's multiplier returns to 0.
             to_zero = np.full(len(step), np.inf)
             np.divide(-self.y, step, out=to_zero, where=step * signs < 0)
-            length, exact = min(length, to_zero.min()), settled
-            # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
+            length = min(length, to_zero.min())
             self.y = np.where(to_zero <= length, 0.0, self.y + length * step)
+            # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
             self.score += length * self._times_base(change)
             if abs(self.y[self.is_limit]).max(initial=0) > _DIVERGED:
                 break
         return rebalanced(self.score, self.cap)
 
-    def _with_limits(self, slope: Array) -> tuple[Array, Array]:
+    def _with_limits(self, slope: Floats) -> tuple[Floats, Floats]:
         """The dual's slope, and for each limit the sign that its multiplier has or would take, if any."""
         is_broken = abs(slope) > self.widths + 1e-14
         signs = np.where(self.y != 0, np.sign(self.y), np.sign(slope) * is_broken) * self.is_limit
         return np.where(self.is_limit & (signs == 0), 0.0, slope - signs * self.widths), signs
 
-    def _times_base(self, values: Array) -> Array:
+    def _times_base(self, values: Floats) -> Floats:
         return values if self.base is None else values * self.base
 
-    def _newton_step(self, inside: Array, penalty: Array, slope: Array, signs: Array) -> Array:
+    def _newton_step(self, inside: Mask, penalty: Floats, slope: Floats, signs: Floats) -> Floats:
         self._count(inside)
         hessian = self.products.copy()
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
@@ -97,11 +107,12 @@ class RidgeDual:
                 return step
             moves &= ~is_backwards
 
-    def _count(self, inside: Array) -> None:
+    def _count(self, inside: Mask) -> None:
         """Bring `products` up to date. Few units change sides between steps, so only theirs are added or taken off."""
         changed = np.flatnonzero(inside != self.counted)
         if len(changed) > inside.sum() / 2:
-            self.products, changed = np.zeros_like(self.products), np.flatnonzero(inside)
+            self.products = np.zeros_like(self.products)
+            changed = np.flatnonzero(inside)
         self.counted = inside
         if isinstance(self.basis, Factored):
             mass = np.zeros(len(inside))
@@ -109,14 +120,19 @@ class RidgeDual:
             self.products += self.basis.products(self._times_base(mass))
             return
         for start in range(0, len(changed), _BLOCK):
-            rows = self.basis[part := changed[start : start + _BLOCK]]
+            part = changed[start : start + _BLOCK]
+            rows = self.basis[part]
             if self.base is not None:
                 rows *= np.sqrt(self.base[part, None])
-            self.products += rows.T @ (rows if inside[part].all() else rows * np.where(inside[part], 1, -1)[:, None])
+            if inside[part].all():  # A matrix times its own transpose takes half the work.
+                self.products += rows.T @ rows
+            else:
+                self.products += rows.T @ (rows * np.where(inside[part], 1, -1)[:, None])
 
-    def _best_length(self, change: Array, constant: float, curvature: float) -> float:
+    def _best_length(self, change: Floats, constant: float, curvature: float) -> float:
         """The root of the dual's derivative along the step, which is piecewise linear and falling."""
-        low, high, length = 0.0, np.inf, 1.0
+        low, high = 0.0, np.inf
+        length = 1.0
         start = constant - change @ np.clip(self.score, 0, self.cap)
         if not start > 0:
             return 0.0
@@ -127,7 +143,11 @@ class RidgeDual:
             derivative = constant - length * curvature - change @ weights
             if abs(derivative) <= _FLAT * start:
                 return length
-            low, high = (length, high) if derivative > 0 else (low, length)
+            if derivative > 0:
+                low = length
+            else:
+                high = length
+            # Newton's guess if it lies in the bracket; else the bracket is widened, or cut.
             bend = curvature + (move * (score == weights)) @ change
             guess = length + derivative / bend if bend > 0 else np.inf
             if low < guess < high:
@@ -139,7 +159,7 @@ class RidgeDual:
         return low
 
 
-def _standardised(features: Any) -> tuple[Any, Array, Array]:
+def _standardised(features: Any) -> tuple[Any, Floats, Floats]:
     """Ones and the features' z-scores; their means; and their SDs, which are infinite for those that do not vary."""
     n = len(features)
     mean = np.ones(n) @ features / n
@@ -156,7 +176,7 @@ def _standardised(features: Any) -> tuple[Any, Array, Array]:
     return basis, mean, spread
 
 
-def _solved(hessian: Array, slope: Array) -> Array:
+def _solved(hessian: Floats, slope: Floats) -> Floats:
     try:
         return solve_positive(hessian.copy(), slope)
     except np.linalg.LinAlgError:

@@ -10,34 +10,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
 class Shrunk:
-    z: Array
+    z: Floats
     #: The derivative is diag(`diagonal`) + Σₖ `radial`ₖ·uₖuₖᵀ − `shared`·uuᵀ, where u is `direction`.
-    diagonal: Array
-    radial: Array
-    direction: Array
+    diagonal: Floats
+    radial: Floats
+    direction: Floats
     shared: float
 
 
-def shrink_groups(v: Array, group: Array, step: float) -> Shrunk:
+def shrink_groups(v: Floats, group: Indices, step: float) -> Shrunk:
     lengths = np.sqrt(np.bincount(group, v * v))
     if len(lengths) == 1 or not lengths.any():
         return Shrunk(v / (1 + step), np.full(len(v), 1 / (1 + step)), 0 * lengths, 0 * v, 0.0)
     descending = -np.sort(-lengths)
     cuts = step * np.cumsum(descending) / (1 + step * np.arange(1, len(lengths) + 1))
+    # `cuts[k]` would be the common length if the k + 1 longest groups were left.
     left = int((descending > cuts).sum())
-    survives = lengths > cuts[left - 1]
+    cut = cuts[left - 1]
+    survives = lengths > cut
     safe = np.where(survives, lengths, np.inf)
-    kept = np.where(survives, 1 - cuts[left - 1] / safe, 0.0)
+    kept = np.where(survives, 1 - cut / safe, 0.0)
     return Shrunk(v * kept[group], kept[group], survives - kept, v / safe[group], step / (1 + step * left))
 
 
-def clip_softly(v: Array, low: Array, high: Array, most: Array) -> tuple[Array, Array]:
+def clip_softly(v: Floats, low: Floats, high: Floats, most: Floats) -> tuple[Floats, Mask]:
     """`v` moved towards its box by at most `most`, and where the result follows `v`."""
     clipped = np.clip(v, low, high)
     excess = v - clipped
-    return clipped + (excess - np.clip(excess, -most, most)), ((low < v) & (v < high)) | (abs(excess) > most)
+    left_outside = excess - np.clip(excess, -most, most)
+    follows = ((low < v) & (v < high)) | (abs(excess) > most)
+    return clipped + left_outside, follows

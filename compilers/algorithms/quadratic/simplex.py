@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
-def over_base(weights: Array, base: Array | None) -> Array:
+def over_base(weights: Floats, base: Floats | None) -> Floats:
     """w/b, which is half the gradient of the penalty Σw²/b. None stands for base weights that are all 1."""
     return weights if base is None else weights / base
 
 
-def cap_over_base(cap: float, count: Array, base: Array) -> Array | float:
+def cap_over_base(cap: float, count: Floats, base: Floats) -> Floats | float:
     """The limit on x/base, for classes of `count` controls whose total weight is x. A number is faster to clip at."""
     return cap if np.array_equal(count, base) else cap * count / base
 
 
-def lowest(linear: Array, cap: float, lam: float = 0.0, base: Array | None = None) -> float:
+def lowest(linear: Floats, cap: float, lam: float = 0.0, base: Floats | None = None) -> float:
     """The least of linear·w + lam·Σw²/base, never overstated."""
     full = min(int(1 / cap), len(linear) - 1)
     smallest = np.partition(linear, full)[: full + 1]
@@ -27,7 +27,7 @@ def lowest(linear: Array, cap: float, lam: float = 0.0, base: Array | None = Non
 
     curvature = 2 * lam if base is None else 2 * lam / base
 
-    def at(level: float) -> Array:
+    def at(level: float) -> Floats:
         return np.asarray(np.clip((level - linear) / curvature, 0, cap))
 
     level = smallest[-1] + np.max(curvature) * cap
@@ -38,7 +38,7 @@ def lowest(linear: Array, cap: float, lam: float = 0.0, base: Array | None = Non
     return float(level + w @ (lam * over_base(w, base) + linear - level))
 
 
-def level_for(x: Array, cap: Array | float) -> float:
+def level_for(x: Floats, cap: Floats | float) -> float:
     """The constant to add to `x` so that it sums to 1 once clipped: the projection onto the capped simplex."""
     from scipy.optimize import brentq
 
@@ -50,7 +50,7 @@ def level_for(x: Array, cap: Array | float) -> float:
 
 
 def quadratic_bound(
-    squared_error: float, slope: Array, weights: Array, cap: float, lam: float, base: Array | None
+    squared_error: float, slope: Floats, weights: Floats, cap: float, lam: float, base: Floats | None
 ) -> float:
     """A lower bound on the objective, from half the gradient of the squared error at `weights`."""
     objective = math.sqrt(squared_error + lam * float(weights @ over_base(weights, base)))
@@ -65,7 +65,7 @@ def quadratic_bound(
     return max(bound, 0.0)
 
 
-def in_proportion(group: Array, totals: Array, base: Array, most: Array | float) -> Array:
+def in_proportion(group: Indices, totals: Floats, base: Floats, most: Floats | float) -> Floats:
     """Each group's total, shared among its members in proportion to `base`, except that none gets over `most`.
 
     Of all ways to share it, this has the least Σw²/base.
@@ -82,11 +82,13 @@ def in_proportion(group: Array, totals: Array, base: Array, most: Array | float)
         is_full |= overflows
 
 
-def rebalanced(x: Array, cap: Array | float, total: float = 1.0) -> Array:
+def rebalanced(x: Floats, cap: Floats | float, total: float = 1.0) -> Floats:
     """`x` clipped to its bounds, with the total restored by the entries that are strictly inside them."""
     x = np.clip(x, 0, cap)
     missing = total - x.sum()
     room = np.minimum(x, cap - x)
     if room.sum() <= abs(missing):
         room = x if missing < 0 else cap - x
-    return np.asarray(x + missing * room / room.sum()) if abs(missing) > 1e-15 and room.sum() > 0 else x
+    if abs(missing) > 1e-15 and room.sum() > 0:
+        return np.asarray(x + missing * room / room.sum())
+    return x
