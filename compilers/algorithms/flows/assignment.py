@@ -10,6 +10,7 @@ and rows that crowd one edge of the columns, over 5 times.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ednm_dsl.compilers.algorithms.flows.crowded import crowded_flow
 from ednm_dsl.compilers.algorithms.flows.neighbours import longest, nearest
 from ednm_dsl.compilers.algorithms.flows.routing import MOST_DENSE_ARCS, Routing
 from ednm_dsl.spaces.data.distances import PointDistances
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: Up to this many rows the candidate arcs are fast whatever the data, and choose between tied pairs as in 0.1.0.
 FEW_ROWS = 300
@@ -33,7 +34,20 @@ _EXTRA_NEIGHBOURS = 12
 _PATIENCE, _FEW_SCANS = 15, 3e7
 
 
-def cheapest_flow(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[Routing]:
+@dataclass(frozen=True, eq=False)
+class _Flow:
+    """The cheapest flow on some arcs."""
+
+    #: On each arc.
+    mass: Floats
+    #: For each column.
+    spare: Floats
+    prices: Floats
+    #: How many arcs were scanned to find it.
+    scans: int
+
+
+def cheapest_flow(arcs: Arcs, supply: Floats, capacity: Floats) -> Iterator[Routing]:
     """Ever better routings of the rows' supplies within the columns' capacities; the last is optimal.
 
     The search starts from the arcs given, and adds to them.
@@ -55,85 +69,105 @@ def cheapest_flow(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[Routin
         yield routing
         contested = len(rows) * len(np.unique(routing.arcs[1]))
         is_open = routing.cost - routing.bound > 1e-9 * routing.cost and not routing.unsent.any()
-        if is_free and is_open and max(_PATIENCE * contested, _FEW_SCANS) < scanned and contested < MOST_DENSE_ARCS:
+        is_crowded = scanned > max(_PATIENCE * contested, _FEW_SCANS)
+        if is_free and is_open and is_crowded and contested < MOST_DENSE_ARCS:
             yield from crowded_flow(distances, rows, supply, columns, capacity, routing)
             return
 
 
-def _on_candidate_arcs(arcs: Arcs, supply: Array, capacity: Array) -> Iterator[tuple[Routing, int]]:
+def _on_candidate_arcs(arcs: Arcs, supply: Floats, capacity: Floats) -> Iterator[tuple[Routing, int]]:
     """Each routing comes with the number of arcs scanned so far."""
-    distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
+    rows, columns = arcs.rows, arcs.columns
     need = np.maximum(np.ceil(supply / np.median(capacity)), 1 if arcs.neighbours is None else arcs.neighbours)
-    tail, head, cost = arcs.cheapest(np.arange(len(rows)), 2 * need + _EXTRA_NEIGHBOURS)
-    arcs.add(tail[np.isfinite(cost)], head[np.isfinite(cost)])
-    # No arc outside a row's first list is shorter than its horizon, and prices are never negative.
-    horizon = np.zeros(len(rows))
-    np.maximum.at(horizon, tail, cost)
-    horizon[np.bincount(tail) == len(columns)] = np.inf
+    horizon = _add_nearest(arcs, 2 * need + _EXTRA_NEIGHBOURS)
     # Dearer than any chain of reassignments, so that mass stays unsent only when it must.
-    penalty = (min(len(rows), len(columns)) + 1) * (longest(distances, rows, columns) or 1.0)
+    penalty = (min(len(rows), len(columns)) + 1) * (longest(arcs.distances, rows, columns) or 1.0)
 
-    greedy_rounds, scanned = _GREEDY_ROUNDS, 0
+    greedy_rounds = _GREEDY_ROUNDS
+    scanned = 0
     while True:
-        flow, spare, prices, unsent, scans = _solve(arcs, supply, capacity, penalty)
-        scanned += scans
-        if (stuck := unsent * np.isfinite(horizon)).any() and greedy_rounds:
+        flow = _solve(arcs, supply, capacity, penalty)
+        scanned += flow.scans
+        unsent = supply - np.bincount(arcs.tail, flow.mass, len(supply))
+        unsent = np.where(unsent > 1e-9 * supply, unsent, 0.0)
+        stuck = unsent * np.isfinite(horizon)
+        if stuck.any() and greedy_rounds:
             greedy_rounds -= 1
-            if arcs.add(*_greedy_arcs(arcs, stuck, spare)):
+            if arcs.add(*_greedy_arcs(arcs, stuck, flow.spare)):
                 continue
-        value, last = arcs.filled_at(prices, penalty)
+
+        # Price all pairs, but only for the rows that could gain from an arc beyond their horizon.
+        value, last = arcs.filled_at(flow.prices, penalty)
         doubtful = np.flatnonzero(last > horizon)
-        tail, head, cost = arcs.cheapest(doubtful, need[doubtful] + _EXTRA_NEIGHBOURS, prices)
-        least = np.minimum(value, arcs.filled(tail, head, cost, penalty)[0])
-        used, bound = np.flatnonzero(flow > 1e-12 * supply[arcs.tail]), float(supply @ least - capacity @ prices)
-        in_use, candidates = (arcs.tail[used], arcs.head[used], flow[used]), (rows[arcs.tail], columns[arcs.head])
-        yield Routing(in_use, float(flow @ arcs.cost), bound, prices, unsent, candidates), scanned
+        tail, head, cost = arcs.cheapest(doubtful, need[doubtful] + _EXTRA_NEIGHBOURS, flow.prices)
+        offered, _ = arcs.filled(tail, head, cost, penalty)
+        least = np.minimum(value, offered)
+        bound = float(supply @ least - capacity @ flow.prices)
+
+        used = np.flatnonzero(flow.mass > 1e-12 * supply[arcs.tail])
+        in_use = (arcs.tail[used], arcs.head[used], flow.mass[used])
+        candidates = (rows[arcs.tail], columns[arcs.head])
+        yield Routing(in_use, float(flow.mass @ arcs.cost), bound, flow.prices, unsent, candidates), scanned
         improvable = (least < value * (1 - 1e-13))[tail] & np.isfinite(cost)
         if not arcs.add(tail[improvable], head[improvable]):
             return
 
 
-def _solve(arcs: Arcs, supply: Array, capacity: Array, penalty: float) -> tuple[Array, Array, Array, Array, int]:
-    if (most := arcs.most(supply)) is None:
-        flow, spare, prices, scans = _routed(arcs.tail, arcs.head, arcs.cost, supply, capacity, penalty)
-    else:
-        # Each arc becomes a row that holds all it can carry. What it does not send goes back, at no cost, to a column
-        # of its own row, which has room for all but that row's supply. The dearest arcs come first, to fill that.
-        order, back = (
-            np.argsort(-arcs.cost, kind="stable"),
-            np.maximum(np.bincount(arcs.tail, most, len(supply)) - supply, 0),
-        )
-        head = np.column_stack([len(capacity) + arcs.tail[order], arcs.head[order]]).ravel()
-        cost, tail = np.column_stack([np.zeros(len(order)), arcs.cost[order]]).ravel(), np.arange(2 * len(order)) // 2
-        both, spare, prices, scans = _routed(tail, head, cost, most[order], np.append(capacity, back), penalty)
-        flow, spare, prices = np.empty(len(order)), spare[: len(capacity)], prices[: len(capacity)]
-        flow[order] = both[1::2]
-    unsent = supply - np.bincount(arcs.tail, flow, len(supply))
-    return flow, spare, prices, np.where(unsent > 1e-9 * supply, unsent, 0.0), scans
+def _add_nearest(arcs: Arcs, wanted: Floats) -> Floats:
+    """Add each row's nearest arcs, and return its horizon: no other arc is shorter, and prices are never negative."""
+    tail, head, cost = arcs.cheapest(np.arange(len(arcs.rows)), wanted)
+    is_admissible = np.isfinite(cost)
+    arcs.add(tail[is_admissible], head[is_admissible])
+    horizon = np.zeros(len(arcs.rows))
+    np.maximum.at(horizon, tail, cost)
+    horizon[np.bincount(tail) == len(arcs.columns)] = np.inf
+    return horizon
 
 
-def _routed(
-    tail: Array, head: Array, cost: Array, supply: Array, capacity: Array, penalty: float
-) -> tuple[Array, Array, Array, int]:
+def _solve(arcs: Arcs, supply: Floats, capacity: Floats, penalty: float) -> _Flow:
+    most = arcs.most(supply)
+    if most is None:
+        return _routed(arcs.tail, arcs.head, arcs.cost, supply, capacity, penalty)
+    # Each arc becomes a row that holds all it can carry. What it does not send goes back, at no cost, to a column
+    # of its own row, which has room for all but that row's supply. The dearest arcs come first, to fill that.
+    order = np.argsort(-arcs.cost, kind="stable")
+    room_back = np.maximum(np.bincount(arcs.tail, most, len(supply)) - supply, 0)
+    # Each such row has two arcs: the one back, and then the real one.
+    tail = np.arange(2 * len(order)) // 2
+    head = np.column_stack([len(capacity) + arcs.tail[order], arcs.head[order]]).ravel()
+    cost = np.column_stack([np.zeros(len(order)), arcs.cost[order]]).ravel()
+    both = _routed(tail, head, cost, most[order], np.append(capacity, room_back), penalty)
+    mass = np.empty(len(order))
+    mass[order] = both.mass[1::2]
+    return _Flow(mass, both.spare[: len(capacity)], both.prices[: len(capacity)], both.scans)
+
+
+def _routed(tail: Indices, head: Indices, cost: Floats, supply: Floats, capacity: Floats, penalty: float) -> _Flow:
     from ednm_dsl.compilers.algorithms.flows.shortest_paths import route
 
-    def starts(ends: Array, count: int) -> Array:
+    def starts(ends: Indices, count: int) -> Indices:
         return np.concatenate([[0], np.cumsum(np.bincount(ends, minlength=count))])
 
     leaving = (starts(tail, len(supply)), tail, head, cost)
     entering = (starts(head, len(capacity)), np.argsort(head, kind="stable"))
-    flow, spare, prices = np.zeros(len(cost)), capacity.astype(float), np.zeros(len(capacity))
+    mass = np.zeros(len(cost))
+    spare = capacity.astype(float)
+    prices = np.zeros(len(capacity))
     pieces = np.array_split(np.arange(len(supply)), min(len(supply) // _PIECE + 1, _MOST_PIECES))
-    scans = sum(route(piece, supply.astype(float), leaving, entering, penalty, flow, spare, prices) for piece in pieces)
-    return flow, spare, prices, scans
+    scans = 0
+    for piece in pieces:
+        scans += route(piece, supply.astype(float), leaving, entering, penalty, mass, spare, prices)
+    return _Flow(mass, spare, prices, scans)
 
 
-def _greedy_arcs(arcs: Arcs, unsent: Array, spare: Array) -> tuple[Array, Array]:
+def _greedy_arcs(arcs: Arcs, unsent: Floats, spare: Floats) -> tuple[Indices, Indices]:
     """Arcs that would place all unsent mass. Pricing alone would offer every crowded row the same few."""
-    spare, stuck = spare.copy(), np.flatnonzero(unsent)
+    spare = spare.copy()
+    stuck = np.flatnonzero(unsent)
     tails, heads = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
     for batch in np.array_split(stuck, len(stuck) // _GREEDY_BATCH + 1):
-        if not (roomy := np.flatnonzero(spare > 0)).size:
+        roomy = np.flatnonzero(spare > 0)
+        if not roomy.size:
             break
         k = int(2 * unsent[batch].sum() / np.median(spare[roomy])) + 1
         found, cost = nearest(arcs.distances, arcs.rows[batch], arcs.columns[roomy], k)

@@ -12,25 +12,29 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.compilers.algorithms.flows.routing import Routing, network_simplex
 from ednm_dsl.spaces.data.distances import Distances
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: Each round lets in this share of the active columns, and a few.
 _GROWTH, _FEW = 0.25, 10
 
 
 def crowded_flow(
-    distances: Distances, rows: Array, supply: Array, columns: Array, capacity: Array, start: Routing
+    distances: Distances, rows: Indices, supply: Floats, columns: Indices, capacity: Floats, start: Routing
 ) -> Iterator[Routing]:
-    active, prices, routing = np.unique(start.arcs[1]), start.prices, None
+    _, in_use, _ = start.arcs
+    active = np.unique(in_use)
+    prices = start.prices
+    routing = None
     while True:
-        value = nearest(distances, rows, columns[active], 1, prices[active])[1][:, 0]
+        value = _least_cost(distances, rows, columns[active], prices[active])
         # How much the keenest row would gain from each column that is still outside.
         outside = np.setdiff1d(np.arange(len(columns)), active)
-        gain = value.max() - nearest(distances, columns[outside], rows, 1, value.max() - value)[1][:, 0]
-        order = np.argsort(-gain, kind="stable")[: int(_GROWTH * len(active)) + _FEW]
-        if routing is not None and not gain.max(initial=0) > 1e-12 * value.max():
+        highest = value.max()
+        gain = highest - _least_cost(distances, columns[outside], rows, highest - value)
+        if routing is not None and not gain.max(initial=0) > 1e-12 * highest:
             return
-        active = np.append(active, outside[order])
+        entering = np.argsort(-gain, kind="stable")[: int(_GROWTH * len(active)) + _FEW]
+        active = np.append(active, outside[entering])
 
         # An extra row takes up the spare capacity at no cost, and fixes the prices' level.
         spare = capacity[active].sum() - supply.sum()
@@ -39,7 +43,13 @@ def crowded_flow(
         prices = np.zeros(len(columns))
         prices[active] = duals - duals.min()
         real = row < len(rows)
-        bound = supply @ nearest(distances, rows, columns, 1, prices)[1][:, 0] - capacity @ prices
+        bound = supply @ _least_cost(distances, rows, columns, prices) - capacity @ prices
         arcs = (row[real], active[column[real]], mass[real])
         routing = Routing(arcs, float(mass @ cost[row, column]), float(bound), prices, np.zeros(len(rows)))
         yield routing
+
+
+def _least_cost(distances: Distances, units: Indices, others: Indices, prices: Floats) -> Floats:
+    """For each unit, the least distance + price among the others."""
+    _, cost = nearest(distances, units, others, 1, prices)
+    return cost[:, 0]

@@ -11,23 +11,28 @@ from typing import no_type_check
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.flows.routing import Routing
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.compiling import compiled
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
-def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> Routing:
+def line_flow(sources: Floats, supply: Floats, sinks: Floats, capacity: Floats) -> Routing:
     """`sources` and `sinks` are positions. The capacities must suffice."""
-    order = np.argsort(np.concatenate([sources, sinks]), kind="stable")
+    position = np.concatenate([sources, sinks])
+    order = np.argsort(position, kind="stable")
     is_source = order < len(sources)
-    position, amount = np.concatenate([sources, sinks])[order], np.concatenate([supply, -capacity])[order]
-    load = loads(np.append(np.diff(position), 0.0), amount, *np.zeros((2, 0)))
+    amount = np.concatenate([supply, -capacity])[order]
+    gaps = np.diff(position[order])
+
+    no_limits = np.zeros(0)
+    load = loads(np.append(gaps, 0.0), amount, no_limits, no_limits)
     dust = 1e-13 * supply.sum()
     load[load < dust] = 0
     source, sink, mass = in_order(amount, load, dust)
     row, column = order[source], order[sink] - len(sources)
+    cost = float(mass @ abs(sources[row] - sinks[column]))
 
     # The least potential that is 0 or more where mass is taken, and falls at slope 1 along the flow.
-    rightward, gaps = np.cumsum(np.where(is_source, amount, -load))[:-1], np.diff(position)
+    rightward = np.cumsum(np.where(is_source, amount, -load))[:-1]
     floor = np.where(load > 0, 0.0, -np.inf)
     potential = _envelope(floor, np.where(rightward < -dust, gaps, -gaps), np.where(rightward > dust, gaps, -gaps))
     price = np.where(is_source, np.inf, np.maximum(potential, 0))
@@ -35,25 +40,26 @@ def line_flow(sources: Array, supply: Array, sinks: Array, capacity: Array) -> R
     prices = np.empty(len(sinks))
     prices[order[~is_source] - len(sources)] = price[~is_source]
     bound = float(amount[is_source] @ least - capacity @ prices)
-    cost = float(mass @ abs(sources[row] - sinks[column]))
     return Routing((row, column, mass), cost, bound, prices, np.zeros(len(sources)))
 
 
-def in_order(amount: Array, load: Array, dust: float) -> tuple[Array, Array, Array]:
+def in_order(amount: Floats, load: Floats, dust: float) -> tuple[Indices, Indices, Floats]:
     """Source, sink and mass of the pairs that do not cross: the running totals, cut wherever any unit ends."""
     sources, sinks = np.flatnonzero(amount > 0), np.flatnonzero(amount < 0)
     sent, taken = np.cumsum(amount[sources]), np.cumsum(load[sinks])
     cuts = np.unique(np.concatenate([[0], sent, taken]))
     mass = np.diff(cuts)
-    middle, mass = (cuts[:-1] + mass / 2)[mass > dust], mass[mass > dust]
-    return sources[np.searchsorted(sent[:-1], middle)], sinks[np.searchsorted(taken[:-1], middle)], mass
+    is_real = mass > dust
+    middle = (cuts[:-1] + mass / 2)[is_real]
+    return sources[np.searchsorted(sent[:-1], middle)], sinks[np.searchsorted(taken[:-1], middle)], mass[is_real]
 
 
-def _envelope(floor: Array, step_right: Array, step_left: Array) -> Array:
+def _envelope(floor: Floats, step_right: Floats, step_left: Floats) -> Floats:
     """The least f ≥ floor with f[k+1] ≥ f[k] + step_right[k] and f[k] ≥ f[k+1] + step_left[k]."""
     right, left = (np.concatenate([[0], np.cumsum(steps)]) for steps in (step_right, step_left))
     from_left = right + np.maximum.accumulate(floor - right)
-    return np.asarray(np.maximum(from_left, np.maximum.accumulate((floor + left)[::-1])[::-1] - left))
+    from_right = np.maximum.accumulate((floor + left)[::-1])[::-1] - left
+    return np.asarray(np.maximum(from_left, from_right))
 
 
 @compiled()
@@ -82,7 +88,9 @@ def loads(gaps, amount, least, most):
         elif gaps[k] > 0:
             heapq.heappush(left, (left_origin, gaps[k]))
             heapq.heappush(right, (-right_origin, gaps[k]))
-    load, carried = np.zeros(len(amount)), 0.0
+    # Walk back from the right end, past which nothing is carried.
+    load = np.zeros(len(amount))
+    carried = 0.0
     for k in range(len(amount) - 1, -1, -1):
         if amount[k] < 0:
             load[k] = min(max(best_carried[k] - carried, 0.0), -amount[k])

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: The largest cost matrix that is handed to the network simplex.
 MOST_DENSE_ARCS = 5e7
@@ -14,18 +14,18 @@ MOST_DENSE_ARCS = 5e7
 @dataclass(frozen=True, eq=False)
 class Routing:
     #: Row, column and mass of each arc in use.
-    arcs: tuple[Array, Array, Array]
+    arcs: tuple[Indices, Indices, Floats]
     cost: float
     #: A lower bound on the cost over all arcs, from the prices of the columns.
     bound: float
-    prices: Array
+    prices: Floats
     #: The supply of each row that found no room. In the last routing, its total is as small as can be.
-    unsent: Array
+    unsent: Floats
     #: The two units of each arc that was a candidate. They make a good start for a similar flow.
-    candidates: tuple[Array, Array] | None = None
+    candidates: tuple[Indices, Indices] | None = None
 
 
-def network_simplex(cost: Array, supply: Array, demand: Array) -> tuple[tuple[Array, Array, Array], Array]:
+def network_simplex(cost: Floats, supply: Floats, demand: Floats) -> tuple[tuple[Indices, Indices, Floats], Floats]:
     """The arcs in use and the columns' prices. Mass that only infinite costs could place is left out."""
     import ot
 

@@ -21,11 +21,14 @@ _LEAF = 32
 @no_type_check
 def build(X, limits, prices):
     """`X` has the points, then a column for each of `limits`. Node k has the children 2k + 1 and 2k + 2."""
-    n, d = len(X), X.shape[1] - len(limits)
+    n = len(X)
+    d = X.shape[1] - len(limits)
     leaves = 1
     while leaves * _LEAF < n:
         leaves *= 2
-    order, ends = np.arange(n), np.zeros((2 * leaves - 1, 2), np.int64)
+    order = np.arange(n)
+    # For each node: where its points start and stop in `order`, their box, and their least price.
+    ends = np.zeros((2 * leaves - 1, 2), np.int64)
     low, high = np.full((len(ends), X.shape[1]), np.inf), np.full((len(ends), X.shape[1]), -np.inf)
     cheapest = np.full(len(ends), np.inf)
     ends[0, 1] = n
@@ -38,8 +41,10 @@ def build(X, limits, prices):
         if node < leaves - 1:
             extent = high[node] - low[node]
             excess = extent[d:] / (limits + 1e-300)
-            axis = d + np.argmax(excess) if len(limits) and excess.max() > 1 else np.argmax(extent[:d])
-            members, middle = order[start:stop], (start + stop) // 2
+            is_wider_than_caliper = len(limits) > 0 and excess.max() > 1
+            axis = d + np.argmax(excess) if is_wider_than_caliper else np.argmax(extent[:d])
+            members = order[start:stop]
+            middle = (start + stop) // 2
             order[start:stop] = members[np.argpartition(X[:, axis][members], middle - start)]
             ends[2 * node + 1, 0], ends[2 * node + 1, 1] = start, middle
             ends[2 * node + 2, 0], ends[2 * node + 2, 1] = middle, stop
@@ -54,12 +59,15 @@ def search(queries, marks, X, codes, prices, tree, limits, k, p, floor, caliper)
     `marks` and `codes` have each unit's side, then the codes in which two units of different sides must differ.
     """
     ends, low, high, cheapest = tree
-    d, first_leaf = X.shape[1] - len(limits), len(ends) // 2
+    d = X.shape[1] - len(limits)
+    first_leaf = len(ends) // 2
     costs, found = np.full((len(queries), k), np.inf), np.zeros((len(queries), k), np.int64)
+    # The nodes still to visit, and the least cost that each could offer.
     stack, floors = np.empty(128, np.int64), np.empty(128)
     for i in range(len(queries)):
-        query, depth = queries[i], 1
+        query = queries[i]
         stack[0], floors[0] = 0, -np.inf
+        depth = 1
         while depth:
             depth -= 1
             node = stack[depth]
@@ -68,31 +76,47 @@ def search(queries, marks, X, codes, prices, tree, limits, k, p, floor, caliper)
             if node < first_leaf:
                 left = _least_cost(query, low, high, 2 * node + 1, limits, p, caliper) + cheapest[2 * node + 1]
                 right = _least_cost(query, low, high, 2 * node + 2, limits, p, caliper) + cheapest[2 * node + 2]
-                stack[depth], stack[depth + 1] = 2 * node + 1 + (left <= right), 2 * node + 2 - (left <= right)
+                # The more promising child goes on top.
+                stack[depth] = 2 * node + 2 if left <= right else 2 * node + 1
+                stack[depth + 1] = 2 * node + 1 if left <= right else 2 * node + 2
                 floors[depth], floors[depth + 1] = max(left, right), min(left, right)
                 depth += 2
                 continue
             for j in range(ends[node, 0], ends[node, 1]):
-                power, room = 0.0, costs[i, 0] - prices[j]
+                room = costs[i, 0] - prices[j]
+                power = 0.0
                 for axis in range(d):
                     gap = query[axis] - X[j, axis]
                     power += gap * gap if p == 2 else abs(gap)
-                is_open = power < (room * abs(room) if p == 2 else room)
-                for axis in range(len(limits) if is_open else 0):
-                    is_open &= abs(query[d + axis] - X[j, d + axis]) <= limits[axis]
-                for axis in range(1, codes.shape[1] if is_open else 0):
-                    is_open &= marks[i, axis] != codes[j, axis] or marks[i, 0] == codes[j, 0]
-                if is_open:
-                    distance = max(np.sqrt(power) if p == 2 else power, floor) if power > 0 else 0.0
+                could_beat = power < (room * abs(room) if p == 2 else room)
+                if could_beat and _obeys_rules(query, marks, i, X, codes, j, limits):
+                    distance = np.sqrt(power) if p == 2 else power
+                    distance = max(distance, floor) if power > 0 else 0.0
                     if distance <= caliper and distance + prices[j] < costs[i, 0]:
                         replace_largest(costs[i], found[i], distance + prices[j], j)
     return found, costs
 
 
+@compiled(forceinline=True, _nrt=False)  # Counting references to these arrays would cost more than the checks.
+@no_type_check
+def _obeys_rules(query, marks, i, X, codes, j, limits):
+    """Whether query i and point j lie within each caliper on a column, and differ in each code in which they must."""
+    d = len(query) - len(limits)
+    obeys = True
+    for axis in range(len(limits)):
+        obeys &= abs(query[d + axis] - X[j, d + axis]) <= limits[axis]
+    if obeys:
+        for axis in range(1, codes.shape[1]):
+            obeys &= marks[i, axis] != codes[j, axis] or marks[i, 0] == codes[j, 0]
+    return obeys
+
+
 @compiled(inline="always")
 @no_type_check
 def _least_cost(query, low, high, node, limits, p, caliper):
-    d, power = len(query) - len(limits), 0.0
+    """The distance from the query to the node's box, or ∞ if no point in the box can be admissible."""
+    d = len(query) - len(limits)
+    power = 0.0
     for axis in range(len(query)):
         gap = max(low[node, axis] - query[axis], query[axis] - high[node, axis], 0.0)
         if axis < d:
