@@ -12,11 +12,16 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.search.draws import below, seeded, uniform
 from ednm_dsl.spaces.support.compiling import compiled
 
+#: Exponential draws are reused along random strides, since fresh ones would cost more than the rest. A power of 2.
+_THRESHOLDS = 4096
+
 
 @compiled(inline="always")
 @no_type_check
 def _move(G, slope, counts, sides, i, j):
-    sides[1][:] += sides[0][j] - sides[0][i]
+    """One copy goes from i to j."""
+    matrix, sums, _, _ = sides
+    sums[:] += matrix[j] - matrix[i]
     counts[i] -= 1
     counts[j] += 1
     gained, lost = G[j], G[i]
@@ -35,6 +40,7 @@ def _sides(limits, counts):
 @compiled(inline="always")
 @no_type_check
 def _keeps(sides, i, j, other, its):
+    """Whether the sides still hold once a copy has gone from i to j, and one from `other` to `its`."""
     matrix, sums, low, high = sides
     for k in range(len(sums)):
         if not low[k] <= sums[k] + matrix[j, k] - matrix[i, k] + matrix[its, k] - matrix[other, k] <= high[k]:
@@ -53,15 +59,19 @@ def _straying(counts, home, i, j):
 @no_type_check
 def descend(G, slope, counts, most, limits):
     """Make improving swaps until none is left, in place. Returns the change in the objective."""
-    diagonal, total, improved = np.diag(G).copy(), 0.0, True
+    diagonal = np.diag(G).copy()
     sides = _sides(limits, counts)
     noise = 1e-13 * diagonal.max()
+    total = 0.0
+    improved = True
     while improved:
         improved = False
         for i in range(len(counts)):
             if counts[i] == 0:
                 continue
-            best, choice = -noise - diagonal[i] + 2 * slope[i], -1
+            # The terms in i alone are left out of each change, so they go into the mark that it must beat.
+            best = -noise - diagonal[i] + 2 * slope[i]
+            choice = -1
             for j in range(len(counts)):
                 change = 2 * (slope[j] - G[i, j]) + diagonal[j]
                 if change < best and counts[j] < most and j != i and _keeps(sides, i, j, i, i):
@@ -83,50 +93,67 @@ def anneal(G, now, best, most, limits, singles, doubles, home, pull, temperature
     squared length. The walk's stationary distribution is multiplied by exp(−pull·‖counts − home‖²/2).
     """
     generator = seeded(seed)
-    counts, slope, value = now
+    counts, _, _ = now
     sides = _sides(limits, counts)
-    (partners, costs), (triples, double_costs) = singles, doubles
-    # Exponential draws are reused along random strides: fresh ones would cost more than the rest.
-    thresholds = np.empty(4096)
-    for k in range(len(thresholds)):
+    thresholds = np.empty(_THRESHOLDS)
+    for k in range(_THRESHOLDS):
         thresholds[k] = -np.log(1 - uniform(generator))
     for temperature in temperatures:
         draw = below(generator, 1 << 30)
-        stride = 2 * below(generator, 2048) + 1
-        for i in range(len(counts)):
-            if counts[i] == 0:
-                continue
-            own, moved = slope[i], False
-            for k in range(triples.shape[1]):
-                draw += stride
-                j, other, its = triples[i, k, 0], triples[i, k, 1], triples[i, k, 2]
-                change = 2 * (slope[j] - own + slope[its] - slope[other]) + double_costs[i, k]
-                # Joined without branches: each test alone is too close to a coin flip to predict.
-                fits = (counts[other] > (other == i)) & (counts[j] < most) & (counts[its] + (its == j) < most)
-                if fits & (change < temperature * (thresholds[draw & 4095] + pull)):
-                    straying = _straying(counts, home, i, j) + _straying(counts, home, other, its)
-                    if change >= temperature * (
-                        thresholds[draw & 4095] - pull * (straying + (other == i) + (its == j))
-                    ):
-                        continue
-                    if not _keeps(sides, i, j, other, its):
-                        continue
+        stride = 2 * below(generator, _THRESHOLDS // 2) + 1  # Odd, so that it reaches every threshold.
+        _sweep(G, now, best, most, sides, singles, doubles, home, pull, temperature, thresholds, draw, stride)
+
+
+@compiled(inline="always")
+@no_type_check
+def _sweep(G, now, best, most, sides, singles, doubles, home, pull, temperature, thresholds, draw, stride):
+    """Each chosen unit makes the first of its double moves that is accepted, or else the first of its single ones."""
+    counts, slope, _ = now
+    partners, costs = singles
+    triples, double_costs = doubles
+    for i in range(len(counts)):
+        if counts[i] == 0:
+            continue
+        own = slope[i]
+        moved = False
+        for k in range(triples.shape[1]):
+            draw += stride
+            threshold = thresholds[draw & (_THRESHOLDS - 1)]
+            j, other, its = triples[i, k, 0], triples[i, k, 1], triples[i, k, 2]
+            change = 2 * (slope[j] - own + slope[its] - slope[other]) + double_costs[i, k]
+            # Joined without branches: each test alone is too close to a coin flip to predict.
+            fits = (counts[other] > (other == i)) & (counts[j] < most) & (counts[its] + (its == j) < most)
+            if fits & (change < temperature * (threshold + pull)):
+                straying = _straying(counts, home, i, j) + _straying(counts, home, other, its)
+                allowance = threshold - pull * (straying + (other == i) + (its == j))
+                if change < temperature * allowance and _keeps(sides, i, j, other, its):
                     _move(G, slope, counts, sides, i, j)
                     _move(G, slope, counts, sides, other, its)
                     moved = True
                     break
-            for k in range(0 if moved else partners.shape[1]):
+        if not moved:
+            for k in range(partners.shape[1]):
                 draw += stride
+                threshold = thresholds[draw & (_THRESHOLDS - 1)]
                 j = partners[i, k]
                 change = 2 * (slope[j] - own) + costs[i, k]
-                allowance = thresholds[draw & 4095] - (pull * _straying(counts, home, i, j) if pull else 0.0)
+                allowance = threshold - (pull * _straying(counts, home, i, j) if pull else 0.0)
                 if change < temperature * allowance and counts[j] < most and _keeps(sides, i, j, i, i):
                     _move(G, slope, counts, sides, i, j)
                     moved = True
                     break
-            if moved:
-                value[0] += change
-                if value[0] < best[2][0]:
-                    for unit in range(len(counts)):
-                        best[0][unit], best[1][unit] = counts[unit], slope[unit]
-                    best[2][0] = value[0]
+        if moved:
+            _record(now, best, change)
+
+
+@compiled(forceinline=True, _nrt=False)  # Counting references to these arrays would cost more than it does.
+@no_type_check
+def _record(now, best, change):
+    """Add a move's change to the value, and keep the state if it is the best so far."""
+    counts, slope, value = now
+    best_counts, best_slope, best_value = best
+    value[0] += change
+    if value[0] < best_value[0]:
+        for unit in range(len(counts)):
+            best_counts[unit], best_slope[unit] = counts[unit], slope[unit]
+        best_value[0] = value[0]

@@ -13,6 +13,7 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.search.draws import below, seeded, uniform
 from ednm_dsl.spaces.support.compiling import compiled
 
+#: The running totals: the slots' costs, the groups' norms, Σcounts²/members, and all excess over the constraints.
 _COST, _NORMS, _SQUARES, _EXCESS = range(4)
 _FEASIBLE = 1e-7
 #: One proposal in this many moves two slots, so that the second may undo the first's imbalance.
@@ -23,38 +24,56 @@ _SAMPLE = 2000
 @compiled(inline="always")
 @no_type_check
 def _power(x, q):
-    return x * x if q == 2 else abs(x) if q == 1 else abs(x) ** q
+    if q == 2:
+        return x * x
+    if q == 1:
+        return abs(x)
+    return abs(x) ** q
 
 
 @compiled(inline="always")
 @no_type_check
 def _root(x, q):
-    return np.sqrt(max(x, 0.0)) if q == 2 else x if q == 1 else max(x, 0.0) ** (1 / q)
+    if q == 2:
+        return np.sqrt(max(x, 0.0))
+    if q == 1:
+        return x
+    return max(x, 0.0) ** (1 / q)
 
 
 @compiled()
 @no_type_check
-def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
+def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):  # noqa: C901, PLR0915, RUF100
     """Propose moves at one temperature. Returns whether the last state is valid, and the first moves' effects.
 
     `lists` has the starts, controls and costs of the lists, and whether there is one for each control, which a slot
     then takes over. `held` and `paid` are each slot's control and cost, and `best` has counts and [objective]. Those
-    three are updated. The steps are closures, because passing this many arrays would cost more than using them.
+    three are updated. It is one long function, with closures for its steps, because passing this many arrays would
+    cost more than using them.
     """
     generator = seeded(seed)
-    (starts, columns, entries), origin, group, exponent, low, high, most, members, ridge = problem
+    matrix, origin, group, exponent, low, high, most, members, ridge = problem
+    starts, columns, entries = matrix
     first, options, costs, by_control = lists
-    z, powers, totals = origin.copy(), np.zeros(len(exponent)), np.zeros(4)
-    counts, holder, normed = np.zeros(len(most), np.int64), np.zeros(len(most), np.int64), len(group)
+    best_counts, best_objective = best
+    normed = len(group)  # The entries of z in the box follow these.
+    z = origin.copy()
+    powers = np.zeros(len(exponent))  # Σ|z|^q in each group.
+    totals = np.zeros(4)
+    counts = np.zeros(len(most), np.int64)
+    holder = np.zeros(len(most), np.int64)  # For each control, the last slot that took it.
 
     def add(control, sign):
+        """One copy of a control more, or with sign −1 fewer."""
         totals[_SQUARES] += (2 * sign * counts[control] + 1) / members[control]
         totals[_EXCESS] += max(counts[control] + sign - most[control], 0) - max(counts[control] - most[control], 0)
         counts[control] += sign
+        # Its row's entries in the norms, a group at a time.
         k, stop = starts[control], starts[control + 1]
         while k < stop and columns[k] < normed:
-            own, change = group[columns[k]], 0.0
+            own = group[columns[k]]
             q = exponent[own]
+            change = 0.0
             while k < stop and columns[k] < normed and group[columns[k]] == own:
                 old = z[columns[k]]
                 z[columns[k]] = new = old + sign * entries[k]
@@ -62,9 +81,11 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
                 k += 1
             totals[_NORMS] += _root(powers[own] + change, q) - _root(powers[own], q)
             powers[own] += change
+        # Its entries in the box.
         excess = 0.0
         for at in range(k, stop):
-            side, old = columns[at] - normed, z[columns[at]]
+            side = columns[at] - normed
+            old = z[columns[at]]
             z[columns[at]] = new = old + sign * entries[at]
             excess += max(new - high[side], low[side] - new, 0.0) - max(old - high[side], low[side] - old, 0.0)
         totals[_EXCESS] += excess
@@ -72,37 +93,48 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
     def objective():
         return np.sqrt((totals[_COST] + totals[_NORMS]) ** 2 + ridge * totals[_SQUARES])
 
+    # The totals with no control, and then with those that the slots hold.
     for column in range(normed):
         powers[group[column]] += _power(z[column], exponent[group[column]])
     for number in range(len(powers)):
         totals[_NORMS] += _root(powers[number], exponent[number])
-    totals[_COST], totals[_EXCESS] = paid.sum(), np.maximum(np.maximum(low, -high), 0).sum()
+    totals[_COST] = paid.sum()
+    totals[_EXCESS] = np.maximum(np.maximum(low, -high), 0).sum()
     for slot in range(len(held)):
         add(held[slot], 1)
         holder[held[slot]] = slot
 
+    # The slots that a proposal moves, and what they held and paid before it.
     slots, controls, charges = np.zeros(2, np.int64), np.zeros(2, np.int64), np.zeros(2)
     rises = np.zeros(min(proposals, _SAMPLE))
     for proposal in range(proposals):
-        before, broken, slot, moves = objective(), totals[_EXCESS], below(generator, len(held)), 0
+        objective_before, excess_before = objective(), totals[_EXCESS]
+
+        # Move one slot or two, each to a control from its list.
+        slot = below(generator, len(held))
+        moves = 0
         while moves < 2:
             owner = held[slot] if by_control else slot
             pick = first[owner] + below(generator, first[owner + 1] - first[owner])
-            slots[moves], controls[moves], charges[moves], wanted = slot, held[slot], paid[slot], options[pick]
+            wanted = options[pick]
+            slots[moves], controls[moves], charges[moves] = slot, held[slot], paid[slot]
             add(held[slot], -1)
             add(wanted, 1)
             totals[_COST] += costs[pick] - paid[slot]
-            held[slot], paid[slot], moves = wanted, costs[pick], moves + 1
+            held[slot], paid[slot] = wanted, costs[pick]
+            moves += 1
             if counts[wanted] > most[wanted] and held[holder[wanted]] == wanted:
                 slot = holder[wanted]  # A full control makes one of its holders move on.
             elif proposal % _DOUBLE_EVERY:
                 break
             else:
                 slot = below(generator, len(held))
-        rise = objective() - before
+
+        # Accept the proposal by Metropolis's rule, or undo its moves, the last first.
+        rise = objective() - objective_before
         if proposal < len(rises):
             rises[proposal] = rise
-        is_taken = rise + price * (totals[_EXCESS] - broken) < -temperature * np.log(1 - uniform(generator))
+        is_taken = rise + price * (totals[_EXCESS] - excess_before) < -temperature * np.log(1 - uniform(generator))
         for move in range(moves - 1, -1, -1):
             slot = slots[move]
             if not is_taken:
@@ -111,6 +143,9 @@ def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):
                 totals[_COST] += charges[move] - paid[slot]
                 held[slot], paid[slot] = controls[move], charges[move]
             holder[held[slot]] = slot
-        if totals[_EXCESS] < _FEASIBLE and objective() < best[1][0] * (1 - 1e-10):
-            best[0][:], best[1][0] = counts, objective()
+
+        # Keep the best state that breaks nothing.
+        if totals[_EXCESS] < _FEASIBLE and objective() < best_objective[0] * (1 - 1e-10):
+            best_counts[:] = counts
+            best_objective[0] = objective()
     return totals[_EXCESS] < _FEASIBLE, rises
