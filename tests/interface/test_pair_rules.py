@@ -118,7 +118,7 @@ def test_a_caliper_on_a_line_against_scipys_assignment(seed, sizes, width, strat
 def test_whole_units_kept_on_a_line_are_as_many_as_the_program_keeps(monkeypatch, bound, columns):
     study, model = Study(table(3, 60, 70), "t", columns), near(caliper={"x0": 0.2}) @ Weights.bounded(bound / n1)
     by_program = model.solve(study, unmatched="drop")
-    for module in ("search.crowding", "algorithms.assignment"):
+    for module in ("search.crowding", "algorithms.flows.assignment"):
         monkeypatch.setattr(f"ednm_dsl.compilers.{module}.FEW_ROWS", 0)
     on_line = model.solve(study, unmatched="drop")
     assert (on_line.status, len(on_line.dropped)) == ("optimal", len(by_program.dropped))
