@@ -140,8 +140,13 @@ def plan_between(
 def spread_evenly(distances: Distances, arcs: tuple[Array, Array, Array], senders: Twins, takers: Twins) -> Plan:
     """The plan when identical units share each arc between their classes."""
     row, column, mass = arcs
-    stand_in = np.arange(len(distances))
-    for twins in (senders, takers):
-        stand_in[twins.units] = twins.first[twins.group]
     source, sink = senders.first[row], takers.first[column]
-    return Plan(source, sink, mass, distances.paired(source, sink), stand_in)
+    return Plan(source, sink, mass, distances.paired(source, sink), stand_ins(len(distances), senders, takers))
+
+
+def stand_ins(n: int, *classes: Twins) -> Array:
+    """For each of n units, the first of its class."""
+    stand_in = np.arange(n)
+    for twins in classes:
+        stand_in[twins.units] = twins.first[twins.group]
+    return stand_in

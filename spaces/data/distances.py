@@ -57,6 +57,11 @@ class Distances(ABC):
         known = [part for part in parts if part is not None]
         return None if len(known) < len(parts) else known[0] if len(known) == 1 else np.hstack(known)
 
+    @cached_property
+    def searched(self) -> list[Any]:
+        """The largest search for neighbours so far, if any was large. Checking an answer then need not repeat it."""
+        return []
+
     @property
     def is_restricted(self) -> bool:
         return self.caliper < np.inf or bool(self.rules) or self.neighbours is not None

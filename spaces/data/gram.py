@@ -120,13 +120,24 @@ class Gram:
         if len(used) < len(rows):
             product[vector == 0] = self.times(rows[vector == 0], rows, vector, dtype)
         if dtype is float:
-            self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product)
+            everywhere = np.full(len(self), np.nan)
+            everywhere[rows] = product
+            self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product), everywhere
         return product
 
     @cached_property
     def _latest(self) -> list[Any]:
-        """The last vector that `applied` saw, and its vᵀKv. An answer's error is then not computed twice."""
+        """The last vector that `applied` saw, its vᵀKv and its Kv. Checking an answer then needs no second pass."""
         return []
+
+    def _is_latest(self, vector: Array) -> bool:
+        return bool(self._latest and abs(self._latest[0] - vector).sum() <= 1e-14)
+
+    def at(self, rows: Array, vector: Array) -> Array:
+        """`(K @ vector)[rows]`, for a vector that is 0 outside those rows."""
+        if self._is_latest(vector) and not np.isnan(known := self._latest[2][rows]).any():
+            return np.asarray(known)
+        return self.applied(rows, vector[rows])
 
     def _by_tiles(self, left: Array, right: Array, weights: Array) -> Array:
         def product(part: slice) -> Array:
@@ -143,7 +154,7 @@ class Gram:
         if self.features is not None:
             return float(np.sum((vector @ self.features) ** 2))
         used = np.flatnonzero(vector)
-        is_known = self._latest and abs(self._latest[0] - vector).sum() <= 1e-14
+        is_known = self._is_latest(vector)
         square = self._latest[1] if is_known else float(vector[used] @ self.times(used, used, vector[used]))
         # Each row's sum already cancels, so the size of the rounding is read off the diagonal.
         size = (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2

@@ -33,14 +33,19 @@ def flow_within_reach(line: Line, supply: Array, capacity: Array) -> Routing:
     row, column = line.order[source], line.order[sink] - len(supply)
     unsent, prices = supply - np.bincount(row, mass, len(supply)), np.empty(len(amount))
     price[amount > 0], prices[line.order] = np.inf, price
-    here = np.arange(len(amount))
-    least = np.minimum(
-        position + _least(price - position, line.first, here), _least(price + position, here, line.last) - position
-    )
+    least = least_within_reach(line, price)
     bound = -np.inf if short.any() else float(amount[amount > 0] @ least[amount > 0] - capacity @ prices[len(supply) :])
     cost = float(mass @ abs(position[source] - position[sink]))
     unsent[unsent < 100 * ROUNDING * supply.sum()] = 0
     return Routing((row, column, mass), cost, bound, prices[len(supply) :], unsent)
+
+
+def least_within_reach(line: Line, price: Array) -> Array:
+    """For each unit on the line, the least of price plus distance over the units that it can reach."""
+    position, here = np.append(0, np.cumsum(line.gaps)), np.arange(len(price))
+    from_left = position + _least(price - position, line.first, here)
+    from_right = _least(price + position, here, line.last) - position
+    return np.asarray(np.minimum(from_left, from_right))
 
 
 def _all_supply(line: Line, amount: Array) -> tuple[Array, Array, Array, Array]:

@@ -6,7 +6,7 @@ columns, and strata, have a tree of their own. A rule that no tree can follow is
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,15 @@ _TREE_DIMENSIONS = 6
 _ASKED, _MOST_ASKED = 4, 2_000_000
 
 
+class Neighbours(NamedTuple):
+    """For each of the `rows`, its nearest units among the `columns` and their distances, ascending."""
+
+    rows: Array
+    columns: Array
+    found: Array
+    cost: Array
+
+
 def nearest(
     distances: Distances, rows: Array, columns: Array, k: int, prices: Array | None = None
 ) -> tuple[Array, Array]:
@@ -34,7 +43,14 @@ def nearest(
 
     An infinite sum means that there are no more admissible columns.
     """
-    k = min(k, len(columns))
+    found, cost = _searched(distances, rows, columns, min(k, len(columns)), prices)
+    is_largest = all(found.size >= earlier.found.size for earlier in distances.searched)
+    if prices is None and is_largest and len(rows) * len(columns) > _SMALL:
+        distances.searched[:] = [Neighbours(rows.copy(), columns.copy(), columns[found], cost.copy())]
+    return found, cost
+
+
+def _searched(distances: Distances, rows: Array, columns: Array, k: int, prices: Array | None) -> tuple[Array, Array]:
     prices = np.zeros(len(columns)) if prices is None else prices
     if any(not isinstance(rule, Window | Unequal) for rule in distances.rules):
         return _by_asking(distances, rows, columns, k, prices)

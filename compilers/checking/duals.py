@@ -1,0 +1,182 @@
+"""The lower bound that a point of the dual proves, by weak duality.
+
+Let F be the sum of the witness's functions, and let it lie in τ times the ball. For the signed weights a of any
+weights, τ·error ≥ Fᵀa, and so also ½·error² ≥ Fᵀa − ½τ². Each constraint adds its price times its slack, which is never
+positive for allowed weights. What results is linear in the weights but for the penalty, and `lowest` gives its least
+value exactly. So the bound holds for any witness whatever. A good one only makes it tight.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
+from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.pieces import Piece, pieces, usable_controls
+from ednm_dsl.compilers.bound.view import flow_distances
+from ednm_dsl.compilers.bound.witnesses import Coefficients, Combination, Dual, FlowPrices, Function
+from ednm_dsl.compilers.checking.potentials import Offers, least_costs
+from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.factored import Factored
+from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.kinds import Floats, Mask
+
+_ROUNDING = 1e-15
+
+
+class FalseWitness(Exception):
+    """The witness does not fit the instance."""
+
+
+class _Extended(NamedTuple):
+    """A function's sum under the target, its value at each unit, and its norm."""
+
+    at_target: float
+    values: Floats
+    norm: float
+
+
+def dual_bound(instance: Instance, dual: Dual) -> float:
+    parts = list(pieces(instance))
+    if len(parts) != len(dual.functions):
+        raise FalseWitness(f"it has {len(dual.functions)} functions for {len(parts)} terms")
+    usable, is_open = usable_controls(instance), np.zeros(len(instance.view), dtype=bool)
+    is_open[instance.pool] = usable
+    constant, values, radius = 0.0, np.zeros(len(instance.view)), max(dual.radius, 0.0)
+    # A flow's function is built for the radius, so the flows come after the terms that can raise it.
+    for piece, function in sorted(zip(parts, dual.functions, strict=True), key=lambda p: isinstance(p[1], FlowPrices)):
+        extended = _extended(piece, function, radius, is_open[piece.rows])
+        constant, radius = constant + extended.at_target, max(extended.norm / piece.factor, radius)
+        values[piece.rows] += extended.values
+        if math.isnan(extended.norm):
+            raise FalseWitness("a function's norm is not a number")
+    worth = values[instance.pool]
+    constant += _add_totals(instance, dual.totals, worth) + _add_sides(instance, dual.sides, worth)
+    if not (math.isfinite(constant + radius) and np.isfinite(worth[usable]).all()):
+        raise FalseWitness("it is not finite")
+    # Large prices cancel, and what their rounding leaves must not pass for a bound.
+    constant -= _ROUNDING * (abs(constant) + abs(worth[usable]).max())
+    return _least_objective(instance, constant, worth[usable], radius, usable)
+
+
+def _least_objective(instance: Instance, constant: float, worth: Floats, radius: float, usable: Mask) -> float:
+    cap, lam = instance.allowed.cap, instance.lam
+    error = max(constant + lowest(-worth, cap), 0.0) / radius if radius else 0.0
+    bound = math.hypot(error, math.sqrt(lam / len(instance.pool)))
+    if not lam:
+        return bound
+    half_square = constant + lowest(-worth, cap, lam / 2, None if instance.base is None else instance.base[usable])
+    return max(bound, math.sqrt(max(2 * half_square - radius**2, 0.0)))
+
+
+def _add_totals(instance: Instance, prices: Floats | None, worth: Floats) -> float:
+    """Add to `worth` what the strata's totals are priced at. Returns the same for the target."""
+    if prices is None:
+        return 0.0
+    shares = [np.bincount(codes, instance.target) for codes in instance.divisions]
+    counts = [np.count_nonzero(own) for own in shares]
+    _require_shape(prices, sum(counts))
+    constant = 0.0
+    for codes, own, given in zip(instance.divisions, shares, np.split(prices, np.cumsum(counts)), strict=False):
+        by_stratum = np.zeros(len(own))
+        by_stratum[own > 0] = given
+        worth += by_stratum[codes[instance.pool]]
+        constant += float(own @ by_stratum)
+    return constant
+
+
+def _add_sides(instance: Instance, prices: Floats | None, worth: Floats) -> float:
+    """Add to `worth` what the side constraints are priced at. Returns the prices times the limits."""
+    if prices is None:
+        return 0.0
+    sides = instance.allowed.linear_sides
+    counts = [len(side.low) for side in sides]
+    _require_shape(prices, sum(counts))
+    constant = 0.0
+    for side, given in zip(sides, np.split(prices, np.cumsum(counts, dtype=int)), strict=False):
+        limits = np.where(given > 0, side.low, side.high)
+        is_limited = np.isfinite(limits)
+        worth += side.matrix @ np.where(is_limited, given, 0.0)
+        constant += float(given[is_limited] @ limits[is_limited])
+    return constant
+
+
+def _require_shape(values: Floats, length: int) -> None:
+    if np.shape(values) != (length,):
+        raise FalseWitness(f"it has an array of the shape {np.shape(values)} where {length} entries are needed")
+
+
+def _extended(piece: Piece, function: Function, radius: float, is_open: Mask) -> _Extended:
+    term, values = piece.term, piece.view.values
+    if isinstance(term, ex.Flow | ex.Transport) and isinstance(function, FlowPrices):
+        return _of_prices(piece, function, radius * piece.factor, is_open)
+    if isinstance(function, FlowPrices) or not (isinstance(term, ex.Norm) or ex.is_two_norm(term)):
+        raise FalseWitness(f"{type(function).__name__} is no function for the term {ex.as_text(term)}")
+    if isinstance(term, ex.Norm):
+        symbol, _, q = ex.norm_parts(term)
+        return _of_features(piece, function, values[symbol], q)
+    gram = values[term.base.args[0]]
+    if gram.features is not None:
+        return _of_features(piece, function, gram.features, 2)
+    if not isinstance(function, Combination):
+        raise FalseWitness("a kernel has no coefficients")
+    return _of_kernel(piece, function.alpha, gram)
+
+
+def _of_features(piece: Piece, function: Coefficients | Combination, features: Any, q: float) -> _Extended:
+    if isinstance(features, Partition):
+        features = features.indicators()
+    # The weights have the target's total, so a constant cancels. Taking it off first saves digits.
+    is_centred = isinstance(features, np.ndarray | Factored)
+    if is_centred:
+        features = features - piece.target @ features / piece.target.sum()
+    if isinstance(function, Combination):
+        _require_shape(function.alpha, len(piece.target))
+    beta = function.beta if isinstance(function, Coefficients) else function.alpha @ features
+    _require_shape(beta, features.shape[1])
+    values, p = features @ beta, np.inf if q == 1 else 1 / (1 - 1 / q)
+    return _Extended(float(piece.target @ values), values, float(np.linalg.norm(beta, p)))
+
+
+def _of_kernel(piece: Piece, alpha: Floats, gram: Any) -> _Extended:
+    _require_shape(alpha, len(piece.target))
+    rows, values = np.flatnonzero(piece.view.in_pool | (piece.target > 0) | (alpha != 0)), np.zeros(len(alpha))
+    values[rows] = gram.at(rows, alpha)
+    # Near 0 the square is mostly rounding, which must not make the function look shorter than it is.
+    used = np.flatnonzero(alpha)
+    rounding = 2e-16 * (abs(alpha[used]) @ np.sqrt(abs(gram.diagonal(used)))) ** 2
+    return _Extended(float(piece.target @ values), values, math.sqrt(max(alpha @ values, rounding)))
+
+
+def _of_prices(piece: Piece, function: FlowPrices, rate: float, is_open: Mask) -> _Extended:
+    """The function that has these values at the controls, and a slope of at most `rate` from them to the target."""
+    n, sources = len(piece.target), np.flatnonzero(piece.target)
+    _require_shape(function.prices, n)
+    stand_in = _checked_stand_in(piece, function.stand_in)
+    count = np.bincount(stand_in[is_open], minlength=n)
+    columns = np.flatnonzero(count)
+    if not (len(columns) and np.isfinite(function.prices[columns]).all()):
+        raise FalseWitness("a price is not finite")
+    floor, values = float(function.prices[columns].min()), np.where(is_open, function.prices[stand_in], 0.0)
+    if not rate:
+        return _Extended(floor * float(piece.target.sum()), values, 0.0)
+    prices = np.full(n, np.inf)
+    prices[columns] = (function.prices[columns] - floor) / rate
+    supply = np.bincount(stand_in[sources], piece.target[sources], n)
+    senders = np.flatnonzero(supply)
+    least = least_costs(flow_distances(piece.term, piece.view), senders, Offers(columns, prices, count))
+    return _Extended(float(supply[senders] @ (floor + rate * least)), values, 0.0)
+
+
+def _checked_stand_in(piece: Piece, stand_in: Any) -> Any:
+    everyone = np.arange(len(piece.target))
+    if stand_in is None:
+        return everyone
+    _require_shape(stand_in, len(everyone))
+    others, identity = np.flatnonzero(stand_in != everyone), piece.view.values[piece.term.args[0]].identity
+    if len(others) and (identity is None or not np.array_equal(identity[others], identity[stand_in[others]])):
+        raise FalseWitness("a unit stands for one that differs from it")
+    return stand_in
