@@ -11,6 +11,7 @@ from typing import Any
 
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.witnesses import Claim, stronger
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import SolverError
 
@@ -21,12 +22,22 @@ class Candidate:
 
     weights: Array
     objective: float
-    #: A lower bound on the objective of all allowed weights.
-    bound: float
+    #: Of a lower bound on the objective of all allowed weights.
+    claim: Claim
     solver: str
     plan: Plan | None = None
     #: False where the tie rule is all that the model asks, and these weights are not proven to keep it.
     is_settled: bool = True
+    #: False where there was no time to work out the error, and an upper bound must do.
+    is_error_exact: bool = True
+
+    @property
+    def bound(self) -> float:
+        return self.claim.bound
+
+    def with_claim(self, other: Claim) -> Candidate:
+        """With the stronger of its own claim and another."""
+        return replace(self, claim=stronger(other, self.claim))
 
 
 @dataclass
@@ -62,6 +73,8 @@ class Effort:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: A relaxation that only gives a bound and a start needs no tie rule.
     settles_ties: bool = True
+    #: Whether valid weights are in hand already, so that even a first round may be cut short.
+    has_answer: bool = False
 
     @property
     def is_timed(self) -> bool:
@@ -82,7 +95,7 @@ def _better(best: Candidate | None, candidate: Candidate) -> Candidate:
     if best is None:
         return candidate
     winner = candidate if candidate.objective <= best.objective * (1 + 1e-12) else best
-    return replace(winner, bound=max(best.bound, candidate.bound))
+    return replace(winner, claim=stronger(best.claim, candidate.claim))
 
 
 def improving(search: Iterator[Candidate]) -> Iterator[Candidate]:
@@ -107,4 +120,4 @@ def run(search: Iterator[Candidate], clock: Clock, watch: Callable[[Candidate], 
         return best
     if last is None or best is None:
         raise SolverError("The search found no valid weights. Give it more time with time_limit.")
-    return replace(last, bound=best.bound)
+    return replace(last, claim=best.claim)

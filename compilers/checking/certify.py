@@ -1,22 +1,21 @@
-"""The one place where weights become a result: checked, their error recomputed, their gap measured."""
+"""The one place where weights become a result: checked, their error and bound worked out, their gap measured."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import sympy
 
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
-from ednm_dsl.compilers.checking.evaluate import evaluate
-from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.compilers.symbolic.rewrites import lone_flow
-from ednm_dsl.compilers.symbolic.summands import leaves, summands
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, Claim
+from ednm_dsl.compilers.checking.bounds import Bound, lower_bound
+from ednm_dsl.compilers.checking.evaluate import Value, evaluate
+from ednm_dsl.compilers.checking.looser import looser_errors
+from ednm_dsl.compilers.checking.plan_cost import plan_cost
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import SolverError
 
@@ -40,11 +39,13 @@ class Solution:
     is_optimal: bool
     solver: str
     plan: Plan | None
-    is_settled: bool = True
+    #: The bound's witness, which serves again for other weights.
+    claim: Claim
+    is_settled: bool
     #: Whether the lower bound was worked out here from a witness, and is not a solver's word.
-    is_checked: bool = False
+    is_checked: bool
     #: False where the time ran out, and `error` is only an upper bound.
-    is_error_exact: bool = True
+    is_error_exact: bool
 
     @property
     def status(self) -> str:
@@ -55,7 +56,8 @@ class Solution:
         return 1 / float(self.weights @ self.weights)
 
     def as_candidate(self) -> Candidate:
-        return Candidate(self.weights, self.objective, self.lower_bound, self.solver, self.plan, self.is_settled)
+        flags = self.is_settled, self.is_error_exact
+        return Candidate(self.weights, self.objective, self.claim, self.solver, self.plan, *flags)
 
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
@@ -69,22 +71,50 @@ def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solut
     return dusty if dusty.is_optimal or dusty.gap < solution.gap / 2 else solution
 
 
+def certified(instance: Instance, weights: Array, solver: str) -> Candidate:
+    """Weights for which nothing is claimed, with their true objective. A `SolverError` if they are not valid."""
+    return certify(instance, Candidate(weights, math.inf, NO_CLAIM, solver), 0.0).as_candidate()
+
+
 def _measured(instance: Instance, candidate: Candidate, weights: Array, tolerance: float) -> Solution:
-    a, plan = instance.signed(weights), candidate.plan
-    error = _plan_cost(instance, a, plan) if plan else math.inf
-    if not _meets_bound(instance, error, weights, candidate.bound, tolerance):
-        value = evaluate(instance.error, instance.view, a)
-        error, plan = value.error, value.plan
-    if not math.isfinite(error):
+    witness = candidate.claim.witness
+    bound = lower_bound(instance, witness)
+    value = _value(instance, candidate, weights, bound.value, tolerance)
+    if not math.isfinite(value.error):
         raise _refusal(candidate.solver, "their worst-case error is infinite")
-    objective = instance.penalised(error, weights)
-    bound = max(candidate.bound, 0.0) if math.isfinite(candidate.bound) else 0.0
-    if instance.gap(bound, objective) > max(tolerance, _REFUTED):
-        bound = 0.0  # These very weights refute the claimed bound, so nothing is proven.
-    bound = max(bound, math.sqrt(instance.lam / len(weights)))  # No weights have a smaller penalty.
-    gap = instance.gap(objective, bound)
-    is_optimal, lower = gap <= tolerance and candidate.is_settled, min(bound, objective)
-    return Solution(weights, error, objective, lower, gap, is_optimal, candidate.solver, plan, candidate.is_settled)
+    objective = instance.penalised(value.error, weights)
+    if instance.gap(bound.value, objective) > max(tolerance, _REFUTED):
+        bound, witness = Bound(0.0), None  # These very weights refute the bound, so nothing is proven.
+    least_penalty = math.sqrt(instance.lam / len(weights))
+    if bound.value < least_penalty:
+        bound = Bound(least_penalty)
+    gap, lower = instance.gap(objective, bound.value), min(bound.value, objective)
+    return Solution(
+        weights=weights,
+        error=value.error,
+        objective=objective,
+        lower_bound=lower,
+        gap=gap,
+        is_optimal=gap <= tolerance and candidate.is_settled,
+        solver=candidate.solver,
+        plan=value.plan,
+        claim=Claim(lower, witness),
+        is_settled=candidate.is_settled,
+        is_checked=bound.is_checked,
+        is_error_exact=candidate.is_error_exact,
+    )
+
+
+def _value(instance: Instance, candidate: Candidate, weights: Array, bound: float, tolerance: float) -> Value:
+    a, view = instance.signed(weights), instance.view
+    if not candidate.is_error_exact:
+        errors = [evaluate(error, view, a).error for error in looser_errors(instance.error, view)]
+        return Value(min(errors, default=math.inf))
+    if candidate.plan:
+        cost = plan_cost(instance, a, candidate.plan)
+        if _meets_bound(instance, cost, weights, bound, tolerance):
+            return Value(cost, plan=candidate.plan)
+    return evaluate(instance.error, view, a)
 
 
 def _meets_bound(instance: Instance, cost: float, weights: Array, bound: float, tolerance: float) -> bool:
@@ -161,45 +191,3 @@ def _side_violation(weights: Array, allowed: WeightSet) -> float:
 
         excess.append(distance_to_rules(weights, allowed.other_rules))
     return float(max(excess, default=0.0))
-
-
-def _plan_cost(instance: Instance, a: Array, plan: Plan) -> float:
-    """The error with its one flow at the cost of the plan, from the data; infinity if that is no valid flow for `a`."""
-    flows = [term for term in leaves(instance.error) if isinstance(term, ex.Flow | ex.Transport)]
-    if len(flows) != 1 or not isinstance(flows[0], ex.Transport) or (plan.mass < 0).any():
-        return math.inf
-    in_pool = instance.view.in_pool
-    if in_pool[plan.source].any() or not in_pool[plan.sink].all():  # A relay could get round a caliper.
-        return math.inf
-    signed = a
-    n, values = len(a), instance.view.values
-    distances: Any = values[flows[0].args[0]]
-    ends = [(plan.source, plan.sink)]
-    if plan.stand_in is not None:
-        spread = np.flatnonzero(plan.stand_in != np.arange(n))
-        ends.append((spread, plan.stand_in[spread]))
-        if len(spread) and not np.array_equal(*(distances.identity[side] for side in ends[1])):
-            return math.inf
-        a = np.bincount(plan.stand_in, a, n)
-    for strata in (term for term in instance.error.atoms(ex.OverStrata) if term.has(flows[0])):
-        codes = values[strata.args[0]].codes
-        if any((codes[one] != codes[other]).any() for one, other in ends):
-            return math.inf
-    if abs(np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n) - a).sum() > 1e-9:
-        return math.inf
-    if distances.neighbours is not None:
-        count = np.ones(n) if plan.stand_in is None else np.bincount(plan.stand_in)
-        if np.maximum(plan.mass - (a / distances.neighbours)[plan.source] * count[plan.sink], 0).sum() > 1e-9:
-            return math.inf
-    cost = _multiple(instance.error, flows[0]) * float(plan.mass @ distances.paired(plan.source, plan.sink))
-    if lone_flow(instance.error):
-        return cost
-    return cost + evaluate(instance.error.xreplace({flows[0]: sympy.S.Zero}), instance.view, signed).error
-
-
-def _multiple(error: Any, leaf: Any) -> float:
-    """How many times the error counts this summand."""
-    return sum(
-        factor * (_multiple(term.args[2], leaf) if isinstance(term, ex.OverStrata) else term == leaf)
-        for factor, term in summands(error)
-    )

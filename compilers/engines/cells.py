@@ -2,7 +2,7 @@
 
 Continuous weights are each cell's share spread evenly, clipped from above and lifted from below. Their bound is
 weak duality at the function that is +1 on the cells short of weight and −1 on those with too much. For whole
-controls the error is convex in each cell's count, so the greedy choice is exact (Gross 1956) and is its own bound.
+controls the error is convex in each cell's count, so the greedy choice is exact (Gross 1956).
 """
 
 from __future__ import annotations
@@ -15,6 +15,14 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+    Claim,
+    Coefficients,
+    Dual,
+    WholeCells,
+)
+from ednm_dsl.compilers.checking.whole_cells import cell_codes, least_by_size
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, ranks
@@ -23,19 +31,6 @@ from ednm_dsl.spaces.support.arrays import Array, ranks
 _SIZES_A_PIECE = 2000
 
 _NAME = "closed form"
-
-
-def cell_codes(instance: Instance) -> Array | None:
-    """Each unit's cell, if the error is the 1-norm of an indicator matrix, however that was stated."""
-    if not isinstance(instance.error, ex.Norm):
-        return None
-    symbol, _, q = ex.norm_parts(instance.error)
-    matrix = instance.view.values[symbol]
-    if q != 1 or isinstance(matrix, Partition):
-        return matrix.codes if q == 1 else None
-    rows, columns = matrix.nonzero()
-    one_each = np.array_equal(rows, np.arange(matrix.shape[0]))
-    return columns if one_each and (matrix[rows, columns] == 1).all() else None
 
 
 def has_closed_form(instance: Instance) -> bool:
@@ -54,10 +49,12 @@ class _Cells:
     def __init__(self, instance: Instance) -> None:
         codes = cell_codes(instance)
         assert codes is not None
-        share = np.bincount(codes, instance.target)
+        self.codes, share = codes, np.bincount(codes, instance.target)
         held = np.flatnonzero(share)
         renumbered = np.full(len(share), len(held))
         renumbered[held] = np.arange(len(held))
+        #: For each column of the error's matrix, its place among these cells.
+        self.renumbered = np.pad(renumbered, (0, _width(instance) - len(share)), constant_values=len(held))
         self.cell = renumbered[codes[instance.pool]]
         self.share = np.append(share[held], 0.0)
         self.count = np.bincount(self.cell, minlength=len(self.share))
@@ -81,6 +78,11 @@ class _Cells:
             spare = np.maximum(self.count * reuse - counts, 0)[order]
             counts[order] += np.clip(missing - (np.cumsum(spare) - spare), 0, spare)
         return np.asarray(counts)
+
+
+def _width(instance: Instance) -> int:
+    matrix = instance.view.values[ex.norm_parts(instance.error)[0]]
+    return int(matrix.codes.max() + 1 if isinstance(matrix, Partition) else matrix.shape[1])
 
 
 def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -123,8 +125,10 @@ def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         squared = 2 * float(pull @ cells.share) - error**2 + lowest(-2 * pull[cells.cell], cap, lam, instance.base)
         bound = math.sqrt(max(squared, 0))
     else:
+        pull = np.where(cells.share > cap * cells.count, 1.0, -1.0)
         bound = 2 * float(np.maximum(cells.share - cap * cells.count, 0).sum())
-    yield Candidate(weights, instance.penalised(error, weights), bound, _NAME)
+    claim = Claim(bound, Dual([Coefficients(pull[cells.renumbered])]))
+    yield Candidate(weights, instance.penalised(error, weights), claim, _NAME)
 
 
 def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -134,25 +138,16 @@ def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     rank = np.empty_like(shuffle)
     rank[shuffle] = ranks(cells.cell[shuffle])
 
-    def candidate(size: int, counts: Array, bound: float) -> Candidate:
+    def candidate(size: int, claim: Claim) -> Candidate:
+        counts = cells.best_counts(size, 1 if allowed.at_least else allowed.most_copies, order)
         each, extra = np.divmod(counts, np.maximum(cells.count, 1))
         weights = (each[cells.cell] + (rank < extra[cells.cell])) / size
-        return Candidate(weights, instance.penalised(cells.error(counts / size), weights), bound, _NAME)
+        return Candidate(weights, instance.penalised(cells.error(counts / size), weights), claim, _NAME)
 
-    if not allowed.at_least:
-        assert allowed.size
-        counts = cells.best_counts(allowed.size, allowed.most_copies, order)
-        yield candidate(allowed.size, counts, cells.error(counts / allowed.size))
-        return
     best, best_size = math.inf, 0
-    for tried, size in enumerate(sizes := allowed.subset_sizes(len(instance.pool)).tolist()):
-        # No larger subset can do better than its shortage of controls allows.
-        shortage = 2 * float(np.maximum(cells.share - cells.count / size, 0).sum())
-        if (floor := math.sqrt(shortage**2 + instance.lam / sizes[-1])) > best + 1e-12:
-            break
-        objective = math.sqrt(cells.error(cells.best_counts(size, 1, order) / size) ** 2 + instance.lam / size)
+    for tried, (size, objective) in enumerate(least_by_size(instance, cells.codes), start=1):
         if objective <= best + 1e-12:  # Of equal errors, the largest subset has the least variance.
             best, best_size = objective, size
-        if (tried + 1) % _SIZES_A_PIECE == 0:
-            yield candidate(best_size, cells.best_counts(best_size, 1, order), min(best, floor))
-    yield candidate(best_size, cells.best_counts(best_size, 1, order), best)
+        if tried % _SIZES_A_PIECE == 0:
+            yield candidate(best_size, NO_CLAIM)
+    yield candidate(best_size, Claim(best, WholeCells()))

@@ -10,6 +10,7 @@ import numpy as np
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import EMPTY_SET, INFINITE_ERROR, Instance
 from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate
+from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.programs.emit import Emitted, weight_constraints
 from ednm_dsl.compilers.programs.inner import EMPTY_BALL
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
@@ -55,7 +56,7 @@ def solve_program(
         )
     objective, bound = (max(value, 0.0) ** (1 / power) for value in (emitted.problem.value, outcome.bound))
     finished = outcome.status == cp.OPTIMAL or (outcome.status == cp.OPTIMAL_INACCURATE and not effort.is_timed)
-    return Candidate(np.array(emitted.weights.value), float(objective), bound, solver), finished
+    return Candidate(np.array(emitted.weights.value), float(objective), Claim.of_solver(bound), solver), finished
 
 
 def _node_limit(instance: Instance) -> int:

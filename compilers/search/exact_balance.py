@@ -7,17 +7,19 @@ a 0/1 column beside earnings to the fourth power.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+)
 from ednm_dsl.compilers.checking.certify import Solution, certify
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.logs import optional
 
 #: Beyond this ratio between two features' ranges, a solver's tolerances start to hide the smaller.
 _UNEVEN = 1e3
@@ -50,8 +52,9 @@ def exactly_balanced(instance: Instance, effort: Effort) -> Solution | None:
     features = all_features(instance)
     assert features is not None
     for weights in least_norm_at(instance, features[instance.pool] - instance.target @ features, effort):
-        with suppress(SolverError):
-            if (found := certify(instance, Candidate(weights, 0.0, 0.0, "exact balance"), effort.tolerance)).is_optimal:
+        with optional("A proposal for exact balance"):
+            found = certify(instance, Candidate(weights, 0.0, NO_CLAIM, "exact balance"), effort.tolerance)
+            if found.is_optimal:
                 return found
     return None
 

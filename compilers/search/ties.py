@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,8 @@ from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError, warn
+from ednm_dsl.spaces.support.errors import InfeasibleError, warn
+from ednm_dsl.spaces.support.logs import optional
 
 #: Penalties that tell integer ties apart, as shares of the squared objective or of the gap's unit.
 _NUDGES = (1e-2, 1e-4)
@@ -40,9 +40,9 @@ def _still_optimal(
     instance: Instance, found: Solution, proposals: Iterator[Candidate], effort: Effort
 ) -> Iterator[Solution]:
     for candidate in proposals:
-        with suppress(SolverError):
-            claim = replace(candidate, bound=found.lower_bound, solver=found.solver)
-            if (settled := certify(instance, claim, effort.tolerance)).is_optimal:
+        with optional("A proposal of the tie rule"):
+            settled = certify(instance, replace(candidate, claim=found.claim, solver=found.solver), effort.tolerance)
+            if settled.is_optimal:
                 yield settled
 
 
@@ -53,7 +53,7 @@ def _is_zero(instance: Instance, found: Solution, effort: Effort) -> bool:
 
 def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Iterator[Candidate]:
     def proposal(weights: Array) -> Candidate:
-        return Candidate(weights, found.objective, found.lower_bound, found.solver)
+        return Candidate(weights, found.objective, found.claim, found.solver)
 
     allowed, is_lone = instance.allowed, ex.is_two_norm(ex.split_factor(instance.error)[1])
     if asks_for_largest(instance) or (
@@ -92,7 +92,7 @@ def following_base(instance: Instance, found: Solution, effort: Effort) -> Solut
     weights = _dealt(instance, found.weights, effort.seed) if is_integer else instance.shared(found.weights)
     if not _is_shorter(instance, weights, found.weights):
         return found
-    with suppress(SolverError):  # A limit on each pair can tell identical controls apart.
+    with optional("Sharing by base weight"):  # A limit on each pair can tell identical controls apart.
         tied = certify(instance, replace(found.as_candidate(), weights=weights), effort.tolerance)
         if tied.is_optimal or instance.gap(tied.objective, found.objective) <= ROUNDING:
             return tied
@@ -128,7 +128,7 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
             for nudge in _NUDGES if effort.clock.remaining else ():
                 brief = replace(effort.share(0.2), options={})
                 penalised = replace(instance, lam=nudge * max(found.objective, instance.gap_unit) ** 2)
-                with suppress(SolverError, InfeasibleError):
+                with optional("The search for a more even tie", InfeasibleError):
                     yield run(auto(penalised, brief), brief.clock)
         yield replace(found.as_candidate(), weights=_dealt(instance, found.weights, effort.seed))
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate, kind_of
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+)
 from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
 from ednm_dsl.compilers.search.ties import settle_ties
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
+from ednm_dsl.spaces.support.logs import optional
 
 #: Valid weights that lack a proof get further attempts in a program of up to this many coefficients,
 _RETRIED_ENTRIES = 1e6
@@ -53,7 +56,7 @@ def _solutions(instance: Instance, effort: Effort) -> Iterator[Solution]:
         is_tiny = found.objective < 1e-3 * instance.typical_error and not instance.needs_integers
         if finished and effort.clock.remaining and found.objective and (is_tiny or found.gap < NEAR_MISS):
             # What is left lies below what the solver could see, so it gets a closer look.
-            with suppress(SolverError, InfeasibleError):
+            with optional("A closer look at a small gap", InfeasibleError):
                 yield certified_attempt(instance, emit(instance, found.objective), attempt, effort, strict=True).found
         if not (may_retry and effort.clock.remaining and found.gap > _RESOLUTION):
             return
@@ -62,11 +65,13 @@ def _solutions(instance: Instance, effort: Effort) -> Iterator[Solution]:
 def _combined(instance: Instance, old: Solution, new: Solution, effort: Effort) -> Solution:
     """The better weights with the better bound, unless those weights refute that bound."""
     winner = new if new.objective <= old.objective * (1 + 1e-9) else old
-    bound = max(old.lower_bound, new.lower_bound)
+    other = old if winner is new else new
+    bound = other.lower_bound
     if bound <= winner.lower_bound or instance.gap(bound, winner.objective) > max(effort.tolerance, 1e-6):
         return winner
     gap = instance.gap(winner.objective, bound)
-    return replace(winner, lower_bound=min(bound, winner.objective), gap=gap, is_optimal=gap <= effort.tolerance)
+    winner = replace(winner, lower_bound=min(bound, winner.objective), claim=other.claim, is_checked=other.is_checked)
+    return replace(winner, gap=gap, is_optimal=gap <= effort.tolerance)
 
 
 def certified_attempt(
@@ -86,10 +91,8 @@ def certified_attempt(
             raise
         if not (emitted.problem.is_mixed_integer() or is_costly_to_evaluate(instance)):
             for weights in valid_weights_near(instance, emitted, claimed.weights if claimed else None):
-                moved = (
-                    replace(claimed, weights=weights) if claimed else Candidate(weights, math.inf, 0.0, "projection")
-                )
-                with suppress(SolverError):
+                moved = replace(claimed or Candidate(weights, math.inf, NO_CLAIM, "projection"), weights=weights)
+                with optional("A projection of the solver's last iterate"):
                     return Answer(moved, certify(instance, moved, effort.tolerance), False)
         if effort.clock.interrupted and not was_interrupted:
             raise KeyboardInterrupt from None

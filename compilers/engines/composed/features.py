@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.bound.restriction import Block, NormBlock
+from ednm_dsl.compilers.bound.witnesses import (
+    Coefficients,
+)
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.support.arrays import Array
 
@@ -16,13 +19,17 @@ class FeaturePart(Part):
         super().__init__(scope)
         self.q, self.matrix = q, features[scope.units]
         self.goal: Array = scope.target @ features
+        #: For each of the term's own columns, its place in `matrix`.
+        self.column = np.arange(len(self.goal))
         if isinstance(self.matrix, np.ndarray):
             # The weights' total is the target's, so centring changes nothing but the rounding.
             self.matrix -= self.goal / scope.target.sum()
             self.goal = np.zeros(len(self.goal))
         elif q == 1 and self.matrix.min() >= 0 and (features[scope.sources].min() >= 0):
             # Cells with no treated only ever have too much weight, so one column stands for them all.
-            self.matrix, self.goal = _merged(self.matrix, self.goal == 0), np.append(self.goal[self.goal != 0], 0.0)
+            is_kept = self.goal != 0
+            self.column = np.where(is_kept, np.cumsum(is_kept) - 1, is_kept.sum())
+            self.matrix, self.goal = _merged(self.matrix, ~is_kept), np.append(self.goal[is_kept], 0.0)
 
     def restricted(self, chosen: Array, places: Array) -> Block:
         matrix = self.matrix if len(chosen) == self.matrix.shape[0] else self.matrix[chosen]
@@ -34,6 +41,7 @@ class FeaturePart(Part):
             float(self.goal @ multiplier),
             self.matrix @ multiplier,
             float(np.linalg.norm(multiplier, p)) / self.scope.factor,
+            Coefficients(multiplier[self.column]),
         )
 
     def error(self, x: Array, detail: Array) -> float:

@@ -8,6 +8,9 @@ from ednm_dsl.compilers.algorithms.flows.arcs import Arcs
 from ednm_dsl.compilers.algorithms.flows.neighbours import longest, nearest
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import Block, FlowBlock
+from ednm_dsl.compilers.bound.witnesses import (
+    FlowPrices,
+)
 from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.data.distances import Distances
@@ -58,10 +61,18 @@ class FlowPart(Part):
     def priced(self, prices: Array, radius: float) -> float:
         """The target's mean of the least of price plus distance. The cheapest arcs wait for `widen`."""
         self.rate = radius * self.scope.factor
-        self.prices = (prices - prices.min()) / self.rate
+        self.least_price = float(prices.min())
+        self.prices = (prices - self.least_price) / self.rate
         self.cheapest = self.arcs.cheapest(np.arange(len(self.supply)), self.wanted, self.prices)
         mean, self.least = self.arcs.filled(*self.cheapest, np.inf)
-        return float(self.supply @ (self.rate * mean + prices.min()))
+        return float(self.supply @ (self.rate * mean + self.least_price))
+
+    def witness(self, stand_in: Array) -> FlowPrices:
+        """The function that `priced` last gave. `stand_in` has one entry for each unit of the study."""
+        rows, prices = self.scope.rows, np.zeros(len(self.scope.rows))
+        prices[self.scope.units] = self.least_price + self.rate * self.prices
+        is_whole_study = len(rows) == len(stand_in)
+        return FlowPrices(prices, stand_in if is_whole_study else np.searchsorted(rows, stand_in[rows]))
 
     def widen(self, prune: bool) -> int:
         """Let in the arcs that beat or tie with a source's best. With `prune`, all offers replace the idle arcs."""

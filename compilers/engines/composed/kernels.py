@@ -13,6 +13,9 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, independent
 from ednm_dsl.compilers.bound.restriction import Block, NormBlock
+from ednm_dsl.compilers.bound.witnesses import (
+    Combination,
+)
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.data.gram import Gram
 from ednm_dsl.spaces.support.arrays import Array
@@ -31,6 +34,8 @@ class KernelPart(Part):
         self.units, self.shares = np.append(scope.sources, scope.units), scope.target[scope.sources]
         #: For each function in the span: its landmark's position in `units`, or −1 for a worst case.
         self.landmarks, self.worst_cases = np.zeros(0, dtype=int), np.zeros((0, len(self.units)))
+        #: The signed weights that each worst case came from.
+        self.sources_of_worst: list[Array] = []
         #: Φᵀ·target, and Φ at the chosen controls.
         self.goal, self.chosen, self.features = np.zeros(0), np.zeros(0, dtype=int), np.zeros((0, 0))
         self.store = self.features
@@ -60,7 +65,16 @@ class KernelPart(Part):
                 self.scope.units[others], self.units[self.landmarks[is_point]], alpha[is_point]
             )
             values[others] += (alpha[~is_point] @ self.worst_cases[:, n1:])[others]
-        return Extension(float(self.goal @ beta), values, float(np.linalg.norm(beta)) / self.scope.factor)
+        radius = float(np.linalg.norm(beta)) / self.scope.factor
+        return Extension(float(self.goal @ beta), values, radius, self._combination(alpha))
+
+    def _combination(self, alpha: Array) -> Combination:
+        """From coefficients on the span's functions to coefficients on the kernel at each unit."""
+        is_point, at_units = self.landmarks >= 0, np.zeros(len(self.scope.target))
+        at_units[self.units[self.landmarks[is_point]]] = alpha[is_point]
+        for coefficient, signed in zip(alpha[~is_point], self.sources_of_worst, strict=True):
+            at_units[self.units] += coefficient * signed
+        return Combination(at_units)
 
     def error(self, x: Array, detail: Array) -> float:
         a = np.append(self.shares, -x)
@@ -83,6 +97,7 @@ class KernelPart(Part):
                 self.factor.append(known[None, :], np.array([[math.sqrt(left)]]))
                 self._record(np.array([-1]), np.array([self.shares @ values[:n1]]))
                 self.worst_cases = np.vstack([self.worst_cases, values])
+                self.sources_of_worst.append(a)
         if (fresh := n1 + controls).size:
             known, block = self.factor.forward(self._raw(fresh)), self.gram.block(*[self.units[fresh]] * 2)
             kept, lower = independent(block - known @ known.T, _NEW * np.diag(block) + 1e-300)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.view import feature_matrix, flow_distances, stratum_error
+from ednm_dsl.compilers.bound.pieces import Piece, pieces, usable_controls
+from ednm_dsl.compilers.bound.view import feature_matrix, flow_distances
 from ednm_dsl.compilers.bound.weight_sets import Sides
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
@@ -17,11 +18,11 @@ from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.part import Part, Scope
 from ednm_dsl.compilers.engines.composed.whole import WholePart
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.compilers.symbolic.summands import summands
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError
+from ednm_dsl.spaces.support.kinds import Indices
 
 
 def has_rule(term: Any) -> bool:
@@ -36,9 +37,7 @@ class Layout:
 
         self.instance, n = instance, len(instance.view)
         divisions = instance.divisions
-        usable = np.ones(len(instance.pool), dtype=bool)
-        for codes in divisions:
-            usable &= np.bincount(codes, instance.target)[codes[instance.pool]] > 0
+        usable = usable_controls(instance)
         #: The usable controls, as positions in the instance's pool; the class of each; and each class's first.
         self.members = np.flatnonzero(usable)
         _, first, group = np.unique(instance.twins[usable], return_index=True, return_inverse=True)
@@ -62,8 +61,30 @@ class Layout:
         room = np.bincount(self.units, self.count * instance.allowed.cap, n)
         if any(np.bincount(codes, room - instance.target).min() < -ROUNDING for codes in divisions):
             raise InfeasibleError(instance.why_infeasible())
-        whole = Scope(instance.view, instance.target, 1.0, np.arange(n), np.arange(len(self.units)), self.units)
-        self.parts = list(_parts(instance.error, whole, instance.allowed.cap, self.count))
+        #: For each unit of the study, the one that stands for it.
+        self.stand_in = np.arange(n)
+        self.stand_in[instance.pool[self.members]] = self.units[self.group]
+        place = np.full(n, -1)
+        place[self.units] = np.arange(len(self.units))
+        self.parts = [self._part(piece, place[piece.rows]) for piece in pieces(instance)]
+
+    def _part(self, piece: Piece, place: Indices) -> Part:
+        """`place` has, for each unit of the piece, the class that it stands for, or −1."""
+        units = np.flatnonzero(place >= 0)
+        units = units[np.argsort(place[units])]
+        scope = Scope(piece.view, piece.target, piece.factor, piece.rows, place[units], units)
+        term, values = piece.term, piece.view.values
+        if isinstance(term, ex.Flow | ex.Transport):
+            return FlowPart(
+                scope, flow_distances(term, piece.view), self.instance.allowed.cap, self.count[scope.controls]
+            )
+        if isinstance(term, ex.Norm):
+            symbol, _, q = ex.norm_parts(term)
+            return FeaturePart(scope, feature_matrix(values[symbol]), q)
+        if ex.is_two_norm(term):
+            gram = values[term.base.args[0]]
+            return KernelPart(scope, gram) if gram.features is None else FeaturePart(scope, gram.features, 2)
+        return WholePart(scope, term)
 
     def __len__(self) -> int:
         return len(self.units)
@@ -79,28 +100,3 @@ class Layout:
         weights = np.zeros(len(self.instance.pool))
         weights[self.members] = self.classes.spread(x)
         return weights
-
-
-def _parts(error: Any, scope: Scope, cap: float, count: Array) -> Iterator[Part]:
-    values = scope.view.values
-    for factor, term in summands(error, scope.factor):
-        here = replace(scope, factor=factor)
-        if isinstance(term, ex.OverStrata):
-            codes = values[term.args[0]].codes
-            inside = {codes[scope.units[each[0]]]: each for each in members(codes[scope.units])}
-            for rows, view in scope.view.strata(term):
-                if scope.target[rows].any():
-                    own = inside.get(codes[rows[0]], np.zeros(0, dtype=int))
-                    units = np.searchsorted(rows, scope.units[own])
-                    stratum = Scope(view, scope.target[rows], factor, scope.rows[rows], scope.controls[own], units)
-                    yield from _parts(stratum_error(term), stratum, cap, count)
-        elif isinstance(term, ex.Flow | ex.Transport):
-            yield FlowPart(here, flow_distances(term, scope.view), cap, count[scope.controls])
-        elif isinstance(term, ex.Norm):
-            symbol, _, q = ex.norm_parts(term)
-            yield FeaturePart(here, feature_matrix(values[symbol]), q)
-        elif ex.is_two_norm(term):
-            gram = values[term.base.args[0]]
-            yield KernelPart(here, gram) if gram.features is None else FeaturePart(here, gram.features, 2)
-        else:
-            yield WholePart(here, term)

@@ -11,15 +11,19 @@ It is column generation (Dantzig and Wolfe 1960) on the weights and arcs, and ro
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+    stronger,
+)
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
 from ednm_dsl.compilers.engines.composed.layout import has_rule
@@ -28,6 +32,8 @@ from ednm_dsl.compilers.engines.composed.selection import Selection
 from ednm_dsl.compilers.engines.composed.valid_start import has_routed_to_valid_weights
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError, warn
+from ednm_dsl.spaces.support.kinds import Floats
+from ednm_dsl.spaces.support.logs import log_fall_back, optional
 from ednm_dsl.spaces.support.resources import one_blas_thread
 
 #: The loop gives up after this many rounds, or this many that bring nothing.
@@ -64,6 +70,14 @@ def restrict_and_price(instance: Instance, effort: Effort) -> Iterator[Candidate
     return iter(Loop(instance, effort))
 
 
+class _Round(NamedTuple):
+    found: Candidate
+    gap: float
+    #: The gap of the program with the restriction's own ridge, and how much of its objective that ridge adds.
+    ridge_gap: float
+    ridge_share: float
+
+
 class Loop:
     """Iterating gives ever better candidates. An integer search starts from the last round."""
 
@@ -78,6 +92,9 @@ class Loop:
         self.stiffness, self.is_feasible, self.is_costly = _ELASTIC, False, False
         self.is_unique = bool(instance.lam) or selection.is_separated()
         self.best: Candidate | None = None
+        self.claim = NO_CLAIM
+        #: The least gap at this ridge, and for how many rounds nothing has been gained.
+        self.least_gap, self.stalls = math.inf, 0
         self.prices: Prices
 
     def __iter__(self) -> Iterator[Candidate]:
@@ -91,66 +108,86 @@ class Loop:
             yield found
 
     def _rounds(self) -> Iterator[Candidate]:
-        instance, selection, tolerance = self.instance, self.selection, self.effort.tolerance
-        bound, least_gap, stalls = 0.0, math.inf, 0
         for number in range(_MOST_ROUNDS):
-            before = selection.x
+            before = self.selection.x
             self._solve_and_price()
-            bound = max(bound, self.prices.bound)
+            self.claim = stronger(self.claim, self.prices.claim)
             if not self.is_feasible:
-                if number or not has_routed_to_valid_weights(selection):
-                    self._seek_feasibility(bound)
+                if number or not has_routed_to_valid_weights(self.selection):
+                    self._seek_feasibility()
                 continue
-            aim = tolerance * (_NEAR if self.is_costly else _CLOSE)
             if self.is_costly and not number:  # An exact pass would be wasted on so rough a start.
                 self.size = self.prices.ridge_bound or self.size
                 self._widen(double=True, prune=False)
                 continue
-            if self.is_costly and self.best and instance.gap(self.best.objective, bound) <= aim:
-                yield replace(self.best, bound=bound)  # The new bound proves the old weights.
+            if self.is_costly and self.best and self.instance.gap(self.best.objective, self.claim.bound) <= self._aim:
+                yield replace(self.best, claim=self.claim)  # The new bound proves the old weights.
+                return
+            now = self._measure()
+            assert self.best
+            yield replace(self.best, claim=self.claim)
+            is_finished = yield from self._go_on(now, before, is_early=number < _PRUNING_ROUNDS)
+            if is_finished:
                 return
 
-            error, found = selection.candidate(self.answer.details, bound)
-            if self.best is None or found.objective <= self.best.objective * (1 + 1e-12):
-                self.best = found
-            yield replace(self.best, bound=bound)
-            ridged = math.sqrt(error**2 + self.ridge * instance.squared_norm(found.weights))
-            gap, ridge_gap = instance.gap(found.objective, bound), instance.gap(ridged, self.prices.ridge_bound)
-            self.size, self.slack = max(found.objective, 1e-3 * instance.gap_unit), ridged - self.prices.ridge_bound
-            if (self.is_unique and gap <= aim) or (gap <= tolerance and not self.effort.settles_ties):
-                yield found
-                return
+    @property
+    def _aim(self) -> float:
+        return self.effort.tolerance * (_NEAR if self.is_costly else _CLOSE)
 
-            is_slow, is_far = ridge_gap > _GOOD_ROUND * least_gap, gap > _FAR and number < _PRUNING_ROUNDS
-            columns, functions = self._widen(double=is_slow, prune=is_far)
-            # Once all that could tie is in, the ridge has kept the tie rule, or a second program does.
-            if (
-                self.newton
-                and not columns
-                and gap <= aim
-                and (selection.kernels or abs(selection.x - before).sum() < _STILL)
-            ):
-                yield found
-                return
-            if not (self.newton or columns) and gap <= (aim if functions else tolerance):
-                yield found if self.is_unique else self._least_norm(found)
-                return
-            news = columns + functions
-            stalls, least_gap = 0 if news or ridge_gap < least_gap / 2 else stalls + 1, min(least_gap, ridge_gap)
-            if self.ridge > instance.lam and (not news or ridge_gap < instance.gap(ridged, found.objective)):
-                self.ridge, least_gap, stalls = self.ridge / _RIDGE_STEP, math.inf, 0
-            if stalls >= _PATIENCE or instance.lam < self.ridge < _LEAST_RIDGE * instance.gap_unit**2:
-                return
+    def _measure(self) -> _Round:
+        instance = self.instance
+        error, found = self.selection.candidate(self.answer.details, self.claim)
+        if self.best is None or found.objective <= self.best.objective * (1 + 1e-12):
+            self.best = found
+        ridged = math.sqrt(error**2 + self.ridge * instance.squared_norm(found.weights))
+        self.size = max(found.objective, 1e-3 * instance.gap_unit)
+        self.slack = ridged - self.prices.ridge_bound
+        return _Round(
+            found,
+            gap=instance.gap(found.objective, self.claim.bound),
+            ridge_gap=instance.gap(ridged, self.prices.ridge_bound),
+            ridge_share=instance.gap(ridged, found.objective),
+        )
+
+    def _go_on(self, now: _Round, before: Floats, is_early: bool) -> Generator[Candidate, None, bool]:
+        """Widen the restriction, or yield the final answer. Returns whether the loop is finished."""
+        tolerance = self.effort.tolerance
+        if (self.is_unique and now.gap <= self._aim) or (now.gap <= tolerance and not self.effort.settles_ties):
+            yield now.found
+            return True
+        is_slow = now.ridge_gap > _GOOD_ROUND * self.least_gap
+        columns, functions = self._widen(double=is_slow, prune=is_early and now.gap > _FAR)
+        # Once all that could tie is in, the ridge has kept the tie rule, or a second program does.
+        is_still = bool(self.selection.kernels) or abs(self.selection.x - before).sum() < _STILL
+        if self.newton and not columns and now.gap <= self._aim and is_still:
+            yield now.found
+            return True
+        if not self.newton and not columns and now.gap <= (self._aim if functions else tolerance):
+            yield now.found if self.is_unique else self._least_norm(now.found)
+            return True
+        return self._has_stalled(now, has_news=bool(columns or functions))
+
+    def _has_stalled(self, now: _Round, has_news: bool) -> bool:
+        """Also lowers the ridge, once that is what keeps the gap open."""
+        lam = self.instance.lam
+        has_progress = has_news or now.ridge_gap < self.least_gap / 2
+        self.stalls = 0 if has_progress else self.stalls + 1
+        self.least_gap = min(self.least_gap, now.ridge_gap)
+        if self.ridge > lam and (not has_news or now.ridge_gap < now.ridge_share):
+            self.ridge /= _RIDGE_STEP
+            self.least_gap, self.stalls = math.inf, 0
+        return self.stalls >= _PATIENCE or lam < self.ridge < _LEAST_RIDGE * self.instance.gap_unit**2
 
     def _solve_and_price(self) -> None:
         selection, reach = self.selection, math.hypot(self.instance.typical_error, math.sqrt(self.ridge))
         restriction = selection.restriction(self.ridge, self.size, self.stiffness * reach ** (2 if self.ridge else 1))
         try:
             self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
-        except SolverError:
-            is_proven = self.best and self.instance.gap(self.best.objective, self.prices.bound) <= self.effort.tolerance
-            if is_proven or not self.newton:
+        except SolverError as failure:
+            gap = self.instance.gap(self.best.objective, self.prices.claim.bound) if self.best else math.inf
+            if gap <= self.effort.tolerance or not self.newton:
                 raise
+            log_fall_back("Newton's method on the restricted program", failure)
             self.newton, self.has_only_total, self.ridge = None, False, self.instance.lam
             self._solve_and_price()
             return
@@ -177,20 +214,23 @@ class Loop:
         from ednm_dsl.compilers.programs.restricted import priced
 
         # The first valid answer is always finished.
-        clock = self.effort.clock if self.best else Clock(stop=self.effort.clock.stop)
+        has_answer = self.best or self.effort.has_answer
+        clock = self.effort.clock if has_answer else Clock(stop=self.effort.clock.stop)
         if self.is_feasible:  # Without the elastic terms the solver is faster and more exact.
             try:
                 return priced(replace(restriction, elastic=math.inf), clock)
             except SolverError as failure:
                 if isinstance(failure, LimitError):
                     raise
+                log_fall_back("The restricted program with hard constraints", failure)
         return priced(restriction, clock)
 
-    def _seek_feasibility(self, bound: float) -> None:
+    def _seek_feasibility(self) -> None:
         base = self.instance.base
         largest_penalty = self.instance.lam if base is None else self.instance.lam / base.min()
         ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(largest_penalty))
-        if bound > ceiling * (1 + 1e-6) + 1e-9:  # No weights with a finite error are that bad, so there are none.
+        # No weights with a finite error are that bad, so there are none.
+        if self.claim.bound > ceiling * (1 + 1e-6) + 1e-9:
             raise InfeasibleError(self.instance.why_infeasible())
         if not self._widen(double=False, prune=False)[0]:
             self.stiffness *= _ELASTIC_GROWTH
@@ -204,10 +244,10 @@ class Loop:
         selection, clock = self.selection, self.effort.clock
         selection.narrow()
         restriction, x = selection.restriction(0.0, self.size), selection.x[selection.active]
-        with suppress(SolverError):
+        with optional("The tie rule"):
             for weights, details in least_norm(restriction, x, max(found.objective, found.bound), clock):
                 selection.take(weights, details, [None] * len(details), is_valid=True)
-                tied = selection.candidate(details, found.bound)[1]
+                tied = selection.candidate(details, found.claim)[1]
                 if (checked := certify(self.instance, tied, self.effort.tolerance)).is_optimal:
                     return checked.as_candidate()
         if clock.remaining:

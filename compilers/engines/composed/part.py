@@ -9,6 +9,9 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.restriction import Block
 from ednm_dsl.compilers.bound.view import View
+from ednm_dsl.compilers.bound.witnesses import (
+    Function,
+)
 from ednm_dsl.spaces.support.arrays import Array
 
 
@@ -37,6 +40,8 @@ class Extension:
     at_target: float
     at_controls: Array
     radius: float
+    #: The same function in the term's own form, if the checker can read it.
+    witness: Function | None = None
 
 
 class Part(ABC):

@@ -1,10 +1,7 @@
 """From the multipliers of a restriction to a bound on the whole program, and to what each control is worth.
 
-Let F be the sum of the parts' extensions. It lies in τ times the ball, so error·τ ≥ Fᵀa for all weights, and
-½·error² ≥ Fᵀa − ½τ². Side constraints add their prices times their slack, which is never positive for allowed
-weights. What results is linear in the weights but for the penalty, and `lowest` gives its least value exactly.
-So the bound holds for any multipliers whatever; good ones only make it tight. The exceptions are a term with no rule
-and a user's rule that is not linear, whose multipliers are valid to the solver's accuracy.
+The parts' extensions and the sides' prices are a point of the dual, whose bound `checking.duals` explains and works
+out afresh. A term with no rule, or a user's rule that is not linear, has multipliers that only the solver vouches for.
 """
 
 from __future__ import annotations
@@ -16,6 +13,11 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+    Dual,
+    Function,
+)
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
 from ednm_dsl.spaces.support.arrays import Array
@@ -23,8 +25,8 @@ from ednm_dsl.spaces.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    bound: float
-    #: The same for the restriction's own ridge.
+    claim: Claim
+    #: The bound for the restriction's own ridge.
     ridge_bound: float
     #: What a unit of weight on each class would gain: 0 or less where there is none, at the optimum.
     worth: Array
@@ -44,11 +46,13 @@ def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) ->
     sides, y = layout.sides, answer.side_prices
     y = np.where(np.isinf(np.where(y > 0, sides.low, sides.high)), 0.0, y)
     constant = float(y[y > 0] @ sides.low[y > 0] + y[y < 0] @ sides.high[y < 0] + answer.rule_prices @ x)
-    worth, radius, flows = sides.matrix @ y + answer.rule_prices, answer.radius, {}
+    worth, radius = sides.matrix @ y + answer.rule_prices, answer.radius
+    flows, functions = {}, []
     for part, multiplier in zip(layout.parts, answer.multipliers, strict=True):
         extension = part.extended(multiplier)
         constant, radius = constant + extension.at_target, max(radius, extension.radius)
         worth[part.scope.controls] += extension.at_controls
+        functions.append(extension.witness)
         if isinstance(part, FlowPart):
             flows[part] = extension.at_controls
     if flows:
@@ -61,11 +65,25 @@ def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) ->
             return math.sqrt(max(2 * least - radius**2, 0))
         return max(least, 0) / radius if radius else math.inf if least > 1e-9 * restriction.elastic else 0.0
 
-    own = bound(lam := layout.instance.lam)
+    lam = layout.instance.lam
+    own = bound(lam)
     base, most = layout.classes.base, restriction.cap * layout.count
     best = np.clip(base * worth / lam, 0, most) if lam else most * (worth > 0)
     lagrangian = constant + float(best @ (lam * best / (2 * base) - worth))
-    return Prices(own, own if restriction.ridge == lam else bound(restriction.ridge), worth, radius, lam, lagrangian)
+    ridge_bound = own if restriction.ridge == lam else bound(restriction.ridge)
+    return Prices(_claim(layout, own, functions, radius, y), ridge_bound, worth, radius, lam, lagrangian)
+
+
+def _claim(layout: Layout, bound: float, functions: list[Function | None], radius: float, prices: Array) -> Claim:
+    known = []
+    for part, function in zip(layout.parts, functions, strict=True):
+        own = part.witness(layout.stand_in) if isinstance(part, FlowPart) else function
+        if own is None or layout.instance.allowed.other_rules:
+            return Claim.of_solver(bound)
+        known.append(own)
+    # With no strata the only total is the weights' own, whose price is a constant.
+    totals = prices[: layout.totals] if layout.instance.divisions else None
+    return Claim(bound, Dual(known, radius, totals, prices[layout.totals :]))
 
 
 def _price_flows(

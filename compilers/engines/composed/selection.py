@@ -15,6 +15,9 @@ from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import NormBlock, Restriction
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+)
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
@@ -84,20 +87,18 @@ class Selection(Layout):
             if isinstance(part, FlowPart):
                 self.x[part.scope.controls] = part.cleaned(flow, multiplier)
 
-    def candidate(self, details: list[Array], bound: float) -> tuple[float, Candidate]:
+    def candidate(self, details: list[Array], claim: Claim) -> tuple[float, Candidate]:
         """The error of the adopted weights, and they as a candidate."""
         parts = zip(self.parts, details, strict=True)
         error = sum(part.error(self.x[part.scope.controls], detail) for part, detail in parts)
         weights = self.spread(self.x)
-        return error, Candidate(weights, self.instance.penalised(error, weights), bound, NAME, self._plan())
+        return error, Candidate(weights, self.instance.penalised(error, weights), claim, NAME, self._plan())
 
     def _plan(self) -> Plan | None:
         if self.flow_terms != 1:
             return None
-        stand_in = np.arange(len(self.instance.view))
-        stand_in[self.instance.pool[self.members]] = self.units[self.group]
         pieces = [(flow.scope.rows, 1.0, flow.plan()) for flow in self.flows]
-        return replace(Plan.joined(pieces, len(stand_in)), stand_in=stand_in)
+        return replace(Plan.joined(pieces, len(self.stand_in)), stand_in=self.stand_in)
 
     def widen(self, worth: Array, tie: float, double: bool, prune: bool) -> tuple[int, int]:
         """Let in what is worth more than −`tie`; `double` the landmarks; `prune` the idle arcs.

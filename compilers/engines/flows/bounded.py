@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -18,8 +19,13 @@ from ednm_dsl.compilers.algorithms.flows.assignment import cheapest_flow
 from ednm_dsl.compilers.algorithms.flows.routing import Routing
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly
+from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly, stand_ins
 from ednm_dsl.compilers.bound.view import flow_distances
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+    Dual,
+    FlowPrices,
+)
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array, ranks
 from ednm_dsl.spaces.support.errors import InfeasibleError
@@ -44,14 +50,13 @@ class Matching:
         random, is_shared = np.random.default_rng(seed), distances.neighbours is not None
         # A limit on each pair holds between classes only if their arcs are spread evenly.
         self.distances, self.is_spread = distances, is_shared and not in_whole_units
-        self.senders, self.takers = (
-            (
-                Twins(units, units, np.arange(len(units)))
-                if is_shared and in_whole_units
-                else Twins.among(distances, units)
-            ).shuffled(random)
-            for units in (sources, pool)
-        )
+
+        def classes(units: Array) -> Twins:
+            if is_shared and in_whole_units:
+                return Twins(units, units, np.arange(len(units))).shuffled(random)
+            return Twins.among(distances, units).shuffled(random)
+
+        self.senders, self.takers = classes(sources), classes(pool)
         # Whole-number data keep the arithmetic exact and the flow whole.
         ratio = Fraction(capacity).limit_denominator(len(pool) + len(sources))
         self.is_whole = abs(ratio - capacity) <= 1e-12 * capacity and np.array_equal(supply, supply.round())
@@ -78,6 +83,16 @@ class Matching:
             self.distances, routing.arcs, self.senders, sent, self.takers, self._dealt(self.takers, column, mass)
         )
         return replace(plan, mass=plan.mass / self.sent.sum())
+
+    def claim(self, routing: Routing) -> Claim:
+        prices = np.zeros(len(self.distances))
+        prices[self.takers.first] = routing.prices
+        witness = Dual([FlowPrices(prices, self._stand_in)], radius=1.0)
+        return Claim(routing.bound / self.sent.sum(), witness)
+
+    @cached_property
+    def _stand_in(self) -> Array:
+        return stand_ins(len(self.distances), self.senders, self.takers)
 
     def _dealt(self, twins: Twins, end: Array, mass: Array) -> Array:
         load = np.bincount(end, mass, len(twins.first))
@@ -108,7 +123,7 @@ def bounded_matching(instance: Instance, effort: Effort) -> Iterator[Candidate]:
             weights: Array = np.bincount(plan.sink, plan.mass, len(instance.view))
             if plan.stand_in is not None:
                 weights = weights[plan.stand_in] / np.bincount(plan.stand_in)[plan.stand_in]
-            yield Candidate(weights[instance.pool], routing.cost / total, routing.bound / total, "sparse flow", plan)
+            yield Candidate(weights[instance.pool], routing.cost / total, matching.claim(routing), "sparse flow", plan)
     if routing.unsent.any():
         nouns = instance.view.nouns
         raise InfeasibleError(f"The admissible {nouns.pool} cannot take all the {nouns.target}. Widen the caliper.")

@@ -16,7 +16,11 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
-from ednm_dsl.compilers.engines.flows.takers import merged_takers
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+    Dual,
+    FlowPrices,
+)
 from ednm_dsl.spaces.data.pair_rules import TIE
 
 
@@ -24,13 +28,16 @@ def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate
     """With no bound, each treated unit is split among its nearest controls, in proportion to their base weights."""
     distances = flow_distances(instance.error, instance.view)
     senders = Twins.among(distances, instance.sources)
-    takers, classes = merged_takers(instance, distances)
+    pool, identical = instance.pool, Twins.among(distances, instance.pool)
+    classes = instance.classes(np.searchsorted(pool, identical.first), identical.group)
+    takers = Twins(pool, pool[classes.first], classes.group)
     supply, count = senders.total(instance.target[senders.units]), takers.count
     row, column, apart, last = tied_nearest(distances, senders.first, takers.first, count)
     wanted = 1 if distances.neighbours is None else distances.neighbours[senders.first][row]
     # The nearer ones take 1/k each, and those that tie for the last place share what is left.
     is_last = apart >= last[row] * (1 - TIE)
-    nearer, tied = (np.bincount(row, count[column] * kind)[row] for kind in (~is_last, is_last))
+    nearer = np.bincount(row, count[column] * ~is_last)[row]
+    tied = np.bincount(row, count[column] * is_last)[row]
     mass = supply[row] * count[column] * np.where(is_last, (wanted - nearer) / wanted, tied / wanted) / tied
     if instance.base is not None:
         shared = np.bincount(row[is_last], mass[is_last], len(supply))
@@ -38,4 +45,6 @@ def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate
         mass[is_last] = in_proportion(row[is_last], shared, classes.base[column[is_last]], most[is_last])
     weights = classes.spread(np.bincount(column, mass, len(count)))
     plan = spread_evenly(distances, (row, column, mass), senders, takers)
-    yield Candidate(weights, plan.cost, float(mass @ np.where(is_last, last[row], apart)), "nearest neighbours", plan)
+    free = FlowPrices(np.zeros(len(distances)), plan.stand_in)
+    claim = Claim(float(mass @ np.where(is_last, last[row], apart)), Dual([free], radius=1.0))
+    yield Candidate(weights, plan.cost, claim, "nearest neighbours", plan)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -12,7 +11,10 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+)
+from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.integer.reduced_costs import by_reduced_costs
 from ednm_dsl.compilers.engines.integer.roundings import roundings
@@ -20,7 +22,7 @@ from ednm_dsl.compilers.engines.integer.slots import slot_counts
 from ednm_dsl.compilers.engines.integer.swaps import swap_search
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.logs import optional
 
 #: The share of a local search that goes to finding a valid start for the swap search.
 _START_WORK = 0.1
@@ -29,8 +31,8 @@ _START_WORK = 0.1
 def _from_counts(instance: Instance, loop: Loop, counts: Array, effort: Effort, solver: str) -> Iterator[Candidate]:
     size = int(counts.sum())
     weights = instance.dealt(loop.selection.spread(counts / size), size, effort.seed)
-    with suppress(SolverError):
-        yield certify(instance, Candidate(weights, math.inf, 0.0, solver), 0.0).as_candidate()
+    with optional(f"A proposal of {solver}"):
+        yield certified(instance, weights, solver)
 
 
 def searched(instance: Instance, loop: Loop, effort: Effort, work: float) -> Iterator[Candidate]:
@@ -38,9 +40,8 @@ def searched(instance: Instance, loop: Loop, effort: Effort, work: float) -> Ite
     assert allowed.size
     is_quadratic, relaxed = ex.is_two_norm(instance.error), loop.selection.spread(loop.selection.x)
     # For a quadratic the swap search is far the faster, and needs only a valid start.
-    for counts in slot_counts(
-        loop, allowed.size, allowed.most_copies, effort.seed, work * (_START_WORK if is_quadratic else 1)
-    ):
+    own_work = work * _START_WORK if is_quadratic else work
+    for counts in slot_counts(loop, allowed.size, allowed.most_copies, effort.seed, own_work):
         for found in _from_counts(instance, loop, counts, effort, "local search"):
             yield found
     if found is None:
@@ -60,4 +61,4 @@ def proofs(instance: Instance, loop: Loop, effort: Effort, best: Candidate | Non
         for found in () if counts is None else _from_counts(instance, loop, counts, effort, "reduced costs"):
             best = found if best is None or found.objective <= best.objective else best
         if best:
-            yield replace(best, bound=min(bound, best.objective))
+            yield replace(best, claim=Claim.of_solver(min(bound, best.objective)))

@@ -15,6 +15,9 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+)
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
@@ -59,7 +62,7 @@ def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         warn(f"The subset of {size:,} is not proven to be the largest. None has more than {most:,}.")
     weights = instance.dealt((x[:-1] / count)[instance.twins] / size, size, effort.seed)
     objective, least = (math.sqrt(instance.lam / members) for members in (size, most))
-    yield Candidate(weights, objective, least, "largest subset", is_settled=size >= most)
+    yield Candidate(weights, objective, Claim.of_solver(least), "largest subset", is_settled=size >= most)
 
 
 def _program(instance: Instance, first: Array, count: Array, size: int | None) -> Counting:

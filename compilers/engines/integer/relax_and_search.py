@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -18,18 +17,22 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, impro
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
-from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+)
+from ednm_dsl.compilers.checking import rewrites
+from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.integer.from_prices import proofs, searched
-from ednm_dsl.compilers.engines.integer.reassign import reassign
 from ednm_dsl.compilers.engines.integer.roundings import roundings, strata_of
 from ednm_dsl.compilers.engines.integer.swaps import swap_search
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError
+from ednm_dsl.spaces.support.logs import log_fall_back, optional
 
 #: Branch and bound runs unasked on a quadratic of this many controls, or of this many given a time limit.
 _PROVABLE_CONTROLS, _TIMED_CONTROLS = 40, 100
@@ -65,57 +68,80 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
     if known and len(instance.pool) > _SEARCHED_FROM_KNOWN:
         # The constraints are then as tight as they can be, so a search finds little, and takes long.
         free = replace(instance, allowed=WeightSet(instance.allowed.cap))
-        yield replace(known[0], bound=run(continuous(free, replace(effort, settles_ties=False)), effort.clock).bound)
+        claim = run(continuous(free, replace(effort, settles_ties=False)), effort.clock).claim
+        yield known[0].with_claim(rewrites.carried_back(rewrites.only_capped, claim))
         if not effort.is_timed:
             return
-    early = effort.share(_RELAXING)
-    relaxation, loop = _relaxation(instance, early, continuous)
-    best = None
-    for best in improving(chain(known, _heuristic(instance, effort, relaxation.weights, effort.work, loop))):
-        yield replace(best, bound=max(best.bound, relaxation.bound))
-    if loop and effort.work >= 1 and not (instance.allowed.at_least or _may_finish(instance, timed=False)):
-        for best in improving(proofs(instance, loop, effort.share(_BRANCHING), best)):  # noqa: B020
-            yield replace(best, bound=max(best.bound, relaxation.bound))
+    relaxation, loop = _relaxation(instance, effort.share(_RELAXING), continuous)
+    claim, best = rewrites.carried_back(rewrites.relaxed, relaxation.claim), None
+    for best in _local_search(instance, effort, known, relaxation.weights, loop):
+        yield best.with_claim(claim)
     can_search_on = effort.is_timed and best is not None and _is_quadratic(instance)
-    must_branch = best is None and (effort.is_timed or len(instance.pool) <= _SEARCHABLE_CONTROLS)
-    if must_branch or (effort.work >= 1 and _may_finish(instance, effort.is_timed)):
-        turn = effort.share(_BRANCHING) if can_search_on else effort
-        try:
-            for found in exact(instance, turn):
-                best = best or found
-                yield replace(found, bound=max(found.bound, relaxation.bound))
-        except (SolverError, InfeasibleError) as failure:
-            # With valid weights in hand, "infeasible" is a solver's slip.
-            if best is None and not (isinstance(failure, LimitError) and instance.allowed.has_sides):
-                raise
+    for found in _branching(instance, effort, exact, has_weights=best is not None, leaves_time=can_search_on):
+        best = best or found
+        yield found.with_claim(claim)
     if best is None:
         raise SolverError(_NONE_FOUND)
     if can_search_on:
-        size = round(1 / best.weights.max()) if instance.allowed.at_least else None
-        one_size = replace(instance, allowed=instance.allowed.of_size(size)) if size else instance
-        yield from swap_search(one_size, replace(effort, seed=effort.seed + 1), relaxation.weights, math.inf)
+        yield from _until_the_limit(instance, effort, best, relaxation.weights)
+
+
+def _local_search(
+    instance: Instance, effort: Effort, known: list[Candidate], relaxed: Array, loop: Loop | None
+) -> Iterator[Candidate]:
+    """Ever better weights.
+
+    If the whole program is too large for branch and bound, the reduced costs try for a proof.
+    """
+    best = None
+    for best in improving(chain(known, _heuristic(instance, effort, relaxed, effort.work, loop))):
+        yield best
+    if loop and effort.work >= 1 and not instance.allowed.at_least and not _may_finish(instance, timed=False):
+        yield from improving(proofs(instance, loop, effort.share(_BRANCHING), best))
+
+
+def _branching(
+    instance: Instance, effort: Effort, exact: Method, has_weights: bool, leaves_time: bool
+) -> Iterator[Candidate]:
+    """Branch and bound on the whole program, where it may finish or nothing else has found weights."""
+    must_branch = not has_weights and (effort.is_timed or len(instance.pool) <= _SEARCHABLE_CONTROLS)
+    may_branch = effort.work >= 1 and _may_finish(instance, effort.is_timed)
+    if not (must_branch or may_branch):
+        return
+    try:
+        for found in exact(instance, effort.share(_BRANCHING) if leaves_time else effort):
+            has_weights = True
+            yield found
+    except (SolverError, InfeasibleError) as failure:
+        # With valid weights in hand, "infeasible" is a solver's slip.
+        if not has_weights and not (isinstance(failure, LimitError) and instance.allowed.has_sides):
+            raise
+        log_fall_back("Branch and bound", failure)
+
+
+def _until_the_limit(instance: Instance, effort: Effort, best: Candidate, relaxed: Array) -> Iterator[Candidate]:
+    if instance.allowed.at_least:
+        instance = replace(instance, allowed=instance.allowed.of_size(round(1 / best.weights.max())))
+    return swap_search(instance, replace(effort, seed=effort.seed + 1), relaxed, math.inf)
 
 
 def _known(instance: Instance) -> Iterator[Candidate]:
     if instance.allowed.known is not None:
-        with suppress(SolverError):
-            yield certify(
-                instance, Candidate(instance.allowed.known, math.inf, 0.0, "cardinality matching"), 0.0
-            ).as_candidate()
+        with optional("The match that was found while dropping"):
+            yield certified(instance, instance.allowed.known, "cardinality matching")
 
 
 def uses_loop(instance: Instance) -> bool:
-    """A lone flow or quadratic has a faster relaxation, and the local search needs a rule for every term."""
-    is_lone = ex.is_two_norm(instance.error) or isinstance(instance.error, ex.Flow | ex.Transport)
+    """A lone quadratic has a faster relaxation, and the local search needs a rule for every term."""
     has_rules = all(map(has_rule, leaves(instance.error))) and not instance.allowed.other_rules
-    return has_rules and (instance.allowed.has_sides or not is_lone)
+    return has_rules and not _is_quadratic(instance)
 
 
 def _relaxation(instance: Instance, effort: Effort, continuous: Method | None) -> tuple[Candidate, Loop | None]:
     """The best continuous weights, and the loop that found them if the search can start from its prices."""
     relaxed, effort = replace(instance, allowed=instance.allowed.relaxed()), replace(effort, settles_ties=False)
     if uses_loop(instance):
-        with suppress(SolverError):
+        with optional("The relaxation by the loop"):
             loop = Loop(relaxed, effort)
             found = run(iter(loop), effort.clock)
             return found, loop if loop.is_feasible else None
@@ -144,8 +170,6 @@ def _heuristic(
         yield from searched(instance, loop, effort, work)
     elif _is_quadratic(instance):
         yield from swap_search(instance, effort, relaxed, work)
-    elif isinstance(instance.error, ex.Flow | ex.Transport) and not instance.allowed.has_sides:
-        yield from reassign(instance, effort, relaxed)
     else:
         yield from roundings(instance, effort, relaxed, work)
 
@@ -165,24 +189,20 @@ def _over_sizes(instance: Instance, effort: Effort, relaxed: Array, is_composed:
 
     def search(size: int, share: float) -> Iterator[Candidate]:
         fixed = replace(instance, allowed=instance.allowed.of_size(size))
-        with suppress(InfeasibleError, SolverError):
+        with optional(f"The search at a size of {size}", InfeasibleError):
             for found in _at_size(fixed, effort, relaxed, share, is_composed):
                 found_at[size] = min(found.objective, found_at.get(size, math.inf))
-                yield replace(found, bound=0.0)
+                yield replace(found, claim=NO_CLAIM)
 
     # Only a multiple of n1 can match a 0/1 column's mean, or make a flow whole.
-    multiple, *others = sizes[
-        abs(np.subtract.outer([n1 * math.ceil(sizes[0] / n1), *aims], sizes)).argmin(axis=1)
-    ].tolist()
+    aims.insert(0, n1 * math.ceil(sizes[0] / n1))
+    multiple, *others = sizes[abs(np.subtract.outer(aims, sizes)).argmin(axis=1)].tolist()
     yield from search(multiple, 1.0)
     for size in sorted(set(others) - {multiple}):
         yield from search(size, 0.0 if _is_quadratic(instance) else _SIZE_WORK)
     rival = min(found_at.keys() - {multiple}, key=found_at.__getitem__, default=None)
-    if (
-        rival
-        and found_at[rival] < _PROMISING * found_at.get(multiple, math.inf)
-        and (is_composed or _is_quadratic(instance))
-    ):
+    has_local_search = is_composed or _is_quadratic(instance)
+    if rival and has_local_search and found_at[rival] < _PROMISING * found_at.get(multiple, math.inf):
         yield from search(rival, 1.0)
 
 

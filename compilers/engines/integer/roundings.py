@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import is_costly_to_evaluate
-from ednm_dsl.compilers.checking.certify import certify
+from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
-from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.logs import optional
 
 #: Roundings tried, and how many of them are mended if they break a side constraint.
 _ROUNDINGS, _REPAIRS = 8, 3
@@ -32,9 +31,9 @@ def roundings(instance: Instance, effort: Effort, relaxed: Array, work: float) -
     for attempt in range(1 if is_costly_to_evaluate(instance) else math.ceil(_ROUNDINGS * work)):
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)
-        with suppress(SolverError):  # The repair may find nothing, and a rounding may have infinite error.
+        with optional("A rounding"):  # The repair may find nothing, and a rounding may have infinite error.
             if instance.allowed.has_sides and attempt < _REPAIRS:
                 from ednm_dsl.compilers.programs.repair import repaired
 
                 counts = repaired(instance, counts, relaxed, strata, effort)
-            yield certify(instance, Candidate(counts / counts.sum(), math.inf, 0.0, "rounding"), 0.0).as_candidate()
+            yield certified(instance, counts / counts.sum(), "rounding")

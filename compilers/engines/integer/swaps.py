@@ -18,6 +18,9 @@ from ednm_dsl.compilers.algorithms.flows.neighbours import tree_of
 from ednm_dsl.compilers.algorithms.quadratic.simplex import over_base
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+)
 from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
@@ -149,7 +152,7 @@ def swap_search(
     def polished(state: _State) -> Candidate:
         counts, slope, value = state
         value += descend(land.G, slope, counts, land.most, land.limits)
-        return Candidate(land.weights(counts), max(value[0], 0) ** 0.5 / land.size, 0.0, "swap search")
+        return Candidate(land.weights(counts), max(value[0], 0) ** 0.5 / land.size, NO_CLAIM, "swap search")
 
     start = (land.counts, land.slope, np.array([land.value]))
     yield polished(start)

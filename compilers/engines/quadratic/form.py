@@ -11,6 +11,13 @@ from ednm_dsl.compilers.algorithms.quadratic.simplex import quadratic_bound
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import feature_matrix
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+    Coefficients,
+    Combination,
+    Dual,
+    Function,
+)
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.gram import MOST_FEATURES, Gram
@@ -25,13 +32,19 @@ class QuadraticForm:
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
         term = instance.error
+        #: If `features` are fewer than the term's own, what each is in terms of those.
+        self._axes: Array | None = None
         self._value = instance.view.values[ex.norm_parts(term)[0] if isinstance(term, ex.Norm) else term.base.args[0]]
 
     @cached_property
     def gram(self) -> Gram:
         if isinstance(self._value, Gram):
             return self._value
-        return Gram(Kernel.linear(), _dense(feature_matrix(self._value)))
+        features = _dense(feature_matrix(self._value))
+        if features.shape[1] > len(features):  # The same Gram matrix from fewer columns.
+            self._axes, triangle = np.linalg.qr(features.T)
+            features = triangle.T
+        return Gram(Kernel.linear(), features)
 
     @cached_property
     def features(self) -> Any:
@@ -79,7 +92,16 @@ class QuadraticForm:
     def candidate(self, weights: Array, squared_error: float, slope: Array, solver: str) -> Candidate:
         instance = self.instance
         bound = quadratic_bound(squared_error, slope, weights, instance.allowed.cap, instance.lam, instance.base)
-        return Candidate(weights, instance.penalised(squared_error**0.5, weights), bound, solver)
+        claim = Claim(bound, Dual([self.worst_case(weights)]))
+        return Candidate(weights, instance.penalised(squared_error**0.5, weights), claim, solver)
+
+    def worst_case(self, weights: Array) -> Function:
+        """The worst function for these weights, times their error."""
+        return Combination(self.instance.signed(weights))
+
+    def function(self, beta: Array) -> Function:
+        """The one with these coefficients on `features`."""
+        return Coefficients(beta if self._axes is None else self._axes @ beta)
 
 
 def _dense(features: Array) -> Array:
@@ -87,6 +109,4 @@ def _dense(features: Array) -> Array:
         rows, columns = features.shape
         require_memory(32.0 * rows * columns, f"A dense {rows:,} × {columns:,} feature matrix", "Name a solver.")
         features = features.toarray()
-    if features.shape[1] > len(features):  # The same Gram matrix from fewer columns.
-        features = np.asarray(np.linalg.qr(features.T, mode="r")).T
     return features

@@ -8,7 +8,7 @@ The bound is the objective's tangent at the weights, and at lam also the dual's 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.witnesses import (
+    Claim,
+    Dual,
+)
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
@@ -45,9 +49,7 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             weights = rebalanced(on_path + ahead, instance.allowed.cap)
         candidate = form.candidate(weights, *form.slope(weights), "dual Newton")
         if ridge == instance.lam:  # The dual's own point bounds better than a residual full of rounding.
-            beta = -ridge * dual.y[1:] / dual.spread
-            squared = lowest(form.centred @ (2 * beta), instance.allowed.cap, ridge, instance.base) - float(beta @ beta)
-            candidate = replace(candidate, bound=max(candidate.bound, max(squared, 0) ** 0.5))
+            candidate = candidate.with_claim(_claim(form, dual, form.centred, np.zeros(0)))
         gap = instance.gap(candidate.objective, candidate.bound)
         if best is not None and best_gap <= effort.tolerance and gap > max(10 * best_gap, 1e-12):
             return
@@ -92,11 +94,16 @@ def within_bands(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
         weights = dual.solve(0.0, ridge)
         if not is_allowed(weights):
             return
-    # A feature that is constant in the pool has no multiplier, and its best one is its imbalance.
-    multipliers = np.where(np.isinf(dual.spread), dual.mean, -lam * dual.y[1:] / dual.spread)
-    beta, prices = np.split(multipliers, [-len(widths)])
-    squared = (
-        lowest(columns @ (2 * multipliers), allowed.cap, lam, instance.base) - beta @ beta - 2 * widths @ abs(prices)
-    )
     objective = instance.penalised(form.slope(weights)[0] ** 0.5, weights)
-    yield Candidate(weights, objective, max(float(squared), 0) ** 0.5, "dual Newton")
+    yield Candidate(weights, objective, _claim(form, dual, columns, widths), "dual Newton")
+
+
+def _claim(form: QuadraticForm, dual: RidgeDual, columns: Any, widths: Array) -> Claim:
+    """From the dual's point at lam. The `columns` are the features, and then those that the `widths` limit."""
+    instance = form.instance
+    # A feature that is constant in the pool has no multiplier, and its best one is its imbalance.
+    multipliers = np.where(np.isinf(dual.spread), -dual.mean, instance.lam * dual.y[1:] / dual.spread)
+    beta, prices = np.split(multipliers, [len(multipliers) - len(widths)])
+    least = lowest(columns @ (-2 * multipliers), instance.allowed.cap, instance.lam, instance.base)
+    squared = float(least - beta @ beta - 2 * widths @ abs(prices))
+    return Claim(max(squared, 0) ** 0.5, Dual([form.function(beta)], sides=prices if len(widths) else None))

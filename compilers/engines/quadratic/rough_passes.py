@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,10 +20,14 @@ from ednm_dsl.compilers.algorithms.quadratic.low_rank import LowRank
 from ednm_dsl.compilers.algorithms.quadratic.simplex import cap_over_base, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.twins import Classes
+from ednm_dsl.compilers.bound.witnesses import (
+    NO_CLAIM,
+)
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.data.gram import Gram
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.logs import optional
 from ednm_dsl.spaces.support.resources import map_blocks, one_blas_thread, require_memory
 
 _NAME = "rough passes"
@@ -47,7 +50,7 @@ _DUST = 1e-6
 def rough_passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Candidate]:
     """`spread` is about how many controls will get weight."""
     instance, passes = form.instance, _passes(form, spread, effort)
-    with suppress(np.linalg.LinAlgError):
+    with optional("Steering in single precision", np.linalg.LinAlgError):
         while spread * len(instance.pool) > _CHEAP_PASS:
             with one_blas_thread():  # The large products run on threads of our own.
                 found = next(passes, None)
@@ -80,8 +83,10 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
         return float(signed @ product), -product[units]
 
     x = stepped(np.zeros(len(units)), np.zeros(len(units)), 1000 * accuracy)
-    (squared_error, slope), exact_passes, earlier = whole_pass(x, np.float32), 0, 0.0
-    yield replace(found := candidate(x, squared_error, slope), bound=0.0)
+    squared_error, slope = whole_pass(x, np.float32)
+    found = candidate(x, squared_error, slope)
+    yield replace(found, claim=NO_CLAIM)
+    exact_passes, earlier = 0, 0.0
     for _ in range(_MOST_ROUGH):
         gap = instance.gap(found.objective, found.bound)
         step = stepped(x, slope, accuracy * max(1, _LOOSE * gap / effort.tolerance)) - x
@@ -92,8 +97,9 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
             after = slope + gram.applied(units, step, np.float32)
             squared_error += float(step @ (slope + after))
         found = candidate(x + step, squared_error, after)
-        yield found if is_exact else replace(found, bound=0.0)
-        if (exact_passes := exact_passes + is_exact) == _MOST_EXACT:
+        yield found if is_exact else replace(found, claim=NO_CLAIM)
+        exact_passes += is_exact
+        if exact_passes == _MOST_EXACT:
             return
         if not is_exact:  # Or the rough passes' rounding would pass for curvature.
             model.learn(step, after - slope)

@@ -12,6 +12,7 @@ from studies import line, study
 from ednm_dsl import Kernel, SolverError, Space, Study, Weights, n1
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.plans import Plan
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, Claim
 from ednm_dsl.compilers.checking.certify import certify
 
 KERNEL = Space.kernel(Kernel.gaussian(1))
@@ -33,7 +34,9 @@ def certified(model, data, weights, bound=0.0, plan=None, tolerance=1e-6, is_set
     if plan:
         stand_in = None if plan.stand_in is None else row_at[plan.stand_in[place]]
         plan = replace(plan, source=row_at[plan.source], sink=row_at[plan.sink], stand_in=stand_in)
-    solution = certify(task.instance, Candidate(weights, 0.0, bound, "a solver", plan, is_settled), tolerance)
+    solution = certify(
+        task.instance, Candidate(weights, 0.0, Claim.of_solver(bound), "a solver", plan, is_settled), tolerance
+    )
     return replace(solution, weights=solution.weights[in_input_order])
 
 
@@ -57,7 +60,7 @@ def plan_of(*arcs, stand_in=None):
 def test_weights_outside_the_set_are_refused(rubbish):
     instance = (KERNEL @ Weights.subset(n1)).compile(study(0))._tasks[0].instance
     with pytest.raises(SolverError, match="not valid"):
-        certify(instance, Candidate(rubbish, 0.0, 0.0, "a solver"), 1e-6)
+        certify(instance, Candidate(rubbish, 0.0, NO_CLAIM, "a solver"), 1e-6)
 
 
 def test_claims_of_error_bound_and_plan_are_checked():
@@ -65,7 +68,7 @@ def test_claims_of_error_bound_and_plan_are_checked():
     model = Space.lipschitz() @ Weights.probability()
     instance, honest = model.compile(data)._tasks[0].instance, model.solve(data)._result.solutions[0].as_candidate()
     even, even_error = np.full(7, 1 / 7), model.error(data, np.ones(7))
-    for claim in (replace(honest, weights=even), Candidate(even, 0.0, 99.0, "a solver")):
+    for claim in (replace(honest, weights=even), Candidate(even, 0.0, Claim.of_solver(99.0), "a solver")):
         solution = certify(instance, claim, 1e-6)
         assert (solution.is_optimal, solution.error) == (False, approx(even_error))
 

@@ -29,10 +29,10 @@ continuous = st.sampled_from([FREE, Weights.bounded(1 / n1), Weights.bounded(0.1
 @pytest.mark.parametrize(
     ("space", "engines"),
     [
-        (Space.lipschitz(), {"nearest neighbours", "sparse flow", "penalised flow"}),
+        (Space.lipschitz(), {"nearest neighbours", "sparse flow", "restrict and price"}),
         (
             Space.lipschitz(Metric.manhattan().floor(1)),
-            {"nearest neighbours", "sparse flow", "penalised flow"},
+            {"nearest neighbours", "sparse flow", "restrict and price"},
         ),
         (Space.features(lambda X: np.eye(4)[np.digitize(X.x0, [-1, 0, 2])], np.inf), {"closed form"}),
         (Space.linear(), {"dual Newton"}),
@@ -47,7 +47,7 @@ continuous = st.sampled_from([FREE, Weights.bounded(1 / n1), Weights.bounded(0.1
 def test_continuous_engines_agree_with_the_program(space, engines, data, weights, lam):
     program = (space @ weights).regularized(lam).compile(data)
     match = program.solve()
-    assert match.status == "optimal" and match.solver in engines
+    assert match.status == "optimal" and match.solver in engines and match.proof == "checked"
     program.problem.solve("CLARABEL")
     reference = max(program.problem.value, 0) if lam or program.kind == "QP" else program.problem.value**2
     assert match.objective**2 == approx(reference, rel=1e-6, abs=1e-7)
@@ -58,7 +58,7 @@ def test_continuous_engines_agree_with_the_program(space, engines, data, weights
 def test_whole_units_in_cells_agree_with_the_program(data, weights):
     program = (Space.features(lambda X: np.eye(4)[np.digitize(X.x0, [-1, 0, 2])], np.inf) @ weights).compile(data)
     match = program.solve()
-    assert (match.solver, match.status) == ("closed form", "optimal")
+    assert (match.solver, match.status, match.proof) == ("closed form", "optimal", "checked")
     assert match.error == approx(program.problem.solve("HIGHS", mip_rel_gap=0), abs=1e-5)
 
 

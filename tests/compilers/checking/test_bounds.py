@@ -1,0 +1,184 @@
+"""Engines that lie. A false witness, or none, never gives "optimal", and no witness gives too high a bound."""
+
+import logging
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from ednm_dsl import Kernel, Space, Study, Weights, n1
+from ednm_dsl.compilers.algorithms.flows import neighbours
+from ednm_dsl.compilers.bound import witnesses as w
+from ednm_dsl.compilers.bound.candidates import Candidate
+from ednm_dsl.compilers.checking import potentials
+from ednm_dsl.compilers.checking.bounds import lower_bound
+from ednm_dsl.compilers.search import routes, solve
+from ednm_dsl.spaces.data.distances import PointDistances
+
+FREE, NEAR, GAUSSIAN = Weights.probability(), Space.lipschitz("euclidean"), Space.kernel(Kernel.gaussian())
+CELLS = Space.piecewise_constant(lambda X: X.a > 0.5)
+MODELS = {
+    "neighbours": NEAR @ FREE,
+    "three neighbours": Space.lipschitz("euclidean", neighbours=3) @ FREE,
+    "pairs": NEAR @ Weights.subset(n1),
+    "penalised pairs, times 3": (3 * NEAR @ Weights.subset(n1)).regularized(1),
+    "penalised flow": (NEAR @ FREE).regularized(2),
+    "cells": CELLS @ Weights.bounded(0.03),
+    "penalised cells": (CELLS @ FREE).regularized(20),
+    "whole cells": CELLS @ Weights.subset(31),
+    "features": (Space.linear() @ FREE).regularized(5),
+    "features in bands": (Space.splines(knots=3) @ Weights.balanced(["a"], 0.01)).regularized(30),
+    "kernel": GAUSSIAN @ FREE,
+    "kernel in bands": (GAUSSIAN @ Weights.balanced(["a", "b"], 0.01)).regularized(3),
+    "strata": GAUSSIAN.within("site") @ FREE,
+    "a sum in strata": ((NEAR + 2 * GAUSSIAN + CELLS).within("site") @ FREE).regularized(1),
+}
+
+
+@pytest.fixture(scope="module")
+def study():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(56, 2)).round(1), columns=["a", "b"])
+    frame.loc[50:] = frame.loc[40:45].to_numpy()  # Some controls are identical.
+    frame = frame.assign(t=frame.index < 12, site=frame.index % 2)
+    return Study(frame.assign(a=frame.a + 0.8 * frame.t), "t", ["a", "b"])
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def honest(request, study):
+    """The program, its instance, and the solution."""
+    program = MODELS[request.param].compile(study)
+    match = program.solve()
+    assert (match.status, match.proof) == ("optimal", "checked")
+    return program, program._tasks[0].instance, match._result.solutions[0]
+
+
+def corrupted(witness, random):
+    """With its numbers stretched and moved, and its stated radius cut."""
+
+    def moved(values):
+        size = abs(values).max(initial=0) or 1
+        return values * random.choice([1, 1, 3, 100, -1]) + random.choice([0, 1e-3, 1]) * size * random.normal(
+            size=len(values)
+        )
+
+    match witness:
+        case w.Dual(functions, radius, totals, sides):
+            prices = (None if each is None else moved(each) for each in (totals, sides))
+            return w.Dual([corrupted(each, random) for each in functions], radius * random.choice([0, 0.5, 1]), *prices)
+        case w.Coefficients(values) | w.Combination(values):
+            return type(witness)(moved(values))
+        case w.FlowPrices(prices, stand_in):
+            return w.FlowPrices(moved(prices), random.permutation(stand_in) if random.random() < 0.2 else stand_in)
+        case w.Rewritten(rule, inner):
+            return w.Rewritten(rule, corrupted(inner, random))
+        case w.ByStratum(parts):
+            return w.ByStratum([corrupted(each, random) for each in parts])
+    return replace(witness)
+
+
+def test_the_checked_bound_is_the_optimum_that_another_solver_finds(honest):
+    program, instance, solution = honest
+    value = program.problem.solve("SCIP" if program.problem.is_mixed_integer() else "CLARABEL")
+    assert lower_bound(instance, solution.claim.witness).value == approx(
+        value**0.5 if instance.is_squared else value, rel=1e-5
+    )
+
+
+@given(seed=st.integers(0, 10_000))
+def test_no_witness_gives_a_bound_above_the_optimum(honest, seed):
+    _, instance, solution = honest
+    false = corrupted(solution.claim.witness, np.random.default_rng(seed))
+    assert lower_bound(instance, false).value <= solution.objective * (1 + 1e-9)
+
+
+def test_an_engine_that_lies_is_never_believed(honest, study, monkeypatch):
+    program, instance, solution = honest
+    size, n0 = instance.allowed.size, len(instance.pool)
+    poor = np.full(n0, 1 / n0)
+    if instance.allowed.bands:
+        poor = (Space.constant() @ program._model.weights).solve(study)._result.solutions[0].weights
+    if size:  # Those of least first covariate.
+        poor = (np.argsort(np.argsort(program._binding.population.units.X[instance.pool, 0])) < size) / size
+    own = w.Dual([w.Combination(instance.signed(poor))], radius=1e-9)
+    lies = [
+        None,
+        own,
+        w.Dual([]),
+        w.WholeCells(),
+        w.ByStratum([]),
+        w.Rewritten("by magic", None),
+        solution.claim.witness,
+    ]
+    lies += [w.Dual([w.FlowPrices(np.full(len(instance.view), bad))], 1.0) for bad in (np.nan, np.inf, 1e9)]
+
+    def solved(claim):
+        monkeypatch.setattr(solve, "auto", lambda *_: iter([Candidate(poor, claim.bound, claim, "a liar")]))
+        return program.solve()
+
+    objective = solved(w.NO_CLAIM).objective
+    assert objective > 1.001 * solution.objective
+    for lie in lies:
+        match = solved(w.Claim(objective, lie))
+        assert match.status == "feasible" and match.lower_bound <= solution.objective * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [
+        (NEAR @ FREE, "HIGHS"),
+        (Space.features(lambda X: X, 1) @ Weights.subset(5), "auto"),
+        ((NEAR & GAUSSIAN) @ FREE, "auto"),
+        (GAUSSIAN @ Weights.custom(lambda weights, _: [cp.norm(weights) <= 0.17]), "auto"),
+    ],
+    ids=["a named solver", "branch and bound", "an intersection", "a conic rule"],
+)
+def test_a_bound_that_cannot_be_checked_is_marked(study, model, solver):
+    match = model.solve(study, solver)
+    assert match.proof == "solver" and "the solver's word" in " ".join(repr(match).split())
+
+
+@given(st.integers(0, 1000), st.sampled_from([1, 2]), st.sampled_from([1, 3]), st.sampled_from([np.inf, 1.0]))
+def test_the_least_costs_are_those_of_the_whole_table(seed, dimensions, k, caliper):
+    random, sources, columns = np.random.default_rng(seed), np.arange(20), np.arange(20, 70)
+    distances = PointDistances(
+        random.normal(size=(70, dimensions)), 2, caliper=caliper, neighbours=np.full(70, k) if k > 1 else None
+    )
+    prices = np.append(np.full(20, np.inf), random.exponential(size=50) * (random.random(50) < 0.5))
+    count = np.append(np.zeros(20, int), random.integers(1, 3, 50))
+    table = np.repeat(distances.between(sources, columns) + prices[columns], count[columns], axis=1)
+    expected, offers = np.sort(table, axis=1)[:, :k].mean(axis=1), potentials.Offers(columns, prices, count)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(potentials, "FEW_ROWS", 0)
+        assert potentials.least_costs(distances, sources, offers) == approx(expected)
+    found, cost = neighbours.nearest(distances, sources[:15], columns, 4)
+    distances.searched.append(neighbours.Neighbours(sources[:15], columns, columns[found], cost))
+    assert potentials.least_costs(distances, sources, offers) == approx(expected)
+
+
+def test_each_choice_and_each_fall_back_is_logged(study, caplog, monkeypatch):
+    monkeypatch.setattr(routes, "working_set", lambda *_: iter([]))
+    with caplog.at_level(logging.INFO, "ednm_dsl"):
+        assert (2 * GAUSSIAN @ FREE).solve(study).status == "optimal"
+    assert [message.split(",")[0] for message in caplog.messages[:3]] == [
+        "Route: a multiple of a space",
+        "Route: quadratic",
+        "The engine found no weights",
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
+@pytest.mark.parametrize("space", [NEAR & GAUSSIAN, (Space.linear() + (GAUSSIAN & NEAR)).within("site")], ids=repr)
+def test_an_intersection_that_runs_out_of_time_gives_weights_and_an_upper_bound(study, space, monkeypatch):
+    monkeypatch.setattr(routes, "is_costly_to_evaluate", lambda _: True)
+    model = (space @ FREE).regularized(0.1)
+    match = model.solve(study, time_limit=1e-9)
+    assert match.status == "feasible" and "never smaller" in " ".join(repr(match).split())
+    assert match.error >= model.error(study, match.weights) - 1e-7
+    patient = model.solve(study, time_limit=600)
+    assert patient.objective == approx(model.solve(study).objective) and "never smaller" not in repr(patient)
