@@ -26,6 +26,7 @@ from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.integer.from_prices import proofs, searched
+from ednm_dsl.compilers.engines.integer.reassign import reassign
 from ednm_dsl.compilers.engines.integer.roundings import roundings, strata_of
 from ednm_dsl.compilers.engines.integer.swaps import swap_search
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -132,9 +133,9 @@ def _known(instance: Instance) -> Iterator[Candidate]:
 
 
 def uses_loop(instance: Instance) -> bool:
-    """A lone quadratic has a faster relaxation, and the local search needs a rule for every term."""
+    """A lone flow or quadratic has a faster relaxation, and the local search needs a rule for every term."""
     has_rules = all(map(has_rule, leaves(instance.error))) and not instance.allowed.other_rules
-    return has_rules and not _is_quadratic(instance)
+    return has_rules and not (_is_quadratic(instance) or _is_lone_flow(instance))
 
 
 def _relaxation(instance: Instance, effort: Effort, continuous: Method | None) -> tuple[Candidate, Loop | None]:
@@ -145,13 +146,17 @@ def _relaxation(instance: Instance, effort: Effort, continuous: Method | None) -
             loop = Loop(relaxed, effort)
             found = run(iter(loop), effort.clock)
             return found, loop if loop.is_feasible else None
-    if continuous is None:
+    if continuous is None or effort.has_given_up:
         raise SolverError("The relaxation was not solved.")
     return run(continuous(relaxed, effort), effort.clock), None
 
 
 def _is_quadratic(instance: Instance) -> bool:
     return ex.is_two_norm(instance.error) and not instance.allowed.has_sides
+
+
+def _is_lone_flow(instance: Instance) -> bool:
+    return isinstance(instance.error, ex.Flow | ex.Transport) and not instance.allowed.has_sides
 
 
 def _may_finish(instance: Instance, timed: bool) -> bool:
@@ -170,6 +175,8 @@ def _heuristic(
         yield from searched(instance, loop, effort, work)
     elif _is_quadratic(instance):
         yield from swap_search(instance, effort, relaxed, work)
+    elif _is_lone_flow(instance):
+        yield from reassign(instance, effort, relaxed)
     else:
         yield from roundings(instance, effort, relaxed, work)
 
