@@ -73,12 +73,16 @@ class Effort:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: A relaxation that only gives a bound and a start needs no tie rule.
     settles_ties: bool = True
-    #: Whether valid weights are in hand already, so that even a first round may be cut short.
-    has_answer: bool = False
+    #: A search finishes its first valid answer whatever its clock says, but only until this time.
+    give_up: float = math.inf
 
     @property
     def is_timed(self) -> bool:
         return self.clock.deadline < math.inf
+
+    @property
+    def has_given_up(self) -> bool:
+        return time.time() >= self.give_up
 
     def share(self, fraction: float) -> Effort:
         """The same effort, with only this fraction of the remaining time."""

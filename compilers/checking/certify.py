@@ -114,7 +114,12 @@ def _value(instance: Instance, candidate: Candidate, weights: Array, bound: floa
         cost = plan_cost(instance, a, candidate.plan)
         if _meets_bound(instance, cost, weights, bound, tolerance):
             return Value(cost, plan=candidate.plan)
-    return evaluate(instance.error, view, a)
+    # The best weights of a search are certified again at its end, and a large flow takes seconds.
+    latest = view.solved.get(("certified", instance.error))
+    if latest is None or not np.array_equal(latest[0], a):
+        latest = view.solved["certified", instance.error] = a, evaluate(instance.error, view, a)
+    value: Value = latest[1]
+    return value
 
 
 def _meets_bound(instance: Instance, cost: float, weights: Array, bound: float, tolerance: float) -> bool:

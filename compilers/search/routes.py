@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.pieces import is_separable
-from ednm_dsl.compilers.bound.sizes import is_costly_to_evaluate, kind_of
+from ednm_dsl.compilers.bound.sizes import kind_of
 from ednm_dsl.compilers.bound.view import stratum_error
 from ednm_dsl.compilers.checking.rewrites import Rewrite, without_factor, without_penalty
 from ednm_dsl.compilers.engines.cells import cell_subsets, cell_weights, has_closed_form
@@ -31,6 +31,7 @@ from ednm_dsl.compilers.engines.quadratic.working_set import working_set
 from ednm_dsl.compilers.programs.solvers.choice import default_solver, obstacle
 from ednm_dsl.compilers.search import wrappers
 from ednm_dsl.compilers.search.exact_balance import has_uneven_features
+from ednm_dsl.compilers.search.first_answers import first_answer_then, is_slow_to_start
 from ednm_dsl.compilers.search.held import around_held
 from ednm_dsl.compilers.search.strata import by_strata
 from ednm_dsl.compilers.search.whole_program import through_cvxpy
@@ -170,9 +171,9 @@ REWRITES = (
         _describe_uneven,
     ),
     Route(
-        "a large intersection",
-        lambda instance: instance.error.has(ex.Split) and is_costly_to_evaluate(instance),
-        partial(wrappers.quick_answer_first, _by_engine, auto=auto),
+        "a model that is slow to start",
+        is_slow_to_start,
+        partial(first_answer_then, _by_engine, auto=auto),
         lambda instance: route_for(instance, ENGINES).describe(),
     ),
 )

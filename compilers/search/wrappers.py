@@ -11,22 +11,18 @@ from ednm_dsl.compilers.bound.sizes import entries
 from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, stronger
 from ednm_dsl.compilers.checking.bounds import lower_bound
 from ednm_dsl.compilers.checking.certify import certify
-from ednm_dsl.compilers.checking.looser import looser_errors
 from ednm_dsl.compilers.checking.rewrites import Rewrite, carried_back, without_sides
 from ednm_dsl.compilers.engines.integer.relax_and_search import relax_and_search
 from ednm_dsl.compilers.search.exact_balance import exactly_balanced
 from ednm_dsl.compilers.search.notices import warn_of_size
 from ednm_dsl.compilers.search.ties import settle_ties, spread_out
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
-from ednm_dsl.spaces.support.errors import InfeasibleError
 from ednm_dsl.spaces.support.logs import LOG, optional
 
 #: The most coefficients in a program that CVXPY takes over from an engine that has stalled.
 _FALLBACK_ENTRIES = 1e6
 #: No solver resolves a gap below this, so it is no reason to hand over.
 _RESOLUTION = 1e-7
-#: The share of a time limit that the first answer for an intersection may take, under each of its spaces.
-_QUICK_SHARE = 0.1
 
 
 def rewritten(rule: Rewrite, instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
@@ -45,6 +41,8 @@ def with_fallback(engine: Method, instance: Instance, effort: Effort, whole: Met
         for last in engine(instance, effort):
             claim = stronger(claim, last.claim)
             yield last
+    if effort.has_given_up:
+        return
     if last is None:
         LOG.info("The engine found no weights, so the whole program goes to CVXPY.")
         warn_of_size(instance, everything=True)
@@ -85,22 +83,6 @@ def balance_first(method: Method, instance: Instance, effort: Effort, auto: Meth
     found = last and certify(instance, replace(last, claim=claim), effort.tolerance)
     if found and (settled := settle_ties(instance, found, effort, auto)):
         yield settled.as_candidate()
-
-
-def quick_answer_first(method: Method, instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
-    """Under a time limit, the best weights for F alone or G alone stand in until those for F & G are known."""
-    has_answer = False
-    for error in looser_errors(instance.error, instance.view) if effort.is_timed else ():
-        turn = replace(effort.share(_QUICK_SHARE), settles_ties=False)
-        with optional("One space of an intersection alone", InfeasibleError):
-            found = run(auto(replace(instance, error=error), turn), turn.clock)
-            has_answer = True
-            yield replace(found, claim=NO_CLAIM, plan=None, is_error_exact=False)
-    if not has_answer:
-        yield from method(instance, effort)
-        return
-    with optional("The whole intersection"):
-        yield from method(instance, replace(effort, has_answer=True))
 
 
 def integer_search(instance: Instance, effort: Effort, auto: Method, whole: Method) -> Iterator[Candidate]:

@@ -523,7 +523,7 @@ class Model:
             controls than the rest.
         time_limit : float, optional
             The seconds after which to return the best valid weights so far. Choosing the units to drop counts against
-            it, and may take up to 60% of it, or two seconds if that is more. A large solve can overrun.
+            it, and may take up to 60% of it, or two seconds if that is more. `Program.solve` has the details.
         tolerance : float, default 1e-6
             The largest `Match.gap` that counts as `"optimal"`.
         seed : int, default 0

@@ -153,9 +153,9 @@ class Program:
             solver is never swapped for another. If it cannot take this kind of program, the error names one that can.
         time_limit : float, optional
             The seconds after which to return the best valid weights so far. An integer program uses all of them unless
-            it finds a proof. Methods look at the clock between steps and always finish their first valid answer, so a
-            large solve can overrun. Of the named solvers, the limit reaches MOSEK, Gurobi, HiGHS, SCIP, Clarabel, SCS
-            and OSQP.
+            it finds a proof. The limit holds to within a quarter, or one step that cannot be split, such as an LP.
+            If it comes before any valid weights are known, the search goes on until it has some. Of the named solvers,
+            the limit reaches MOSEK, Gurobi, HiGHS, SCIP, Clarabel, SCS and OSQP.
         tolerance : float, default 1e-6
             The largest `Match.gap` that counts as `"optimal"`.
         seed : int, default 0
@@ -194,9 +194,10 @@ class Program:
         -----
         **Stopping early.** Ctrl-C acts like a time limit, though a solver can take seconds to stop. If there are no
         valid weights to give yet, `KeyboardInterrupt` is raised. A solver that is cut short on a continuous program has
-        its last iterate moved to the nearest allowed weights. That and the check come on top of the limit. Where the
-        check is itself a large program, as for a large `F & G`, reaching the limit raises `SolverError`. A program that
-        would not fit in memory is refused before it is built.
+        its last iterate moved to the nearest allowed weights. That and the check come on top of the limit. A large
+        `F & G` that runs out of time gets the weights and the error of one of its spaces alone, with a warning. With a
+        large operator or custom ball, or a named solver on `F & G`, reaching the limit raises `SolverError`. A program
+        that would not fit in memory is refused before it is built.
 
         **Branch and bound.** Without a time limit it runs, with a node limit, on quadratic programs of up to 40
         controls and on other programs of up to about 10,000 coefficients. If rounding gave no valid weights, it runs on

@@ -17,7 +17,7 @@ _per_search = compiled(forceinline=True, _nrt=False)
 
 @compiled()
 @no_type_check
-def route(sources, supply, arcs, entering, penalty, flow, spare, prices):  # noqa: C901, PLR0912, RUF100
+def route(sources, supply, arcs, entering, penalty, flow, spare, prices):  # noqa: C901, PLR0912
     """Send each source's supply, updating `flow`, `spare` and `prices`. Returns the number of arcs scanned.
 
     Mass left unsent costs `penalty`. Dijkstra's search stays in this one function, in spite of its branches: most

@@ -43,7 +43,7 @@ def _root(x, q):
 
 @compiled()
 @no_type_check
-def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):  # noqa: C901, PLR0915, RUF100
+def walk(problem, lists, held, paid, best, temperature, price, proposals, seed):  # noqa: C901, PLR0915
     """Propose moves at one temperature. Returns whether the last state is valid, and the first moves' effects.
 
     `lists` has the starts, controls and costs of the lists, and whether there is one for each control, which a slot

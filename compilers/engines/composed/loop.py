@@ -109,6 +109,8 @@ class Loop:
 
     def _rounds(self) -> Iterator[Candidate]:
         for number in range(_MOST_ROUNDS):
+            if self.effort.has_given_up:
+                return
             before = self.selection.x
             self._solve_and_price()
             self.claim = stronger(self.claim, self.prices.claim)
@@ -213,9 +215,7 @@ class Loop:
     def _by_cvxpy(self, restriction: Restriction) -> Answer:
         from ednm_dsl.compilers.programs.restricted import priced
 
-        # The first valid answer is always finished.
-        has_answer = self.best or self.effort.has_answer
-        clock = self.effort.clock if has_answer else Clock(stop=self.effort.clock.stop)
+        clock = self.effort.clock if self.best else Clock(self.effort.give_up, self.effort.clock.stop)
         if self.is_feasible:  # Without the elastic terms the solver is faster and more exact.
             try:
                 return priced(replace(restriction, elastic=math.inf), clock)

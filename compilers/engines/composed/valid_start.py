@@ -23,13 +23,26 @@ def has_routed_to_valid_weights(selection: Selection) -> bool:
     sources = sum(len(flow.supply) for flow in selection.flows)
     if selection.sides.matrix.nnz > _MOST_ENTRIES * sources:
         return False
-    cost = np.zeros(len(selection))
-    for flow in selection.flows:
-        cost[flow.scope.controls] += flow.remoteness()
-    x, excess = _cheapest(selection, cost / (cost.max() or 1), _ELASTIC)
+    cost = _remoteness(selection)
+    x, excess = _cheapest(selection, cost, _ELASTIC)
     if excess > FEASIBILITY and _cheapest(selection, 0 * cost, 1.0)[1] > 10 * FEASIBILITY:
         raise InfeasibleError(selection.instance.why_infeasible())
     return x is not None and selection.has_routed_to(x)
+
+
+def valid_weights_like(selection: Selection, wished: Array) -> Array | None:
+    """Weights that meet the sides, if there are any, as far as possible on the controls with `wished` weights."""
+    is_wished = np.bincount(selection.group, wished[selection.members]) > 0
+    x, excess = _cheapest(selection, (_remoteness(selection) + ~is_wished) / 2, _ELASTIC)
+    return None if x is None or excess > FEASIBILITY else selection.spread(x)
+
+
+def _remoteness(selection: Selection) -> Array:
+    """How far each control is from the target, from 0 to 1."""
+    cost = np.zeros(len(selection))
+    for flow in selection.flows:
+        cost[flow.scope.controls] += flow.remoteness()
+    return np.asarray(cost / (cost.max() or 1))
 
 
 def _cheapest(selection: Selection, cost: Array, elastic: float) -> tuple[Array | None, float]:

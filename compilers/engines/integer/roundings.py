@@ -26,13 +26,18 @@ def strata_of(instance: Instance) -> list[Array]:
     return [instance.view.values[term.args[0]].codes for term in terms]
 
 
+def _may_break_sides(instance: Instance, counts: Array) -> bool:
+    allowed = instance.allowed
+    return bool(allowed.other_rules) or any(side.excess(counts / counts.sum()) for side in allowed.linear_sides)
+
+
 def roundings(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
     random, strata = np.random.default_rng(effort.seed), strata_of(instance)
     for attempt in range(1 if is_costly_to_evaluate(instance) else math.ceil(_ROUNDINGS * work)):
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)
         with optional("A rounding"):  # The repair may find nothing, and a rounding may have infinite error.
-            if instance.allowed.has_sides and attempt < _REPAIRS:
+            if attempt < _REPAIRS and _may_break_sides(instance, counts):
                 from ednm_dsl.compilers.programs.repair import repaired
 
                 counts = repaired(instance, counts, relaxed, strata, effort)

@@ -17,7 +17,7 @@ from ednm_dsl.compilers.bound import witnesses as w
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.checking import potentials
 from ednm_dsl.compilers.checking.bounds import lower_bound
-from ednm_dsl.compilers.search import routes, solve
+from ednm_dsl.compilers.search import first_answers, routes, solve
 from ednm_dsl.spaces.data.distances import PointDistances
 
 FREE, NEAR, GAUSSIAN = Weights.probability(), Space.lipschitz("euclidean"), Space.kernel(Kernel.gaussian())
@@ -175,10 +175,21 @@ def test_each_choice_and_each_fall_back_is_logged(study, caplog, monkeypatch):
 @pytest.mark.filterwarnings("ignore::ednm_dsl.EdnmWarning")
 @pytest.mark.parametrize("space", [NEAR & GAUSSIAN, (Space.linear() + (GAUSSIAN & NEAR)).within("site")], ids=repr)
 def test_an_intersection_that_runs_out_of_time_gives_weights_and_an_upper_bound(study, space, monkeypatch):
-    monkeypatch.setattr(routes, "is_costly_to_evaluate", lambda _: True)
+    monkeypatch.setattr(first_answers, "is_costly_to_evaluate", lambda _: True)
     model = (space @ FREE).regularized(0.1)
     match = model.solve(study, time_limit=1e-9)
     assert match.status == "feasible" and "never smaller" in " ".join(repr(match).split())
     assert match.error >= model.error(study, match.weights) - 1e-7
     patient = model.solve(study, time_limit=600)
     assert patient.objective == approx(model.solve(study).objective) and "never smaller" not in repr(patient)
+
+
+@pytest.mark.parametrize("allowed", [Weights.bounded(1 / n1), Weights.subset(n1)], ids=repr)
+def test_pairs_under_balance_have_a_valid_first_answer_when_there_is_no_time(study, allowed, monkeypatch):
+    monkeypatch.setattr(first_answers, "_MANY_PAIRS", 0)
+    model = NEAR @ (allowed & Weights.balanced(["a", "b"], 0.1))
+    best, hurried = model.solve(study), model.solve(study, time_limit=1e-9)
+    assert hurried.balance().smd_after.abs().max() <= 0.1 + 1e-6
+    assert 0 < hurried.lower_bound <= best.error + 1e-9 <= hurried.error + 2e-9
+    assert hurried.error == approx(model.error(study, hurried.weights))
+    assert model.solve(study, time_limit=600).error == approx(best.error)
