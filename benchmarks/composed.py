@@ -60,6 +60,13 @@ def penalised():
         report(f"kernel, lam 1, {treated:,} x {controls:,}", ours, peer, f"{ratio:.1f}x (target 6, 3 GB)", met)
 
 
+def rough_kernel():
+    """The loop alone needs a landmark for nearly every control here. This row is why a working set takes over."""
+    balanced = Weights.balanced([f"x{k}" for k in range(10)], 0.01)
+    ours = measure((Space.kernel(Kernel.laplacian()) @ balanced).regularized(0.01), shifted, 800, 2400)
+    report("Laplacian kernel @ balanced(0.01), 800 x 2,400", ours, "none", "target optimal", ours.status == "optimal")
+
+
 def _unjudged(name, ours):
     print(f"{name}\n  {ours}, objective {ours.objective:.6g}, bound {ours.bound:.6g}\n", flush=True)
 
@@ -90,6 +97,6 @@ def tenfold_registry():
     _unjudged("kernel, lam 1, 50,000 x 1,000,000", measure(PENALISED, shifted, 50_000, 1_000_000, time_limit=1))
 
 
-ROWS = [composed_cps, composed_large, balanced_pairs, penalised]
+ROWS = [composed_cps, composed_large, balanced_pairs, penalised, rough_kernel]
 #: These run only when named. The last two stop at their first valid answer.
 SLOW_ROWS = [tenfold_cps, tenfold_pairs, tenfold_penalised, tenfold_large, tenfold_registry]
