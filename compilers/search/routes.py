@@ -20,6 +20,7 @@ from ednm_dsl.compilers.engines.cells import cell_subsets, cell_weights, has_clo
 from ednm_dsl.compilers.engines.composed.loop import is_within_reach, restrict_and_price
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
+from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
 from ednm_dsl.compilers.engines.integer.largest import asks_for_largest, largest_subset
 from ednm_dsl.compilers.engines.integer.relax_and_search import uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
@@ -91,8 +92,18 @@ def _rewriting(name: str, rule: Rewrite) -> Route:
 
 
 def _is_lone_flow(instance: Instance) -> bool:
-    is_plain = not (instance.lam or instance.allowed.has_sides or instance.needs_integers)
+    is_plain = not (instance.allowed.has_sides or instance.needs_integers)
     return is_plain and isinstance(instance.error, ex.Flow | ex.Transport)
+
+
+def _is_penalised_flow(instance: Instance) -> bool:
+    if not (instance.lam and _is_lone_flow(instance)):
+        return False
+    return instance.view.values[instance.error.args[0]].neighbours is None
+
+
+def _is_plain_flow(instance: Instance) -> bool:
+    return not instance.lam and _is_lone_flow(instance)
 
 
 def _is_lone_quadratic(instance: Instance) -> bool:
@@ -186,15 +197,21 @@ ENGINES = (
     ),
     Route(
         "nearest neighbours",
-        lambda instance: _is_lone_flow(instance) and instance.allowed.cap >= 1 and not instance.allowed.size,
+        lambda instance: _is_plain_flow(instance) and instance.allowed.cap >= 1 and not instance.allowed.size,
         _guarded(nearest_neighbours),
         "nearest neighbours, because a flow with no capacities splits by treated unit",
     ),
     Route(
         "sparse flow",
-        _is_lone_flow,
+        _is_plain_flow,
         _guarded(bounded_matching),
         "the sparse flow engine, because the program is a flow and its duals price all arcs",
+    ),
+    Route(
+        "penalised flow",
+        _is_penalised_flow,
+        _guarded(penalised_flow),
+        "the penalised flow engine, because the error is one flow and only few arcs carry any",
     ),
     Route(
         "cells",

@@ -48,10 +48,10 @@ def with_fallback(engine: Method, instance: Instance, effort: Effort, whole: Met
         warn_of_size(instance, everything=True)
         yield from whole(instance, effort)
         return
-    if not effort.clock.remaining or entries(instance.error, instance.view) > _FALLBACK_ENTRIES:
-        return
     proven = lower_bound(instance, claim.witness).value
     if instance.gap(last.objective, proven) <= max(effort.tolerance, _RESOLUTION):
+        return
+    if not effort.clock.remaining or entries(instance.error, instance.view) > _FALLBACK_ENTRIES:
         return
     LOG.info("The engine stalled at %.9g, with a bound of %.9g, so CVXPY takes over.", last.objective, proven)
     with optional("CVXPY"):

@@ -21,6 +21,7 @@ from ednm_dsl.compilers.bound.witnesses import (
     Dual,
     FlowPrices,
 )
+from ednm_dsl.compilers.engines.flows.takers import merged_takers
 from ednm_dsl.spaces.data.pair_rules import TIE
 
 
@@ -28,9 +29,7 @@ def nearest_neighbours(instance: Instance, effort: Effort) -> Iterator[Candidate
     """With no bound, each treated unit is split among its nearest controls, in proportion to their base weights."""
     distances = flow_distances(instance.error, instance.view)
     senders = Twins.among(distances, instance.sources)
-    pool, identical = instance.pool, Twins.among(distances, instance.pool)
-    classes = instance.classes(np.searchsorted(pool, identical.first), identical.group)
-    takers = Twins(pool, pool[classes.first], classes.group)
+    takers, classes = merged_takers(instance, distances)
     supply, count = senders.total(instance.target[senders.units]), takers.count
     row, column, apart, last = tied_nearest(distances, senders.first, takers.first, count)
     wanted = 1 if distances.neighbours is None else distances.neighbours[senders.first][row]

@@ -29,10 +29,10 @@ continuous = st.sampled_from([FREE, Weights.bounded(1 / n1), Weights.bounded(0.1
 @pytest.mark.parametrize(
     ("space", "engines"),
     [
-        (Space.lipschitz(), {"nearest neighbours", "sparse flow", "restrict and price"}),
+        (Space.lipschitz(), {"nearest neighbours", "sparse flow", "penalised flow"}),
         (
             Space.lipschitz(Metric.manhattan().floor(1)),
-            {"nearest neighbours", "sparse flow", "restrict and price"},
+            {"nearest neighbours", "sparse flow", "penalised flow"},
         ),
         (Space.features(lambda X: np.eye(4)[np.digitize(X.x0, [-1, 0, 2])], np.inf), {"closed form"}),
         (Space.linear(), {"dual Newton"}),
