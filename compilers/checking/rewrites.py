@@ -86,7 +86,9 @@ def without_held(instance: Instance) -> Simpler | None:
     in_pool[instance.pool] = held.weights == 0
     own_view = replace(view.with_values(shifted), in_pool=in_pool)
     # All subsets have the same penalty, unless the base weights differ. Then none has less than those themselves.
-    penalty = instance.lam / (len(instance.pool) if instance.base is not None else instance.allowed.size or math.inf)
+    penalty = instance.lam / len(instance.pool)
+    if instance.base is None and instance.allowed.size:
+        penalty = instance.lam * (held.weights @ held.weights + mass / instance.allowed.size)
     return Simpler(
         Instance(instance.error, own_view, rest / mass, _for_the_rest(instance.allowed, held.weights, mass)),
         lambda bound: math.hypot(max(mass * bound + added, 0), math.sqrt(penalty)),
