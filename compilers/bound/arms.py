@@ -18,6 +18,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import Nouns, View, taken
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 #: By whether the arm is the treated one.
 ARM_NAMES = {True: "treated", False: "control"}
@@ -32,10 +33,11 @@ class Arm:
     view: View
 
     @staticmethod
-    def of(treated: bool, units: Units, target: Array, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
+    def of(treated: bool, units: Units, target: Floats, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
         inside = units.pool(treated)
         others, pool = np.flatnonzero(~inside | (target > 0)), np.flatnonzero(inside)
-        if not np.array_equal(rows := np.append(others, pool), np.arange(len(units))):
+        rows = np.append(others, pool)
+        if not np.array_equal(rows, np.arange(len(units))):
             values = {symbol: taken(value, rows) for symbol, value in values.items()}
         shared = {symbol: value for symbol, value in values.items() if getattr(value, "neighbours", None) is not None}
         # A unit of the arm has its own outcome, and needs no neighbours.

@@ -39,12 +39,18 @@ def flows_in(error: Any, view: View, around: tuple[Partition, ...] = ()) -> Iter
 def with_strata_merged(error: Any, view: View) -> tuple[Any, View]:
     """The same error, with a flow in each of many strata as one flow whose pairs stay in their stratum."""
     for term in list(ex.outer_terms(error)):
-        if isinstance(term, ex.OverStrata) and (lone := lone_flow(term)) and isinstance(lone[1], ex.Transport):
-            (symbol, keyed), own = next(flows_in(term, view)), view.values[lone[1].args[0]]
-            is_large = own.is_restricted and len(view) > _MANY_UNITS
-            if is_large or own.rules or own.neighbours is not None or keyed.strata[0].values.max() >= _MANY_STRATA:
-                error = error.xreplace({term: ex.number(lone[0]) * lone[1].func(symbol, ex.SIGNED)})
-                view = view.with_values({symbol: keyed})
+        lone = lone_flow(term) if isinstance(term, ex.OverStrata) else None
+        if not lone:
+            continue
+        factor, flow = lone
+        if not isinstance(flow, ex.Transport):
+            continue
+        symbol, keyed = next(flows_in(term, view))
+        own = view.values[flow.args[0]]
+        is_large = own.is_restricted and len(view) > _MANY_UNITS
+        if is_large or own.rules or own.neighbours is not None or keyed.strata[0].values.max() >= _MANY_STRATA:
+            error = error.xreplace({term: ex.number(factor) * flow.func(symbol, ex.SIGNED)})
+            view = view.with_values({symbol: keyed})
     return error, view
 
 

@@ -22,6 +22,7 @@ from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_ste
 from ednm_dsl.compilers.symbolic.summands import summands
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats
 
 EMPTY_SET = (
     "No weights meet all the conditions of the weight set. "
@@ -55,9 +56,12 @@ class Instance:
         return np.flatnonzero(self.target)
 
     @cached_property
-    def base(self) -> Array | None:
+    def base(self) -> Floats | None:
         """The pool's base weights, with a mean of 1. None if they are all alike."""
-        if self.view.base is None or np.ptp(base := self.view.base[self.pool]) == 0:
+        if self.view.base is None:
+            return None
+        base = self.view.base[self.pool]
+        if np.ptp(base) == 0:
             return None
         return np.asarray(base / base.mean())
 
@@ -89,17 +93,17 @@ class Instance:
         return divisions_of(self.error, self.view)
 
     def why_infeasible(self) -> str:
-        if self.allowed.has_sides:
-            others = " Strata or a caliper may add to the conditions." * (not self.is_always_finite)
-            return (
-                EMPTY_SET
-                + others
-                + ' With unmatched="drop", units leave the target until the balance can be met.'
-                * bool(self.allowed.bands)
-            )
-        return INFINITE_ERROR
+        if not self.allowed.has_sides:
+            return INFINITE_ERROR
+        message = EMPTY_SET
+        if not self.is_always_finite:
+            message += " Strata or a caliper may add to the conditions."
+        if self.allowed.bands:
+            message += ' With unmatched="drop", units leave the target until the balance can be met.'
+        return message
 
-    def signed(self, weights: Array) -> Array:
+    def signed(self, weights: Floats) -> Floats:
+        """The target less the weights, with one entry a unit. The code calls it `a` throughout."""
         a = self.target.copy()
         a[self.pool] -= weights
         return a

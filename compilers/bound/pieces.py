@@ -76,7 +76,8 @@ def strata_apart(instance: Instance) -> Iterator[Stratum]:
             continue
         name = instance.view.values[instance.error.args[0]].name_at(rows[0])
         pool, target = view.nouns.pool, view.nouns.target
-        size, cap = None, allowed.cap / share
+        size = None
+        cap = allowed.cap / share
         if allowed.size:
             size = round(allowed.size * share)
             if abs(size - share * allowed.size) > 1e-7:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import require_memory
 
 
@@ -86,7 +87,7 @@ class Twins:
         renumbered[classes] = np.arange(len(classes))
         return Twins(self.units[units], self.first[classes], renumbered[self.group[units]])
 
-    def hand_out(self, end: Array, mass: Array, amounts: Array) -> tuple[Array, Array, Array]:
+    def hand_out(self, end: Indices, mass: Floats, amounts: Floats) -> tuple[Indices, Indices, Floats]:
         """Cut arcs that end at classes into arcs that end at units, each unit getting its amount.
 
         Returns, for each piece, the arc it came from, its unit and its mass.
@@ -94,20 +95,19 @@ class Twins:
         if len(self.first) == len(self.units):
             return np.arange(len(end)), self.first[end], mass
         arcs, units = np.argsort(end, kind="stable"), np.argsort(self.group, kind="stable")
-        arriving, wanted = (
-            _totals(end[arcs], mass[arcs], len(self.first)),
-            _totals(self.group[units], amounts[units], len(self.first)),
-        )
+        arriving = _totals(end[arcs], mass[arcs], len(self.first))
+        wanted = _totals(self.group[units], amounts[units], len(self.first))
         amounts = amounts * (arriving / np.where(wanted > 0, wanted, 1))[self.group]
         # Lay arcs and units along one line, class by class, and cut it wherever either ends.
         arc_ends, unit_ends = _running_total(mass[arcs]), _running_total(amounts[units])
         cuts = np.unique(np.concatenate([[0], arc_ends, unit_ends]))
         pieces = np.diff(cuts)
-        middle = (cuts[:-1] + pieces / 2)[real := pieces > 1e-13 * cuts[-1]]
+        is_real = pieces > 1e-13 * cuts[-1]
+        middle = (cuts[:-1] + pieces / 2)[is_real]
         arc = arcs[np.searchsorted(arc_ends[:-1], middle)]
         unit = units[np.searchsorted(unit_ends[:-1], middle)]
         same = end[arc] == self.group[unit]
-        return arc[same], self.units[unit[same]], pieces[real][same]
+        return arc[same], self.units[unit[same]], pieces[is_real][same]
 
 
 def _running_total(amounts: Array) -> Array:

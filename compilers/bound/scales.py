@@ -11,6 +11,7 @@ import sympy
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
 def smallest_part(term: Any, view: View) -> float:
@@ -43,18 +44,26 @@ def typical_error(term: Any, view: View) -> float:
     if isinstance(term, ex.Flow | ex.Transport):
         sizes = replace(view.values[term.args[0]], rules=()).between(sample, sample)
     elif isinstance(term, ex.Norm):
-        matrix, _, q = ex.norm_parts(term)
-        value = view.values[matrix]
-        rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
-        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
-        sizes = abs(np.diff(rows, axis=0)).max(axis=1) if q > 2 else np.linalg.norm(np.diff(rows, axis=0), q, 1)
+        sizes = _feature_distances(term, view, sample)
     elif ex.is_two_norm(term):
         block = view.values[term.base.args[0]].block(sample, sample)
         sizes = np.sqrt(abs(np.add.outer(np.diag(block), np.diag(block)) - 2 * block))
     else:
+        # With no closed form, one solve at weights that sum to 0, and whose sizes sum to about 2, must do.
         probe = np.zeros(len(view))
         probe[sample] = (np.arange(len(sample)) - (len(sample) - 1) / 2) * 8 / len(sample) ** 2
         sizes = np.array([abs(view.solve_term(term, view, probe)[0])])
         sizes[sizes < 1e-10] = 0
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return float(np.median(sizes)) if sizes.size else 0.0
+
+
+def _feature_distances(norm: Any, view: View, sample: Indices) -> Floats:
+    """From each unit of the sample to the next."""
+    matrix, _, q = ex.norm_parts(norm)
+    value = view.values[matrix]
+    rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
+    if not isinstance(rows, np.ndarray):
+        rows = rows.toarray()
+    steps = np.diff(rows, axis=0)
+    return np.asarray(abs(steps).max(axis=1) if q > 2 else np.linalg.norm(steps, q, 1))

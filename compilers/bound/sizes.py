@@ -18,9 +18,11 @@ _BYTES_PER_ENTRY = 300
 
 
 def kind_of(instance: Instance) -> str:
-    cones, integer = _cones(instance), instance.needs_integers
+    cones = _cones(instance)
+    integer = instance.needs_integers
     for rule in instance.allowed.rules:
-        integer, cones = integer or rule.is_integer, cones | rule.cones
+        cones = cones | rule.cones
+        integer = integer or rule.is_integer
     if not (cones or integer or instance.allowed.has_sides) and lone_flow(instance.objective):
         return "network flow"
     return name_of_kind(cones, integer, instance.is_squared)
@@ -29,7 +31,8 @@ def kind_of(instance: Instance) -> str:
 def name_of_kind(cones: set[str], integer: bool, quadratic: bool) -> str:
     names = {"psd": "SDP", "exp": "ECP", "power": "PCP", "soc": "SOCP"}
     plain = "QP" if quadratic else "LP"
-    return "MI" * integer + next((name for cone, name in names.items() if cone in cones), plain)
+    kind = next((name for cone, name in names.items() if cone in cones), plain)
+    return f"MI{kind}" if integer else kind
 
 
 def _cones(instance: Instance) -> set[str]:

@@ -14,6 +14,7 @@ from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.data.gram import Gram
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows, ranks
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,10 @@ class Classes:
         return weights if self.member_base is None else weights * self.member_base
 
 
-def twins_of(view: View, allowed: WeightSet) -> Array:
+def twins_of(view: View, allowed: WeightSet) -> Indices:
     """A class for each control."""
-    columns, apart = [band.matrix for band in allowed.bands], np.arange(view.in_pool.sum())
+    all_apart = np.arange(view.in_pool.sum())
+    columns = [band.matrix for band in allowed.bands]
     for value in view.values.values():
         match value:
             case Partition():
@@ -55,14 +57,15 @@ def twins_of(view: View, allowed: WeightSet) -> Array:
             case Distances():
                 value = value.identity
         if not isinstance(value, np.ndarray):
-            return apart
+            return all_apart
         columns.append(value[view.in_pool])
-    return apart if allowed.rules else distinct_rows(np.hstack(columns))[1]
+    return all_apart if allowed.rules else distinct_rows(np.hstack(columns))[1]
 
 
-def dealt(twins: Array, weights: Array, size: int, seed: int) -> Array:
+def dealt(twins: Indices, weights: Floats, size: int, seed: int) -> Floats:
     """Each class's copies, dealt out in turn to its members in a random order."""
-    order, turn = np.random.default_rng(seed).permutation(len(weights)), np.empty(len(weights))
+    order = np.random.default_rng(seed).permutation(len(weights))
+    turn = np.empty(len(weights))
     turn[order] = ranks(twins[order])
     each, extra = np.divmod(np.round(size * np.bincount(twins, weights)), np.bincount(twins))
     return np.asarray((each[twins] + (turn < extra[twins])) / size)

@@ -79,7 +79,10 @@ class WeightSet:
 
     @property
     def linear_sides(self) -> list[Sides]:
-        bands = [Sides(b.matrix, *np.outer([-b.width, b.width], np.ones(b.matrix.shape[1]))) for b in self.bands]
+        bands = []
+        for band in self.bands:
+            ones = np.ones(band.matrix.shape[1])
+            bands.append(Sides(band.matrix, -band.width * ones, band.width * ones))
         return bands + [rule.linear for rule in self.rules if rule.linear]
 
     @property
