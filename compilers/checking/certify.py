@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ednm_dsl.compilers.checking.looser import looser_errors
 from ednm_dsl.compilers.checking.plan_cost import plan_cost
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.kinds import Floats
 
 #: How far a solver's weights may lie outside the set and still be moved into it.
 FEASIBILITY = 1e-6
@@ -56,13 +58,14 @@ class Solution:
         return 1 / float(self.weights @ self.weights)
 
     def as_candidate(self) -> Candidate:
-        flags = self.is_settled, self.is_error_exact
-        return Candidate(self.weights, self.objective, self.claim, self.solver, self.plan, *flags)
+        return Candidate(
+            self.weights, self.objective, self.claim, self.solver, self.plan, self.is_settled, self.is_error_exact
+        )
 
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
-    raw, n0 = candidate.weights, len(instance.pool)
-    weights = _into_set(raw, instance, candidate.solver, dust=1e-7 / n0)
+    raw = candidate.weights
+    weights = _into_set(raw, instance, candidate.solver, dust=1e-7 / len(instance.pool))
     solution = _measured(instance, candidate, weights, tolerance)
     if solution.is_optimal or instance.allowed.is_integer or not raw[weights == 0].any():
         return solution
@@ -76,7 +79,7 @@ def certified(instance: Instance, weights: Array, solver: str) -> Candidate:
     return certify(instance, Candidate(weights, math.inf, NO_CLAIM, solver), 0.0).as_candidate()
 
 
-def _measured(instance: Instance, candidate: Candidate, weights: Array, tolerance: float) -> Solution:
+def _measured(instance: Instance, candidate: Candidate, weights: Floats, tolerance: float) -> Solution:
     witness = candidate.claim.witness
     bound = lower_bound(instance, witness)
     value = _value(instance, candidate, weights, bound.value, tolerance)
@@ -88,7 +91,8 @@ def _measured(instance: Instance, candidate: Candidate, weights: Array, toleranc
     least_penalty = math.sqrt(instance.lam / len(weights))
     if bound.value < least_penalty:
         bound = Bound(least_penalty)
-    gap, lower = instance.gap(objective, bound.value), min(bound.value, objective)
+    gap = instance.gap(objective, bound.value)
+    lower = min(bound.value, objective)
     return Solution(
         weights=weights,
         error=value.error,
@@ -105,8 +109,9 @@ def _measured(instance: Instance, candidate: Candidate, weights: Array, toleranc
     )
 
 
-def _value(instance: Instance, candidate: Candidate, weights: Array, bound: float, tolerance: float) -> Value:
-    a, view = instance.signed(weights), instance.view
+def _value(instance: Instance, candidate: Candidate, weights: Floats, bound: float, tolerance: float) -> Value:
+    view = instance.view
+    a = instance.signed(weights)
     if not candidate.is_error_exact:
         errors = [evaluate(error, view, a).error for error in looser_errors(instance.error, view)]
         return Value(min(errors, default=math.inf))
@@ -115,10 +120,14 @@ def _value(instance: Instance, candidate: Candidate, weights: Array, bound: floa
         if _meets_bound(instance, cost, weights, bound, tolerance):
             return Value(cost, plan=candidate.plan)
     # The best weights of a search are certified again at its end, and a large flow takes seconds.
-    latest = view.solved.get(("certified", instance.error))
-    if latest is None or not np.array_equal(latest[0], a):
-        latest = view.solved["certified", instance.error] = a, evaluate(instance.error, view, a)
-    value: Value = latest[1]
+    key = ("certified", instance.error)
+    if key in view.solved:
+        latest: tuple[Floats, Value] = view.solved[key]
+        earlier, value = latest
+        if np.array_equal(earlier, a):
+            return value
+    value = evaluate(instance.error, view, a)
+    view.solved[key] = a, value
     return value
 
 
@@ -177,10 +186,12 @@ def _topped_up(weights: Array, missing: float, cap: float) -> Array:
     return weights
 
 
-def _with_exact_totals(instance: Instance, weights: Array) -> Array:
+def _with_exact_totals(instance: Instance, weights: Floats) -> Floats:
     """The weights with each stratum's total met to the last digit: strictly, any miss makes the error infinite."""
-    for codes in instance.divisions * (_SWEEPS if len(instance.divisions) > 1 else 1):
-        own, wanted = codes[instance.pool], np.bincount(codes, instance.target)
+    sweeps = _SWEEPS if len(instance.divisions) > 1 else 1
+    for _, codes in product(range(sweeps), instance.divisions):
+        own = codes[instance.pool]
+        wanted = np.bincount(codes, instance.target)
         missing = wanted - np.bincount(own, weights, len(wanted))
         if 1e-14 < abs(missing).max() <= FEASIBILITY:
             room = np.where(missing[own] < 0, weights, np.minimum(weights, instance.allowed.cap - weights))

@@ -22,7 +22,7 @@ from ednm_dsl.compilers.checking.potentials import Offers, least_costs
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.kinds import Floats, Mask
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 _ROUNDING = 1e-15
 
@@ -43,13 +43,18 @@ def dual_bound(instance: Instance, dual: Dual) -> float:
     parts = list(pieces(instance))
     if len(parts) != len(dual.functions):
         raise FalseWitness(f"it has {len(dual.functions)} functions for {len(parts)} terms")
-    usable, is_open = usable_controls(instance), np.zeros(len(instance.view), dtype=bool)
+    usable = usable_controls(instance)
+    is_open = np.zeros(len(instance.view), dtype=bool)
     is_open[instance.pool] = usable
-    constant, values, radius = 0.0, np.zeros(len(instance.view)), max(dual.radius, 0.0)
+    # Fᵀa is `constant` less the weighted sum of `values`, and `radius` is τ.
+    constant = 0.0
+    values = np.zeros(len(instance.view))
+    radius = max(dual.radius, 0.0)
     # A flow's function is built for the radius, so the flows come after the terms that can raise it.
     for piece, function in sorted(zip(parts, dual.functions, strict=True), key=lambda p: isinstance(p[1], FlowPrices)):
         extended = _extended(piece, function, radius, is_open[piece.rows])
-        constant, radius = constant + extended.at_target, max(extended.norm / piece.factor, radius)
+        constant += extended.at_target
+        radius = max(extended.norm / piece.factor, radius)
         values[piece.rows] += extended.values
         if math.isnan(extended.norm):
             raise FalseWitness("a function's norm is not a number")
@@ -77,7 +82,7 @@ def _add_totals(instance: Instance, prices: Floats | None, worth: Floats) -> flo
     if prices is None:
         return 0.0
     shares = [np.bincount(codes, instance.target) for codes in instance.divisions]
-    counts = [np.count_nonzero(own) for own in shares]
+    counts = [int(np.count_nonzero(own)) for own in shares]
     _require_shape(prices, sum(counts))
     constant = 0.0
     for codes, own, given in zip(instance.divisions, shares, np.split(prices, np.cumsum(counts)), strict=False):
@@ -137,13 +142,15 @@ def _of_features(piece: Piece, function: Coefficients | Combination, features: A
         _require_shape(function.alpha, len(piece.target))
     beta = function.beta if isinstance(function, Coefficients) else function.alpha @ features
     _require_shape(beta, features.shape[1])
-    values, p = features @ beta, np.inf if q == 1 else 1 / (1 - 1 / q)
+    values = features @ beta
+    p = np.inf if q == 1 else 1 / (1 - 1 / q)  # The ball's norm is the dual of the error's.
     return _Extended(float(piece.target @ values), values, float(np.linalg.norm(beta, p)))
 
 
 def _of_kernel(piece: Piece, alpha: Floats, gram: Any) -> _Extended:
     _require_shape(alpha, len(piece.target))
-    rows, values = np.flatnonzero(piece.view.in_pool | (piece.target > 0) | (alpha != 0)), np.zeros(len(alpha))
+    rows = np.flatnonzero(piece.view.in_pool | (piece.target > 0) | (alpha != 0))
+    values = np.zeros(len(alpha))
     values[rows] = gram.at(rows, alpha)
     # Near 0 the square is mostly rounding, which must not make the function look shorter than it is.
     used = np.flatnonzero(alpha)
@@ -153,14 +160,16 @@ def _of_kernel(piece: Piece, alpha: Floats, gram: Any) -> _Extended:
 
 def _of_prices(piece: Piece, function: FlowPrices, rate: float, is_open: Mask) -> _Extended:
     """The function that has these values at the controls, and a slope of at most `rate` from them to the target."""
-    n, sources = len(piece.target), np.flatnonzero(piece.target)
+    n = len(piece.target)
+    sources = np.flatnonzero(piece.target)
     _require_shape(function.prices, n)
     stand_in = _checked_stand_in(piece, function.stand_in)
     count = np.bincount(stand_in[is_open], minlength=n)
     columns = np.flatnonzero(count)
     if not (len(columns) and np.isfinite(function.prices[columns]).all()):
         raise FalseWitness("a price is not finite")
-    floor, values = float(function.prices[columns].min()), np.where(is_open, function.prices[stand_in], 0.0)
+    floor = float(function.prices[columns].min())
+    values = np.where(is_open, function.prices[stand_in], 0.0)
     if not rate:
         return _Extended(floor * float(piece.target.sum()), values, 0.0)
     prices = np.full(n, np.inf)
@@ -171,12 +180,13 @@ def _of_prices(piece: Piece, function: FlowPrices, rate: float, is_open: Mask) -
     return _Extended(float(supply[senders] @ (floor + rate * least)), values, 0.0)
 
 
-def _checked_stand_in(piece: Piece, stand_in: Any) -> Any:
+def _checked_stand_in(piece: Piece, stand_in: Indices | None) -> Indices:
     everyone = np.arange(len(piece.target))
     if stand_in is None:
         return everyone
     _require_shape(stand_in, len(everyone))
-    others, identity = np.flatnonzero(stand_in != everyone), piece.view.values[piece.term.args[0]].identity
+    others = np.flatnonzero(stand_in != everyone)
+    identity = piece.view.values[piece.term.args[0]].identity
     if len(others) and (identity is None or not np.array_equal(identity[others], identity[stand_in[others]])):
         raise FalseWitness("a unit stands for one that differs from it")
     return stand_in

@@ -16,6 +16,7 @@ from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, one_way_potent
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 #: The share of a feature's spread within which no weights in floating point can be told apart.
 _BALANCED = 1e-11
@@ -30,7 +31,7 @@ class Value:
     plan: Plan | None = None
 
 
-def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
+def evaluate(term: Any, view: View, a: Floats, witness: bool = False) -> Value:
     """The error `term` at the signed weights `a`."""
     if term.is_number:
         return Value(0.0, np.zeros(len(a)))
@@ -51,24 +52,19 @@ def evaluate(term: Any, view: View, a: Array, witness: bool = False) -> Value:
         features = view.values[matrix]
         return _norm(features if isinstance(features, Factored) else feature_matrix(features), a, q, witness)
     if ex.is_two_norm(term):
-        gram, everyone = view.values[term.base.args[0]], np.arange(len(a))
-        if gram.features is not None:
-            return _norm(gram.features, a, 2, witness)
-        error = math.sqrt(gram.quadratic(a))
-        # At the level of rounding the direction of Ka is noise, and zero attains the error as well.
-        scale = 1 / error if error > 1e-7 * typical_error(term, view) else 0.0
-        return Value(error, gram.times(everyone, everyone, a * scale) if witness else None)
+        return _kernel(term, view, a, witness)
     if isinstance(term, ex.Flow | ex.Transport):
         return _flow(term, view, a, witness)
     return Value(*solve_term(term, view, a))
 
 
-def solve_term(term: Any, view: View, a: Array) -> tuple[float, Array | None]:
+def solve_term(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     from ednm_dsl.compilers.programs.inner import minimum_at
 
-    if (key := (term, a.tobytes())) not in view.solved:
+    key = (term, a.tobytes())
+    if key not in view.solved:
         view.solved[key] = minimum_at(term, view, a)
-    found: tuple[float, Array | None] = view.solved[key]
+    found: tuple[float, Floats | None] = view.solved[key]
     return found
 
 
@@ -108,7 +104,18 @@ def _norm(matrix: Any, a: Array, q: float, witness: bool) -> Value:
     return Value(largest * length, matrix @ (np.sign(imbalance) * beta))
 
 
-def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
+def _kernel(term: Any, view: View, a: Floats, witness: bool) -> Value:
+    gram = view.values[term.base.args[0]]
+    if gram.features is not None:
+        return _norm(gram.features, a, 2, witness)
+    error = math.sqrt(gram.quadratic(a))
+    # At the level of rounding the direction of Ka is noise, and zero attains the error as well.
+    scale = 1 / error if error > 1e-7 * typical_error(term, view) else 0.0
+    everyone = np.arange(len(a))
+    return Value(error, gram.times(everyone, everyone, a * scale) if witness else None)
+
+
+def _flow(term: Any, view: View, a: Floats, witness: bool) -> Value:
     distances = flow_distances(term, view)
     if distances.is_restricted and (a[view.in_pool] > 0).any():
         return Value(math.inf)
@@ -120,17 +127,21 @@ def _flow(term: Any, view: View, a: Array, witness: bool) -> Value:
     if distances.obeys_triangle_inequality():
         # Where no rule binds, a function that is Lipschitz on all pairs of a stratum attains the error.
         free = replace(distances.unrestricted(), rules=distances.strata)
-        if (unlimited := couple(free, a)).cost >= coupling.cost * (1 - 1e-10):
+        unlimited = couple(free, a)
+        if unlimited.cost >= coupling.cost * (1 - 1e-10):
             f = potential(free, unlimited)
             if np.isfinite(f).all():  # It is not where distances inside a group are unknown.
                 return Value(coupling.cost, f, coupling.plan)
     return Value(coupling.cost, one_way_potential(distances, coupling, view.in_pool), coupling.plan)
 
 
-def _over_strata(term: Any, view: View, a: Array, witness: bool) -> Value:
+def _over_strata(term: Any, view: View, a: Floats, witness: bool) -> Value:
     if abs(np.bincount(view.values[term.args[0]].codes, a)).max() > LEAK:
         return Value(math.inf)
-    body, total, f, plans = stratum_error(term), 0.0, np.zeros(len(a)), []
+    body = stratum_error(term)
+    total = 0.0
+    f = np.zeros(len(a))
+    plans = []
     for rows, part in view.strata(term):
         # An empty stratum adds nothing, but zero need not lie in a user's ball.
         if not a[rows].any() and not (witness and body.has(ex.ConicDual)):

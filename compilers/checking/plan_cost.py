@@ -42,7 +42,8 @@ def _has_valid_arcs(instance: Instance, flow: Any, plan: Plan) -> bool:
         return False
     links = [(plan.source, plan.sink)]
     if plan.stand_in is not None:
-        spread, identity = np.flatnonzero(plan.stand_in != np.arange(len(in_pool))), values[flow.args[0]].identity
+        spread = np.flatnonzero(plan.stand_in != np.arange(len(in_pool)))
+        identity = values[flow.args[0]].identity
         links.append((spread, plan.stand_in[spread]))
         if len(spread) and not np.array_equal(identity[spread], identity[plan.stand_in[spread]]):
             return False
@@ -52,9 +53,11 @@ def _has_valid_arcs(instance: Instance, flow: Any, plan: Plan) -> bool:
 
 def _carries(plan: Plan, a: Floats, distances: Any) -> bool:
     """Whether it moves exactly the signed weights, with no arc beyond its share."""
-    n, count = len(a), np.ones(len(a))
+    n = len(a)
+    count: Floats = np.ones(n)
     if plan.stand_in is not None:
-        a, count = np.bincount(plan.stand_in, a, n), np.bincount(plan.stand_in)
+        a = np.bincount(plan.stand_in, a, n)
+        count = np.bincount(plan.stand_in)
     moved = np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n)
     if (plan.mass < 0).any() or abs(moved - a).sum() > _LEAK:
         return False
@@ -66,7 +69,10 @@ def _carries(plan: Plan, a: Floats, distances: Any) -> bool:
 
 def _multiple(error: Any, leaf: Any) -> float:
     """How many times the error counts this summand."""
-    return sum(
-        factor * (_multiple(term.args[2], leaf) if isinstance(term, ex.OverStrata) else term == leaf)
-        for factor, term in summands(error)
-    )
+    multiples = []
+    for factor, term in summands(error):
+        if isinstance(term, ex.OverStrata):
+            multiples.append(factor * _multiple(term.args[2], leaf))
+        elif term == leaf:
+            multiples.append(factor)
+    return sum(multiples)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
-class Offers(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Offers:
     """The controls that can take weight. The other arrays have one entry a unit."""
 
     columns: Indices
@@ -36,14 +37,16 @@ def least_costs(distances: Distances, sources: Indices, offers: Offers) -> Float
 
 def _from_earlier(earlier: Neighbours, sources: Indices, wanted: Indices, offers: Offers) -> Floats:
     """NaN where the neighbours that were found do not settle it. No other control is nearer than the last of them."""
-    least, was_searched = np.full(len(sources), np.nan), np.zeros(len(offers.prices), dtype=bool)
+    least = np.full(len(sources), np.nan)
+    was_searched = np.zeros(len(offers.prices), dtype=bool)
     was_searched[earlier.columns] = True
     if not was_searched[offers.columns].all():
         return least
     row_of = np.full(len(offers.prices), -1)
     row_of[earlier.rows] = np.arange(len(earlier.rows))
     known = np.flatnonzero(row_of[sources] >= 0)
-    found, apart = earlier.found[row_of[sources[known]]], earlier.cost[row_of[sources[known]]]
+    rows = row_of[sources[known]]
+    found, apart = earlier.found[rows], earlier.cost[rows]
     mean, last = _mean_of_least(apart + offers.prices[found], offers.count[found], wanted[known])
     least[known] = np.where(last <= apart[:, -1], mean, np.nan)
     return least
@@ -56,7 +59,8 @@ def _by_search(distances: Distances, sources: Indices, wanted: Indices, offers: 
         from ednm_dsl.compilers.algorithms.flows.line_reach import line_of
 
         if line := line_of(distances, sources, columns, for_costs=True):
-            prices, least = np.append(np.full(len(sources), np.inf), offers.prices[columns]), np.empty(len(line.order))
+            prices = np.append(np.full(len(sources), np.inf), offers.prices[columns])
+            least = np.empty(len(line.order))
             least[line.order] = least_within_reach(line, prices[line.order])
             return least[: len(sources)]
     found, cost = nearest(distances, sources, columns, int(wanted.max()), offers.prices[columns])
@@ -73,4 +77,6 @@ def _mean_of_least(cost: Floats, count: Indices, wanted: Indices) -> tuple[Float
     taken = np.clip(wanted[:, None] - (np.cumsum(count, axis=1) - count), 0, count)
     cost = np.where(taken > 0, cost, 0.0)
     is_short = taken.sum(axis=1) < wanted
-    return np.where(is_short, np.inf, (taken * cost).sum(axis=1) / wanted), np.where(is_short, np.inf, cost.max(axis=1))
+    mean = np.where(is_short, np.inf, (taken * cost).sum(axis=1) / wanted)
+    last = np.where(is_short, np.inf, cost.max(axis=1))
+    return mean, last

@@ -73,10 +73,14 @@ def without_held(instance: Instance) -> Simpler | None:
     if not mass:
         error = evaluate(instance.error, view, instance.signed(held.weights)).error
         return Simpler(None, lambda _: instance.penalised(error, held.weights))
-    delta, shifted, added = instance.signed(held.weights) - rest, {}, 0.0
+    delta = instance.signed(held.weights) - rest
+    shifted = {}
+    added = 0.0
     for factor, term in summands(instance.error):
-        symbol, lone = ex.norm_parts(term)[0] if isinstance(term, ex.Norm) else None, lone_flow(term)
-        if isinstance(features := view.values.get(symbol), np.ndarray):
+        symbol = ex.norm_parts(term)[0] if isinstance(term, ex.Norm) else None
+        features = view.values.get(symbol)
+        lone = lone_flow(term)
+        if isinstance(features, np.ndarray):
             shifted[symbol] = features + np.outer(rest > 0, delta @ features / mass)
         elif lone and lone[1].args[0] == held.symbol:
             added += factor * lone[0] * held.plan.cost

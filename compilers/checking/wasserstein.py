@@ -14,6 +14,7 @@ from ednm_dsl.compilers.algorithms.flows.routing import MOST_DENSE_ARCS, network
 from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Mask
 
 #: Mass that may go unmatched before a constraint counts as broken: solvers are no more exact.
 LEAK = 1e-7
@@ -28,13 +29,14 @@ class Coupling:
     prices: Array | None = None
 
 
-def couple(distances: Distances, v: Array) -> Coupling:
+def couple(distances: Distances, v: Floats) -> Coupling:
     """The cheapest way to move the positive part of `v` onto its negative part."""
     if abs(v.sum()) > LEAK:
         return Coupling(math.inf)
     if not (v > 0).any() or not (v < 0).any():
         return Coupling(0.0)
-    sources, sinks, is_shared = np.flatnonzero(v > 0), np.flatnonzero(v < 0), distances.neighbours is not None
+    sources, sinks = np.flatnonzero(v > 0), np.flatnonzero(v < 0)
+    is_shared = distances.neighbours is not None
     # A limit on each pair holds between classes only if their arcs are spread evenly, so over equal amounts.
     senders, takers = Twins.among(distances, sources), Twins.among(distances, sinks, v[sinks] if is_shared else None)
     sent, taken = v[senders.units], -v[takers.units]
@@ -47,9 +49,10 @@ def couple(distances: Distances, v: Array) -> Coupling:
             Arcs(distances, senders.first, takers.first, takers.count), supply, demand * (1 + 1e-11)
         )
         arcs, prices = flow.arcs, flow.prices
-    if supply.sum() - arcs[2].sum() > LEAK:
+    _, _, mass = arcs
+    if supply.sum() - mass.sum() > LEAK:
         return Coupling(math.inf)
-    if not len(arcs[2]):
+    if not len(mass):
         return Coupling(0.0)
     if is_shared:
         plan = spread_evenly(distances, arcs, senders, takers)
@@ -71,15 +74,17 @@ def potential(distances: Distances, coupling: Coupling) -> Array:
     return np.where(np.isinf(f), 0, f) if distances.strata else f  # A stratum may have no sink.
 
 
-def one_way_potential(distances: Distances, coupling: Coupling, in_pool: Array) -> Array:
+def one_way_potential(distances: Distances, coupling: Coupling, in_pool: Mask) -> Floats:
     """The same where only admissible pairs constrain f. A control that takes nothing may lie as high as it likes."""
     f = np.zeros(len(distances))
     if coupling.takers is None or coupling.prices is None:
         return f
-    takers, others = coupling.takers, np.flatnonzero(~in_pool)
+    takers = coupling.takers
+    others = np.flatnonzero(~in_pool)
     arcs = Arcs(distances, others, takers.first, takers.count)
     wanted = np.ones(len(others)) if arcs.neighbours is None else arcs.neighbours
     mean, last = arcs.filled(*arcs.cheapest(np.arange(len(others)), wanted, coupling.prices), np.inf)
     f[in_pool] = max(last[np.isfinite(last)].max(initial=0), coupling.prices.max())
-    f[others], f[takers.units] = np.where(np.isinf(mean), 0, mean), coupling.prices[takers.group]
+    f[others] = np.where(np.isinf(mean), 0, mean)
+    f[takers.units] = coupling.prices[takers.group]
     return f

@@ -33,7 +33,8 @@ def least_by_size(instance: Instance, codes: Indices) -> Iterator[tuple[int, flo
 
     It counts the least penalty that the size allows, which is exact for a subset with even base weights.
     """
-    allowed, share = instance.allowed, np.bincount(codes, instance.target)
+    allowed = instance.allowed
+    share = np.bincount(codes, instance.target)
     count = np.bincount(codes[instance.pool], minlength=len(share))[share > 0]
     share = share[share > 0]
     lam = instance.lam if instance.base is None and allowed.at_least else 0.0
@@ -41,7 +42,8 @@ def least_by_size(instance: Instance, codes: Indices) -> Iterator[tuple[int, flo
         assert allowed.size
         yield allowed.size, _least_error(share, count * allowed.most_copies, allowed.size)
         return
-    sizes, best = allowed.subset_sizes(len(instance.pool)).tolist(), math.inf
+    sizes = allowed.subset_sizes(len(instance.pool)).tolist()
+    best = math.inf
     for size in sizes:
         # The cells that are short of controls only get shorter as the subset grows.
         shortage = 2 * float(np.maximum(share - count / size, 0).sum())
