@@ -15,17 +15,12 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-    Claim,
-    Coefficients,
-    Dual,
-    WholeCells,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, Claim, Coefficients, Dual, WholeCells
 from ednm_dsl.compilers.checking.whole_cells import cell_codes, least_by_size
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, ranks
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: How many subset sizes are tried between two looks at the clock.
 _SIZES_A_PIECE = 2000
@@ -49,7 +44,8 @@ class _Cells:
     def __init__(self, instance: Instance) -> None:
         codes = cell_codes(instance)
         assert codes is not None
-        self.codes, share = codes, np.bincount(codes, instance.target)
+        self.codes = codes
+        share = np.bincount(codes, instance.target)
         held = np.flatnonzero(share)
         renumbered = np.full(len(share), len(held))
         renumbered[held] = np.arange(len(held))
@@ -63,7 +59,7 @@ class _Cells:
     def error(self, totals: Array) -> float:
         return float(abs(totals - self.share).sum())
 
-    def best_counts(self, size: int, copies: int, order: Array) -> Array:
+    def best_counts(self, size: int, copies: int, order: Indices) -> Indices:
         """The error is convex in each cell's count, so taking the best next control each time is exact."""
         room, wanted = self.count * copies, self.share * size
         counts = np.minimum(np.floor(wanted + 1e-9), room).astype(np.int64)
@@ -73,7 +69,8 @@ class _Cells:
         counts[order[best[gain[best] > 0]]] += 1
         # Every further control adds the same error. The least reused go first, then cells with treated units.
         for reuse in range(1, copies + 1):
-            if not (missing := size - counts.sum()):
+            missing = size - counts.sum()
+            if not missing:
                 break
             spare = np.maximum(self.count * reuse - counts, 0)[order]
             counts[order] += np.clip(missing - (np.cumsum(spare) - spare), 0, spare)
@@ -90,12 +87,13 @@ def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
 
     A cell's level is the weight that its controls get for each unit of their base weight.
     """
-    cells, lam, cap = _Cells(instance), instance.lam, instance.allowed.cap
+    cells = _Cells(instance)
+    lam, cap = instance.lam, instance.allowed.cap
     natural = cells.share / np.where(cells.count > 0, cells.base, np.inf)
     order = np.argsort(natural)
     below = np.cumsum(cells.base[order])
 
-    def levels(high: float) -> tuple[float, Array]:
+    def levels(high: float) -> tuple[float, Floats]:
         clipped = np.minimum(natural, high)
         mass = np.cumsum((clipped * cells.base)[order])
         if mass[-1] >= 1 - 1e-13:
@@ -132,7 +130,9 @@ def cell_weights(instance: Instance, effort: Effort) -> Iterator[Candidate]:
 
 
 def cell_subsets(instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    cells, allowed, random = _Cells(instance), instance.allowed, np.random.default_rng(effort.seed)
+    cells = _Cells(instance)
+    allowed = instance.allowed
+    random = np.random.default_rng(effort.seed)
     order = np.append(random.permutation(len(cells.share) - 1), len(cells.share) - 1)
     shuffle = random.permutation(len(cells.cell))
     rank = np.empty_like(shuffle)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from ednm_dsl.compilers.bound.restriction import Answer, NormBlock, Restriction
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
-from ednm_dsl.spaces.support.arrays import Array, members
+from ednm_dsl.spaces.support.arrays import members
 from ednm_dsl.spaces.support.errors import SolverError
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: The sides are dense columns here, so beyond this many Clarabel is faster.
 _MOST_SIDES = 500
@@ -33,16 +34,27 @@ def suits_newton(layout: Layout) -> bool:
     return fits and not layout.instance.allowed.other_rules and len(layout.sides.low) - layout.totals <= _MOST_SIDES
 
 
+class _Piece(NamedTuple):
+    """A block or some sides: a matrix with a row for each of `controls`, and its columns' places in the dual."""
+
+    controls: Indices
+    matrix: Any
+    columns: Indices
+
+
 class NewtonMaster:
-    def __init__(self, strata: Array) -> None:
+    def __init__(self, strata: Indices) -> None:
         #: Each control's stratum in the finest division. Whatever reads one stratum alone stays out of the border.
         self.strata = strata
         #: y and the centre, for each block and then for the sides. A block may gain columns, at its end.
-        self.memory: list[Array] = []
-        self.active, self.panels = np.zeros(0), list[Panel]()
+        self.memory: list[Floats] = []
+        #: The last round's controls and panels.
+        self.active: Indices = np.zeros(0)
+        self.panels: list[Panel] = []
 
     def __call__(self, restriction: Restriction, accuracy: float, drift_allowed: float) -> Answer:
-        blocks, sides = [b for b in restriction.blocks if isinstance(b, NormBlock)], restriction.sides
+        blocks = [block for block in restriction.blocks if isinstance(block, NormBlock)]
+        sides = restriction.sides
         widths = [*(len(block.goal) for block in blocks), len(sides.low)]
         starts = np.cumsum([0, *widths])
         state = np.zeros((2, starts[-1]))
@@ -56,10 +68,9 @@ class NewtonMaster:
         base, ridge = restriction.base, restriction.ridge
         cap = cap_over_base(restriction.cap, restriction.count, base)
         panels = self._panels(restriction, blocks, starts, scales)
-        for panel, earlier in (
-            zip(panels, self.panels, strict=True) if np.array_equal(self.active, restriction.active) else ()
-        ):
-            panel.inherit(earlier)
+        if np.array_equal(self.active, restriction.active):
+            for panel, earlier in zip(panels, self.panels, strict=True):
+                panel.inherit(earlier)
         self.active, self.panels = restriction.active, panels
         dual = BlockDual(panels, goal, group, -sides.high, -sides.low, base, cap, ridge, restriction.elastic, *state)
         x = dual.solve(accuracy, drift_allowed)
@@ -74,37 +85,43 @@ class NewtonMaster:
         nothing = [np.zeros(0)] * len(blocks)
         return Answer(x, multipliers, nothing, 0.0, side_prices, np.zeros(restriction.everyone), violation)
 
-    def _panels(self, restriction: Restriction, blocks: list[NormBlock], starts: Array, scales: Array) -> list[Panel]:
+    def _panels(
+        self, restriction: Restriction, blocks: list[NormBlock], starts: Indices, scales: Floats
+    ) -> list[Panel]:
         _, stratum = np.unique(self.strata[restriction.active], return_inverse=True)
-        # For each stratum, and under −1 for the border: the controls, matrix and columns of each piece.
+        # The pieces of each stratum, and under −1 those of the border.
         homes = defaultdict(list)
         for block, start in zip(blocks, starts, strict=False):
             home = _home(stratum, block.controls)
-            homes[home].append((block.controls, block.matrix, start + np.arange(len(block.goal))))
-        sides, everyone = restriction.sides.matrix.tocsc(), np.arange(len(stratum))
+            homes[home].append(_Piece(block.controls, block.matrix, start + np.arange(len(block.goal))))
+        sides = restriction.sides.matrix.tocsc()
+        everyone = np.arange(len(stratum))
         places = np.array([_home(stratum, rows) for rows in np.split(sides.indices, sides.indptr[1:-1])])
         for columns in members(places):
-            homes[places[columns[0]]].append((everyone, sides[:, columns].tocsr(), starts[-2] + columns))
+            homes[places[columns[0]]].append(_Piece(everyone, sides[:, columns].tocsr(), starts[-2] + columns))
 
         panels = []
         for code, rows in enumerate(members(stratum)):
-            own, pieces = homes[code], homes[code] + homes[-1]
-            columns = np.concatenate([numbers for _, _, numbers in pieces])
-            matrices = [_at_rows(controls, matrix, rows) for controls, matrix, _ in pieces]
-            panels.append(Panel(rows, matrices, columns, sum(len(numbers) for _, _, numbers in own), scales[columns]))
+            pieces = homes[code] + homes[-1]
+            columns = np.concatenate([piece.columns for piece in pieces])
+            matrices = [_at_rows(piece.controls, piece.matrix, rows) for piece in pieces]
+            own_width = sum(len(piece.columns) for piece in homes[code])
+            panels.append(Panel(rows, matrices, columns, own_width, scales[columns]))
         return panels
 
 
-def _home(stratum: Array, controls: Array) -> int:
+def _home(stratum: Indices, controls: Indices) -> int:
+    """The one stratum, of several, that holds all these controls, or else −1."""
     found = stratum[controls]
     return int(found[0]) if len(found) and stratum.any() and (found == found[0]).all() else -1
 
 
-def _at_rows(controls: Array, matrix: Any, rows: Array) -> Array:
+def _at_rows(controls: Indices, matrix: Any, rows: Indices) -> Floats:
     """A matrix on `controls`, as a dense one on `rows`. It is not copied if they are the same."""
     if isinstance(matrix, np.ndarray) and np.array_equal(controls, rows):
         return matrix
-    dense, at = np.zeros((len(rows), matrix.shape[1])), np.searchsorted(controls, rows)
+    dense = np.zeros((len(rows), matrix.shape[1]))
+    at = np.searchsorted(controls, rows)
     held = np.append(controls, -1)[at] == rows
     dense[held] = matrix[at[held]] if isinstance(matrix, np.ndarray) else matrix[at[held]].toarray()
     return dense

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.bound.restriction import Block, NormBlock
-from ednm_dsl.compilers.bound.witnesses import (
-    Coefficients,
-)
+from ednm_dsl.compilers.bound.witnesses import Coefficients
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 
 class FeaturePart(Part):
     def __init__(self, scope: Scope, features: Any, q: float) -> None:
         super().__init__(scope)
-        self.q, self.matrix = q, features[scope.units]
-        self.goal: Array = scope.target @ features
+        self.q = q
+        self.matrix = features[scope.units]
+        self.goal: Floats = scope.target @ features
         #: For each of the term's own columns, its place in `matrix`.
         self.column = np.arange(len(self.goal))
         if isinstance(self.matrix, np.ndarray):
@@ -29,7 +29,8 @@ class FeaturePart(Part):
             # Cells with no treated only ever have too much weight, so one column stands for them all.
             is_kept = self.goal != 0
             self.column = np.where(is_kept, np.cumsum(is_kept) - 1, is_kept.sum())
-            self.matrix, self.goal = _merged(self.matrix, ~is_kept), np.append(self.goal[is_kept], 0.0)
+            self.matrix = _merged(self.matrix, ~is_kept)
+            self.goal = np.append(self.goal[is_kept], 0.0)
 
     def restricted(self, chosen: Array, places: Array) -> Block:
         matrix = self.matrix if len(chosen) == self.matrix.shape[0] else self.matrix[chosen]

@@ -35,14 +35,16 @@ class Layout:
     def __init__(self, instance: Instance) -> None:
         from scipy import sparse
 
-        self.instance, n = instance, len(instance.view)
+        self.instance = instance
+        n = len(instance.view)
         divisions = instance.divisions
         usable = usable_controls(instance)
         #: The usable controls, as positions in the instance's pool; the class of each; and each class's first.
         self.members = np.flatnonzero(usable)
         _, first, group = np.unique(instance.twins[usable], return_index=True, return_inverse=True)
         self.classes = instance.classes(first, group, self.members)
-        self.first, self.group, self.count = self.members[self.classes.first], self.classes.group, self.classes.count
+        self.first = self.members[self.classes.first]
+        self.group, self.count = self.classes.group, self.classes.count
         self.units = instance.pool[self.first]
 
         divisions = divisions or [np.zeros(n, dtype=int)]
@@ -50,14 +52,17 @@ class Layout:
         sides = []
         for codes in divisions:
             shares = np.bincount(codes, instance.target)
-            sides.append(Sides(Partition(codes).indicators()[self.units][:, shares > 0], *[shares[shares > 0]] * 2))
+            has_target = shares > 0
+            indicators = Partition(codes).indicators()[self.units][:, has_target]
+            sides.append(Sides(indicators, shares[has_target], shares[has_target]))
         #: How many of the sides fix totals.
         self.totals = sum(len(side.low) for side in sides)
         sides += [
             replace(side, matrix=sparse.csr_array(side.matrix[self.first])) for side in instance.allowed.linear_sides
         ]
-        limits = (np.concatenate([getattr(side, end) for side in sides]) for end in ("low", "high"))
-        self.sides = Sides(sparse.hstack([side.matrix for side in sides], format="csr"), *limits)
+        low = np.concatenate([side.low for side in sides])
+        high = np.concatenate([side.high for side in sides])
+        self.sides = Sides(sparse.hstack([side.matrix for side in sides], format="csr"), low, high)
         room = np.bincount(self.units, self.count * instance.allowed.cap, n)
         if any(np.bincount(codes, room - instance.target).min() < -ROUNDING for codes in divisions):
             raise InfeasibleError(instance.why_infeasible())

@@ -20,10 +20,7 @@ import numpy as np
 from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-    stronger,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, stronger
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
 from ednm_dsl.compilers.engines.composed.layout import has_rule
@@ -86,10 +83,14 @@ class Loop:
         self.selection = selection = Selection(instance)
         self.newton = NewtonMaster(selection.strata) if suits_newton(selection) else None
         self.has_only_total = bool(self.newton) and len(selection.sides.low) == 1
-        self.ridge = instance.lam or (instance.typical_error**2 if self.newton else 0.0)
+        self.ridge = instance.lam
+        if self.newton and not instance.lam:
+            self.ridge = instance.typical_error**2
         #: The order of the objective, and how far the last round's ridged objective lay above its bound.
         self.size, self.slack = instance.typical_error, math.inf
-        self.stiffness, self.is_feasible, self.is_costly = _ELASTIC, False, False
+        self.stiffness = _ELASTIC
+        self.is_feasible = False
+        self.is_costly = False
         self.is_unique = bool(instance.lam) or selection.is_separated()
         self.best: Candidate | None = None
         self.claim = NO_CLAIM
@@ -181,8 +182,11 @@ class Loop:
         return self.stalls >= _PATIENCE or lam < self.ridge < _LEAST_RIDGE * self.instance.gap_unit**2
 
     def _solve_and_price(self) -> None:
-        selection, reach = self.selection, math.hypot(self.instance.typical_error, math.sqrt(self.ridge))
-        restriction = selection.restriction(self.ridge, self.size, self.stiffness * reach ** (2 if self.ridge else 1))
+        selection = self.selection
+        scale = math.hypot(self.instance.typical_error, math.sqrt(self.ridge))
+        if self.ridge:  # The restriction's objective is then a square.
+            scale = scale**2
+        restriction = selection.restriction(self.ridge, self.size, self.stiffness * scale)
         try:
             self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
         except SolverError as failure:
@@ -190,7 +194,9 @@ class Loop:
             if gap <= self.effort.tolerance or not self.newton:
                 raise
             log_fall_back("Newton's method on the restricted program", failure)
-            self.newton, self.has_only_total, self.ridge = None, False, self.instance.lam
+            self.newton = None
+            self.has_only_total = False
+            self.ridge = self.instance.lam
             self._solve_and_price()
             return
         self.is_feasible = self.has_only_total or answer.violation <= (_NOISE if self.best else _VIOLATION)
@@ -200,16 +206,15 @@ class Loop:
 
     def _widen(self, double: bool, prune: bool) -> tuple[int, int]:
         # Under a ridge, a control that ties is worth its share of the weight.
-        return self.selection.widen(
-            self.prices.worth, 0.0 if self.ridge else _TIE * self.instance.typical_error, double, prune
-        )
+        tie = 0.0 if self.ridge else _TIE * self.instance.typical_error
+        return self.selection.widen(self.prices.worth, tie, double, prune)
 
     def _by_newton(self, restriction: Restriction) -> Answer:
         assert self.newton
         drift = np.clip(self.slack / self.size if self.selection.kernels else 0, _LEAST_DRIFT, _MOST_DRIFT)
-        accuracy = (
-            _LOOSE * self.size / self.instance.typical_error if self.has_only_total and self.is_costly else _TIGHT
-        )
+        accuracy = _TIGHT
+        if self.has_only_total and self.is_costly:
+            accuracy = _LOOSE * self.size / self.instance.typical_error
         return self.newton(restriction, accuracy, float(drift))
 
     def _by_cvxpy(self, restriction: Restriction) -> Answer:
@@ -243,7 +248,8 @@ class Loop:
 
         selection, clock = self.selection, self.effort.clock
         selection.narrow()
-        restriction, x = selection.restriction(0.0, self.size), selection.x[selection.active]
+        restriction = selection.restriction(0.0, self.size)
+        x = selection.x[selection.active]
         with optional("The tie rule"):
             for weights, details in least_norm(restriction, x, max(found.objective, found.bound), clock):
                 selection.take(weights, details, [None] * len(details), is_valid=True)

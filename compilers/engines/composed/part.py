@@ -9,9 +9,7 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.restriction import Block
 from ednm_dsl.compilers.bound.view import View
-from ednm_dsl.compilers.bound.witnesses import (
-    Function,
-)
+from ednm_dsl.compilers.bound.witnesses import Function
 from ednm_dsl.spaces.support.arrays import Array
 
 

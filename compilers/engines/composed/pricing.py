@@ -13,14 +13,11 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Dual,
-    Function,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Dual, Function
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +39,18 @@ class Prices:
         return math.sqrt(max(2 * value - self.radius**2, 0)) if self.lam else max(value, 0) / self.radius
 
 
-def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) -> Prices:
+def price(layout: Layout, restriction: Restriction, answer: Answer, x: Floats) -> Prices:
     sides, y = layout.sides, answer.side_prices
+    # A price on a limit that does not exist is only the solver's noise.
     y = np.where(np.isinf(np.where(y > 0, sides.low, sides.high)), 0.0, y)
     constant = float(y[y > 0] @ sides.low[y > 0] + y[y < 0] @ sides.high[y < 0] + answer.rule_prices @ x)
-    worth, radius = sides.matrix @ y + answer.rule_prices, answer.radius
+    worth = sides.matrix @ y + answer.rule_prices
+    radius = answer.radius
     flows, functions = {}, []
     for part, multiplier in zip(layout.parts, answer.multipliers, strict=True):
         extension = part.extended(multiplier)
-        constant, radius = constant + extension.at_target, max(radius, extension.radius)
+        constant += extension.at_target
+        radius = max(radius, extension.radius)
         worth[part.scope.controls] += extension.at_controls
         functions.append(extension.witness)
         if isinstance(part, FlowPart):
@@ -63,11 +63,15 @@ def price(layout: Layout, restriction: Restriction, answer: Answer, x: Array) ->
         least = constant + lowest(-worth[layout.group], restriction.cap, ridge / 2, layout.classes.member_base)
         if ridge:
             return math.sqrt(max(2 * least - radius**2, 0))
-        return max(least, 0) / radius if radius else math.inf if least > 1e-9 * restriction.elastic else 0.0
+        if radius:
+            return max(least, 0) / radius
+        # With no function at all, a positive value says that the constraints cannot be met.
+        return math.inf if least > 1e-9 * restriction.elastic else 0.0
 
     lam = layout.instance.lam
     own = bound(lam)
-    base, most = layout.classes.base, restriction.cap * layout.count
+    base = layout.classes.base
+    most = restriction.cap * layout.count
     best = np.clip(base * worth / lam, 0, most) if lam else most * (worth > 0)
     lagrangian = constant + float(best @ (lam * best / (2 * base) - worth))
     ridge_bound = own if restriction.ridge == lam else bound(restriction.ridge)
@@ -87,7 +91,7 @@ def _claim(layout: Layout, bound: float, functions: list[Function | None], radiu
 
 
 def _price_flows(
-    layout: Layout, restriction: Restriction, flows: dict[FlowPart, Array], worth: Array, x: Array, radius: float
+    layout: Layout, restriction: Restriction, flows: dict[FlowPart, Floats], worth: Floats, x: Floats, radius: float
 ) -> float:
     """Raise each control's prices until nothing more is to be gained from it, in place, and extend them to the target.
 
@@ -96,12 +100,13 @@ def _price_flows(
     is_idle = np.ones(len(layout), dtype=bool)
     is_idle[restriction.active] = False
     sharers = np.bincount(np.concatenate([flow.scope.controls for flow in flows]), minlength=len(layout))
-    for flow, prices in flows.items() if sharers.max() > 1 else ():
+    if sharers.max() > 1:
         # Several flows share a control's worth, so each starts from the least price that it could bear.
-        idle = np.flatnonzero(is_idle[flow.scope.controls])
-        least = flow.least_prices(idle, radius)[0] if len(idle) else np.zeros(0)
-        prices[idle] = np.maximum(least, -restriction.elastic)
-        worth[flow.scope.controls[idle]] += prices[idle]
+        for flow, prices in flows.items():
+            idle = np.flatnonzero(is_idle[flow.scope.controls])
+            least = flow.least_prices(idle, radius)[0] if len(idle) else np.zeros(0)
+            prices[idle] = np.maximum(least, -restriction.elastic)
+            worth[flow.scope.controls[idle]] += prices[idle]
     room = restriction.ridge * x / layout.classes.base - worth
     room = np.where(is_idle, room, np.maximum(room, 0))
     worth += room

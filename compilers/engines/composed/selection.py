@@ -15,15 +15,14 @@ from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.restriction import NormBlock, Restriction
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 NAME = "restrict and price"
 #: A weight below this share of an even one is a solver's rounding.
@@ -53,24 +52,26 @@ class Selection(Layout):
             self._follow_arcs()
 
     def restriction(self, ridge: float, size: float, elastic: float = math.inf) -> Restriction:
-        allowed, place = self.instance.allowed, np.full(len(self), -1)
+        allowed = self.instance.allowed
+        place = np.full(len(self), -1)
         place[self.active] = np.arange(len(self.active))
         blocks = []
         for part in self.parts:
             chosen = np.flatnonzero(place[part.scope.controls] >= 0)
             blocks.append(part.restricted(chosen, place[part.scope.controls[chosen]]))
-        sides, count = replace(self.sides, matrix=self.sides.matrix[self.active]), self.count[self.active]
+        sides = replace(self.sides, matrix=self.sides.matrix[self.active])
         rules = tuple(partial(self.on_classes, rule) for rule in allowed.other_rules)
-        base = self.classes.base[self.active]
+        count, base = self.count[self.active], self.classes.base[self.active]
         return Restriction(self.active, len(self), count, base, allowed.cap, blocks, sides, rules, ridge, elastic, size)
 
-    def rows_at(self, controls: Array) -> tuple[Any, list[NormBlock]]:
+    def rows_at(self, controls: Indices) -> tuple[Any, list[NormBlock]]:
         """Makes these controls the active ones, and gives each one's features and sides as a sparse row."""
         from scipy import sparse
 
-        self.active, pieces = controls, []
+        self.active = controls
         restriction = self.restriction(0.0, 1.0)
         blocks = [block for block in restriction.blocks if isinstance(block, NormBlock)]
+        pieces = []
         for block in blocks:
             entries = sparse.coo_array(block.factor * block.matrix)
             at = (block.controls[entries.row], entries.col)
@@ -100,17 +101,19 @@ class Selection(Layout):
         pieces = [(flow.scope.rows, 1.0, flow.plan()) for flow in self.flows]
         return replace(Plan.joined(pieces, len(self.stand_in)), stand_in=self.stand_in)
 
-    def widen(self, worth: Array, tie: float, double: bool, prune: bool) -> tuple[int, int]:
+    def widen(self, worth: Floats, tie: float, double: bool, prune: bool) -> tuple[int, int]:
         """Let in what is worth more than −`tie`; `double` the landmarks; `prune` the idle arcs.
 
         Returns how many arcs or controls were new, and how many functions.
         """
-        columns, functions, cap = 0, 0, self.instance.allowed.cap * self.count
+        columns, functions = 0, 0
+        cap = self.instance.allowed.cap * self.count
         for kernel in self.kernels:
             x, most = self.x[kernel.scope.controls], cap[kernel.scope.controls]
             free = kernel.without_landmarks(np.flatnonzero((x > _DUST / len(self)) & (x < most * (1 - _DUST))))
             worthwhile = 0 if self.flows else int(math.sqrt(_LANDMARKS_A_PASS * np.count_nonzero(x))) - kernel.rank
-            functions += kernel.widen(self.random.permutation(free)[: max(kernel.rank * double, worthwhile, 0)])
+            fewest = kernel.rank if double else 0
+            functions += kernel.widen(self.random.permutation(free)[: max(fewest, worthwhile)])
         if self.flows:
             columns = sum(flow.widen(prune) for flow in self.flows)
             self._follow_arcs()
@@ -133,7 +136,7 @@ class Selection(Layout):
     def narrow(self) -> None:
         """Keep only the arcs in use, and their controls, and make each kernel exact on those."""
         for flow in self.flows:
-            flow.replace_arcs(*flow.in_use[:2])
+            flow.replace_arcs(flow.in_use.tail, flow.in_use.head)
         if self.flows or self.kernels:
             self.active = np.flatnonzero(self.x)
         for kernel in self.kernels:
@@ -152,6 +155,7 @@ class Selection(Layout):
         reached = np.zeros(len(self), dtype=bool)
         for flow in self.flows:
             reached[flow.scope.controls[flow.arcs.head]] = True
-        for flow in self.flows if self.flow_terms > 1 else ():
-            flow.reach(np.setdiff1d(np.flatnonzero(reached[flow.scope.controls]), flow.arcs.head))
+        if self.flow_terms > 1:
+            for flow in self.flows:
+                flow.reach(np.setdiff1d(np.flatnonzero(reached[flow.scope.controls]), flow.arcs.head))
         self.active = np.flatnonzero(reached)

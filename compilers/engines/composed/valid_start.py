@@ -12,6 +12,7 @@ from ednm_dsl.compilers.checking.certify import FEASIBILITY
 from ednm_dsl.compilers.engines.composed.selection import Selection
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError
+from ednm_dsl.spaces.support.kinds import Floats
 
 #: With more entries than this in the sides, for each source, more rounds of the loop cost less than the LP.
 _MOST_ENTRIES = 500
@@ -45,14 +46,15 @@ def _remoteness(selection: Selection) -> Array:
     return np.asarray(cost / (cost.max() or 1))
 
 
-def _cheapest(selection: Selection, cost: Array, elastic: float) -> tuple[Array | None, float]:
+def _cheapest(selection: Selection, cost: Floats, elastic: float) -> tuple[Floats | None, float]:
     """The weights, and their largest excess over a side. None and 0 if the solver fails."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    # Weights near 1 suit the solver's absolute tolerances.
-    sides, mass = selection.sides, float(len(selection))
-    rows, limits = sparse.vstack([sides.matrix.T, -sides.matrix.T], format="csr"), np.append(sides.high, -sides.low)
+    sides = selection.sides
+    mass = float(len(selection))  # Weights near 1 suit the solver's absolute tolerances.
+    rows = sparse.vstack([sides.matrix.T, -sides.matrix.T], format="csr")
+    limits = np.append(sides.high, -sides.low)
     rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
     most = np.append(mass * selection.instance.allowed.cap * selection.count, np.inf)
     found = linprog(

@@ -21,14 +21,11 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan, Twins, plan_between, spread_evenly, stand_ins
 from ednm_dsl.compilers.bound.view import flow_distances
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Dual,
-    FlowPrices,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Dual, FlowPrices
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array, ranks
 from ednm_dsl.spaces.support.errors import InfeasibleError
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: Supplies are multiplied by up to this much, so that their shares of 1/k are whole too.
 _MOST_PARTS = 720_720
@@ -40,18 +37,20 @@ class Matching:
     def __init__(
         self,
         distances: Distances,
-        sources: Array,
-        supply: Array,
-        pool: Array,
+        sources: Indices,
+        supply: Floats,
+        pool: Indices,
         capacity: float,
         seed: int,
         in_whole_units: bool = False,
     ):
-        random, is_shared = np.random.default_rng(seed), distances.neighbours is not None
+        self.distances = distances
+        random = np.random.default_rng(seed)
+        is_shared = distances.neighbours is not None
         # A limit on each pair holds between classes only if their arcs are spread evenly.
-        self.distances, self.is_spread = distances, is_shared and not in_whole_units
+        self.is_spread = is_shared and not in_whole_units
 
-        def classes(units: Array) -> Twins:
+        def classes(units: Indices) -> Twins:
             if is_shared and in_whole_units:
                 return Twins(units, units, np.arange(len(units))).shuffled(random)
             return Twins.among(distances, units).shuffled(random)

@@ -16,11 +16,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Dual,
-    FlowPrices,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Dual, FlowPrices
 from ednm_dsl.compilers.engines.flows.takers import merged_takers
 from ednm_dsl.spaces.data.pair_rules import TIE
 

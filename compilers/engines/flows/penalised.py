@@ -22,7 +22,7 @@ from ednm_dsl.compilers.bound.plans import Twins, spread_evenly
 from ednm_dsl.compilers.bound.view import flow_distances
 from ednm_dsl.compilers.bound.witnesses import Claim, Dual, FlowPrices
 from ednm_dsl.compilers.engines.flows.takers import merged_takers
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 _FIRST_ARCS = 8
 #: An arc with less than this share of an even split holds only an interior-point solver's dust.
@@ -30,11 +30,13 @@ _DUST = 1e-8
 
 
 def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    distances, cap, lam = flow_distances(instance.error, instance.view), instance.allowed.cap, instance.lam
+    distances = flow_distances(instance.error, instance.view)
+    cap, lam = instance.allowed.cap, instance.lam
     senders = Twins.among(distances, instance.sources)
     takers, classes = merged_takers(instance, distances)
     supply, count = senders.total(instance.target[senders.units]), classes.count
-    everyone, wanted = np.arange(len(supply)), np.full(len(supply), _FIRST_ARCS)
+    everyone = np.arange(len(supply))
+    wanted = np.full(len(supply), _FIRST_ARCS)
     arcs = Arcs(distances, senders.first, takers.first)
     arcs.add(*arcs.cheapest(everyone, wanted)[:2])
     if cap < 1:  # The first program must be feasible.
@@ -69,7 +71,7 @@ def penalised_flow(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         wanted[np.bincount(tail[better], minlength=len(wanted)) >= wanted] *= 2
 
 
-def _on_arcs(arcs: Arcs, supply: Array, capacity: Array | None, ridge: Array) -> tuple[Array, Array]:
+def _on_arcs(arcs: Arcs, supply: Floats, capacity: Floats | None, ridge: Floats) -> tuple[Floats, Floats]:
     """The flow that minimises cost² + Σ ridge·load², and the marginal cost of load at each column."""
     import clarabel
     from scipy import sparse
@@ -79,11 +81,16 @@ def _on_arcs(arcs: Arcs, supply: Array, capacity: Array | None, ridge: Array) ->
     # Variables: flows, loads and the cost. Masses are in units of a row's, and the objective is near 1.
     length = math.sqrt(arcs.cost.mean() ** 2 + ridge.mean() / m)
     arc, load = np.arange(k), k + np.arange(m)
+    # The constraints' matrix, as (constraint, variable, coefficient).
     blocks = [
+        # Each row sends its supply.
         (arcs.tail, arc, np.ones(k)),
+        # Each load is what its arcs bring.
         (rows + head, arc, np.ones(k)),
         (rows + np.arange(m), load, -np.ones(m)),
+        # The last variable is the cost.
         (np.full(k + 1, rows + m), np.append(arc, k + m), np.append(arcs.cost / (length * rows), -1)),
+        # No flow is negative.
         (rows + m + 1 + arc, arc, -np.ones(k)),
     ]
     right = [rows * supply, np.zeros(m + 1 + k)]

@@ -11,9 +11,7 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.integer.reduced_costs import by_reduced_costs
@@ -36,11 +34,13 @@ def _from_counts(instance: Instance, loop: Loop, counts: Array, effort: Effort, 
 
 
 def searched(instance: Instance, loop: Loop, effort: Effort, work: float) -> Iterator[Candidate]:
-    allowed, found = instance.allowed, None
+    allowed = instance.allowed
     assert allowed.size
-    is_quadratic, relaxed = ex.is_two_norm(instance.error), loop.selection.spread(loop.selection.x)
+    is_quadratic = ex.is_two_norm(instance.error)
+    relaxed = loop.selection.spread(loop.selection.x)
     # For a quadratic the swap search is far the faster, and needs only a valid start.
     own_work = work * _START_WORK if is_quadratic else work
+    found = None
     for counts in slot_counts(loop, allowed.size, allowed.most_copies, effort.seed, own_work):
         for found in _from_counts(instance, loop, counts, effort, "local search"):
             yield found
@@ -50,15 +50,16 @@ def searched(instance: Instance, loop: Loop, effort: Effort, work: float) -> Ite
     if found and is_quadratic:
         worth = np.full(len(relaxed), -np.inf)
         worth[loop.selection.members] = loop.prices.worth[loop.selection.group]
-        yield from swap_search(
-            instance, effort, relaxed, work, (np.round(found.weights * allowed.size).astype(np.int64), worth)
-        )
+        start = np.round(found.weights * allowed.size).astype(np.int64)
+        yield from swap_search(instance, effort, relaxed, work, (start, worth))
 
 
 def proofs(instance: Instance, loop: Loop, effort: Effort, best: Candidate | None) -> Iterator[Candidate]:
     assert instance.allowed.size
     for counts, bound in by_reduced_costs(loop, instance.allowed.size, best.objective if best else math.inf, effort):
-        for found in () if counts is None else _from_counts(instance, loop, counts, effort, "reduced costs"):
-            best = found if best is None or found.objective <= best.objective else best
+        if counts is not None:
+            for found in _from_counts(instance, loop, counts, effort, "reduced costs"):
+                if best is None or found.objective <= best.objective:
+                    best = found
         if best:
             yield replace(best, claim=Claim.of_solver(min(bound, best.objective)))

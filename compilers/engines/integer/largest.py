@@ -15,13 +15,12 @@ import numpy as np
 
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, SolverError, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 if TYPE_CHECKING:
     from ednm_dsl.compilers.programs.counting import Counting
@@ -45,7 +44,9 @@ def asks_for_largest(instance: Instance) -> bool:
 
 def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     _, first, count = np.unique(instance.twins, return_index=True, return_counts=True)
-    fewest, (x, most) = instance.allowed.at_least or 1, _program(instance, first, count, None).solved()
+    fewest = instance.allowed.at_least or 1
+    # All of x but its last entry are the counts of the classes.
+    x, most = _program(instance, first, count, None).solved()
     for _ in range(_SIZES_TRIED):
         if x[:-1].sum() >= most:
             break
@@ -56,7 +57,8 @@ def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
         most -= 1
     if most < fewest:
         raise InfeasibleError(f"{EMPTY_SET} The largest subset that meets them has at most {most:,} members.")
-    if (size := round(x[:-1].sum())) < fewest:
+    size = round(x[:-1].sum())
+    if size < fewest:
         raise SolverError(f"No subset of {fewest:,} was found that meets the conditions. Raise their tolerance.")
     if size < most:
         warn(f"The subset of {size:,} is not proven to be the largest. None has more than {most:,}.")
@@ -65,27 +67,32 @@ def largest_subset(instance: Instance, effort: Effort) -> Iterator[Candidate]:
     yield Candidate(weights, objective, Claim.of_solver(least), "largest subset", is_settled=size >= most)
 
 
-def _program(instance: Instance, first: Array, count: Array, size: int | None) -> Counting:
+def _program(instance: Instance, first: Indices, count: Indices, size: int | None) -> Counting:
     """The last variable is the size. With `size`, that is its limit, and the constraints are those at that size."""
     from scipy import sparse
 
     from ednm_dsl.compilers.programs.counting import Counting
 
-    def less_its_share(matrix: object, shares: Array) -> sparse.csr_array:
+    def less_its_share(matrix: object, shares: Floats) -> sparse.csr_array:
         return sparse.hstack([sparse.csr_array(matrix).T, sparse.csr_array(-shares[:, None])], format="csr")
 
     n = len(first)
-    level, below = [less_its_share(np.ones((n, 1)), np.ones(1))], [sparse.csr_array((0, n + 1))]
+    # The rows of `level` must equal 0, and those of `below` must not exceed it.
+    level = [less_its_share(np.ones((n, 1)), np.ones(1))]
+    below = [sparse.csr_array((0, n + 1))]
     for codes in instance.divisions:
         shares = np.bincount(codes, instance.target)
         level.append(less_its_share(sparse.eye_array(len(shares), format="csr")[codes[instance.pool[first]]], shares))
     for side in instance.allowed.linear_sides:
         for sign, limit in ((1, side.high), (-1, side.low)):
-            matrix, limit = sign * side.matrix[first][:, np.isfinite(limit)], sign * limit[np.isfinite(limit)]
+            is_limited = np.isfinite(limit)
+            matrix = sign * side.matrix[first][:, is_limited]
+            limit = sign * limit[is_limited]
             if size and isinstance(matrix, np.ndarray):
                 limit = np.array([_attainable(*column, size) for column in zip(matrix.T, limit, strict=True)])
             below.append(less_its_share(matrix, limit))
-    is_class, upper = np.arange(n + 1) < n, np.append(count, size or np.inf)
+    is_class = np.arange(n + 1) < n
+    upper = np.append(count, size or np.inf)
     return Counting(
         1.0 * is_class, sparse.vstack(below, format="csr"), sparse.vstack(level, format="csr"), upper, is_class
     )

@@ -20,6 +20,7 @@ from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 _STARTS, _MOST_ROUNDS = 4, 30
 
@@ -27,12 +28,14 @@ _STARTS, _MOST_ROUNDS = 4, 30
 _MOST_DENSE = 2e7
 
 
-def reassign(instance: Instance, effort: Effort, relaxed: Array) -> Iterator[Candidate]:
-    distances, random = flow_distances(instance.error, instance.view), np.random.default_rng(effort.seed)
+def reassign(instance: Instance, effort: Effort, relaxed: Floats) -> Iterator[Candidate]:
+    distances = flow_distances(instance.error, instance.view)
+    random = np.random.default_rng(effort.seed)
     size = instance.allowed.size or 1
     is_small = max(size, len(instance.sources)) * len(instance.pool) <= _MOST_DENSE
     for _ in range(_STARTS if is_small else 1):
-        counts, before = rounded(relaxed, instance.allowed, random), math.inf
+        counts = rounded(relaxed, instance.allowed, random)
+        before = math.inf
         for _ in range(_MOST_ROUNDS):
             coupling = couple(distances, instance.signed(counts / size))
             if not coupling.cost < before * (1 - 1e-9) or coupling.plan is None:

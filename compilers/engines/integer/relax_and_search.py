@@ -17,9 +17,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, impro
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.checking import rewrites
 from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.composed.layout import has_rule
@@ -74,7 +72,8 @@ def _stages(instance: Instance, effort: Effort, continuous: Method, exact: Metho
         if not effort.is_timed:
             return
     relaxation, loop = _relaxation(instance, effort.share(_RELAXING), continuous)
-    claim, best = rewrites.carried_back(rewrites.relaxed, relaxation.claim), None
+    claim = rewrites.carried_back(rewrites.relaxed, relaxation.claim)
+    best = None
     for best in _local_search(instance, effort, known, relaxation.weights, loop):
         yield best.with_claim(claim)
     can_search_on = effort.is_timed and best is not None and _is_quadratic(instance)
@@ -140,7 +139,8 @@ def uses_loop(instance: Instance) -> bool:
 
 def _relaxation(instance: Instance, effort: Effort, continuous: Method | None) -> tuple[Candidate, Loop | None]:
     """The best continuous weights, and the loop that found them if the search can start from its prices."""
-    relaxed, effort = replace(instance, allowed=instance.allowed.relaxed()), replace(effort, settles_ties=False)
+    relaxed = replace(instance, allowed=instance.allowed.relaxed())
+    effort = replace(effort, settles_ties=False)
     if uses_loop(instance):
         with optional("The relaxation by the loop"):
             loop = Loop(relaxed, effort)

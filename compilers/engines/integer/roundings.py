@@ -14,6 +14,7 @@ from ednm_dsl.compilers.checking.certify import certified
 from ednm_dsl.compilers.engines.integer.rounding import rounded
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.logs import optional
 
 #: Roundings tried, and how many of them are mended if they break a side constraint.
@@ -31,8 +32,9 @@ def _may_break_sides(instance: Instance, counts: Array) -> bool:
     return bool(allowed.other_rules) or any(side.excess(counts / counts.sum()) for side in allowed.linear_sides)
 
 
-def roundings(instance: Instance, effort: Effort, relaxed: Array, work: float) -> Iterator[Candidate]:
-    random, strata = np.random.default_rng(effort.seed), strata_of(instance)
+def roundings(instance: Instance, effort: Effort, relaxed: Floats, work: float) -> Iterator[Candidate]:
+    random = np.random.default_rng(effort.seed)
+    strata = strata_of(instance)
     for attempt in range(1 if is_costly_to_evaluate(instance) else math.ceil(_ROUNDINGS * work)):
         order = np.lexsort([random.random(len(relaxed)), *(codes[instance.pool] for codes in strata)])
         counts = rounded(relaxed, instance.allowed, random, order)

@@ -17,7 +17,7 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.flows.neighbours import nearest
 from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.checking.wasserstein import couple
-from ednm_dsl.compilers.engines.composed.flows import FlowPart
+from ednm_dsl.compilers.engines.composed.flows import FlowPart, InUse
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.support.kinds import Floats, Indices
@@ -33,9 +33,6 @@ _HOT, _COLD = 0.03, 0.01
 _STIFFENING, _EXTRA_STAGES = 1.5, 20
 #: The search takes the largest entry of a vector to be its norm with this exponent.
 _LARGE_EXPONENT = 16.0
-
-#: For each flow: the source, the class of controls and the mass of each arc in use.
-Flows = list[tuple[Indices, Indices, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +89,7 @@ def has_whole_supplies(loop: Loop, size: int) -> bool:
     return has_whole_arcs(loop.instance.error, loop.instance.view, size * loop.instance.target)
 
 
-def _best_flow(flow: FlowPart, x: Floats) -> tuple[Indices, Indices, Floats] | None:
-    """The arcs in use at these weights, laid out as `FlowPart.in_use` is."""
+def _best_flow(flow: FlowPart, x: Floats) -> InUse | None:
     scope = flow.scope
     a = scope.target.copy()
     a[scope.units] -= x[scope.controls]
@@ -102,7 +98,7 @@ def _best_flow(flow: FlowPart, x: Floats) -> tuple[Indices, Indices, Floats] | N
         return None
     place = np.zeros(len(a), dtype=int)
     place[scope.units] = np.arange(len(scope.units))
-    return np.searchsorted(scope.sources, plan.source), place[plan.sink], plan.mass
+    return InUse(np.searchsorted(scope.sources, plan.source), place[plan.sink], plan.mass)
 
 
 def _cut(mass: Floats, start: float, size: int) -> _Pieces:
@@ -116,7 +112,7 @@ def _cut(mass: Floats, start: float, size: int) -> _Pieces:
     return _Pieces(np.searchsorted(ends[:-1], middle), np.minimum(middle.astype(int), size - 1), lengths[is_real])
 
 
-def _bundled(loop: Loop, flows: Flows, x: Floats, size: int, is_whole: bool) -> _Slots | None:
+def _bundled(loop: Loop, flows: list[InUse], x: Floats, size: int, is_whole: bool) -> _Slots | None:
     """Each slot gets a bundle of each flow's sources, and lists the controls that are cheap for any of them."""
     from scipy import sparse
 

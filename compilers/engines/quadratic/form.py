@@ -11,13 +11,7 @@ from ednm_dsl.compilers.algorithms.quadratic.simplex import quadratic_bound
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import feature_matrix
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Coefficients,
-    Combination,
-    Dual,
-    Function,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Coefficients, Combination, Dual, Function
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.gram import MOST_FEATURES, Gram

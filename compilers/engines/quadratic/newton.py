@@ -16,10 +16,7 @@ from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Dual,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Dual
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
@@ -39,9 +36,11 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     dual = RidgeDual(form.centred, instance.allowed.cap, instance.base)
     ridge = len(instance.pool) * dual.variances.max()
     smallest = max(dual.variances.min(), _LEAST_VARIANCE * dual.variances.max())
-    earlier, best, best_gap = None, None, np.inf
+    earlier = None
+    best, best_gap = None, np.inf
     while True:
-        last_ridge, ridge = ridge, max(ridge / _RIDGE_STEP, instance.lam)
+        last_ridge = ridge
+        ridge = max(ridge / _RIDGE_STEP, instance.lam)
         weights = on_path = dual.solve(0.0, ridge)
         if earlier is not None and np.array_equal(earlier > 0, on_path > 0):
             # On a fixed support the path is nearly straight, so its end is in sight before rounding spoils it.
@@ -55,8 +54,8 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
             return
         still = best is not None and abs(weights - best.weights).sum() < _STILL
         if best is None or gap <= max(best_gap, 1e-12) or candidate.objective < best.objective:
-            yield (best := candidate)
-            best_gap = gap
+            best, best_gap = candidate, gap
+            yield candidate
         if ridge == instance.lam or (still and gap <= 1e-3 * effort.tolerance) or ridge < _LEAST_RIDGE * smallest:
             return
         earlier = on_path

@@ -20,13 +20,12 @@ from ednm_dsl.compilers.algorithms.quadratic.low_rank import LowRank
 from ednm_dsl.compilers.algorithms.quadratic.simplex import cap_over_base, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.twins import Classes
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.data.gram import Gram
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.logs import optional
 from ednm_dsl.spaces.support.resources import map_blocks, one_blas_thread, require_memory
 
@@ -49,7 +48,8 @@ _DUST = 1e-6
 
 def rough_passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Candidate]:
     """`spread` is about how many controls will get weight."""
-    instance, passes = form.instance, _passes(form, spread, effort)
+    instance = form.instance
+    passes = _passes(form, spread, effort)
     with optional("Steering in single precision", np.linalg.LinAlgError):
         while spread * len(instance.pool) > _CHEAP_PASS:
             with one_blas_thread():  # The large products run on threads of our own.
@@ -65,7 +65,8 @@ def rough_passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator
 def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Candidate]:
     instance, gram = form.instance, form.gram
     classes = instance.classes(*distinct_rows(gram.points[instance.pool]))
-    units, group, cap = instance.pool[classes.first], classes.group, instance.allowed.cap
+    units = instance.pool[classes.first]
+    group, cap = classes.group, instance.allowed.cap
     model = _nystrom(form, units, classes, spread)
     accuracy = 0.02 * effort.tolerance * instance.gap_unit * math.sqrt(instance.lam / spread)
 
@@ -76,8 +77,9 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
     def candidate(x: Array, squared_error: float, slope: Array) -> Candidate:
         return form.candidate(classes.spread(x), max(squared_error, 0), slope[group], _NAME)
 
-    def whole_pass(x: Array, dtype: type) -> tuple[float, Array]:
-        signed, product = instance.signed(classes.spread(x)), np.zeros(len(gram))
+    def whole_pass(x: Floats, dtype: type) -> tuple[float, Floats]:
+        signed = instance.signed(classes.spread(x))
+        product = np.zeros(len(gram))
         rows = np.union1d(instance.sources, instance.pool)
         product[rows] = gram.applied(rows, signed[rows], dtype)
         return float(signed @ product), -product[units]
@@ -86,12 +88,14 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
     squared_error, slope = whole_pass(x, np.float32)
     found = candidate(x, squared_error, slope)
     yield replace(found, claim=NO_CLAIM)
-    exact_passes, earlier = 0, 0.0
+    exact_passes = 0
+    earlier_gap = 0.0
     for _ in range(_MOST_ROUGH):
         gap = instance.gap(found.objective, found.bound)
         step = stepped(x, slope, accuracy * max(1, _LOOSE * gap / effort.tolerance)) - x
         # If the gap falls by the same factor again, these are the weights to prove.
-        if is_exact := gap * gap <= _AIM * effort.tolerance * max(earlier, gap):
+        is_exact = gap * gap <= _AIM * effort.tolerance * max(earlier_gap, gap)
+        if is_exact:
             squared_error, after = whole_pass(x + step, float)
         else:
             after = slope + gram.applied(units, step, np.float32)
@@ -103,21 +107,24 @@ def _passes(form: QuadraticForm, spread: float, effort: Effort) -> Iterator[Cand
             return
         if not is_exact:  # Or the rough passes' rounding would pass for curvature.
             model.learn(step, after - slope)
-        x, slope, earlier = x + step, after, gap
+        x = x + step
+        slope = after
+        earlier_gap = gap
 
 
-def _nystrom(form: QuadraticForm, units: Array, classes: Classes, spread: float) -> LowRank:
+def _nystrom(form: QuadraticForm, units: Indices, classes: Classes, spread: float) -> LowRank:
     """The features are centred at the target's mean, so that ‖Ψᵀx‖ is the error as far as they can see it."""
     from scipy.linalg.lapack import dpstrf, dtrtri
 
     instance, gram = form.instance, form.gram
     wanted = int(min(math.sqrt(_LANDMARKS_SQUARED * spread), _MOST_ENTRIES / len(units)))
     # The weight will lie where the target does. The landmarks move no result beyond the tolerance.
-    random, near = np.random.default_rng(0), np.union1d(instance.sources, units[:: len(units) // wanted + 1])
-    landmarks = random.permutation(near)[:wanted]
+    near = np.union1d(instance.sources, units[:: len(units) // wanted + 1])
+    landmarks = np.random.default_rng(0).permutation(near)[:wanted]
     block = gram.block(landmarks, landmarks)
     lower, pivots, rank, _ = dpstrf(block, lower=1, tol=_DISTINCT * block.diagonal().max())
-    landmarks, turn = landmarks[pivots[:rank] - 1], dtrtri(np.tril(lower[:rank, :rank]), lower=1)[0].T
+    landmarks = landmarks[pivots[:rank] - 1]  # LAPACK counts from 1.
+    turn = dtrtri(np.tril(lower[:rank, :rank]), lower=1)[0].T  # It makes the landmarks' functions orthonormal.
     width = 1 + rank + _MOST_ROUGH
     what = f"{rank:,} kernel features of {len(units):,} controls"
     require_memory(5.0 * len(units) * width, what, "Split the study with .within(...).")

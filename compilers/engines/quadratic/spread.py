@@ -21,7 +21,8 @@ def wide_spread(form: QuadraticForm) -> int:
     """About how many controls will be free, or 0 if a working set suits."""
     instance, gram = form.instance, form.gram
     is_faint = instance.lam < _FAINT * np.median(gram.diagonal(instance.pool[:64]))
-    if not instance.lam or len(instance.pool) <= (most := _MOST_FREE_IF_FAINT if is_faint else _MOST_FREE):
+    most = _MOST_FREE_IF_FAINT if is_faint else _MOST_FREE
+    if not instance.lam or len(instance.pool) <= most:
         return 0
     thinning = len(instance.pool) // _SAMPLE
     sample, sources = instance.pool[::thinning], instance.sources
@@ -29,7 +30,8 @@ def wide_spread(form: QuadraticForm) -> int:
     with one_blas_thread():
         spectrum, axes = np.linalg.eigh(gram.block(landmarks, landmarks))
         turn = axes / np.sqrt(np.where(spectrum > 1e-10 * spectrum[-1], spectrum, np.inf))
-        cap, goal = thinning * instance.allowed.cap, gram.times(landmarks, sources, instance.target[sources]) @ turn
+        goal = gram.times(landmarks, sources, instance.target[sources]) @ turn
+        cap = thinning * instance.allowed.cap
         base = None if instance.base is None else instance.base[::thinning]
         weights = RidgeDual(gram.block(sample, landmarks) @ turn, cap, base).solve(goal, instance.lam / thinning)
     free = thinning * int(((weights > 0) & (weights < cap)).sum())

@@ -23,14 +23,11 @@ from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import Sides
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-    Dual,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim, Dual
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.compilers.engines.quadratic.working_set import WorkingSet, largest_set
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 #: The loop hands over once it has this many landmarks, and they are this share of the controls with weight.
 _LANDMARKS, _SHARE = 300, 0.2
@@ -42,15 +39,18 @@ _CLOSE = 1e-4
 
 
 def kernel_under_sides(instance: Instance, effort: Effort) -> Iterator[Candidate]:
-    loop, is_tried = Loop(instance, effort), False
+    loop = Loop(instance, effort)
+    is_tried = False
     for found in loop:
         yield found
         if is_tried or not _suits_pivoting(loop) or instance.gap(found.objective, found.bound) <= effort.tolerance:
             continue
-        is_tried, gap = True, math.inf
+        is_tried = True
+        gap = math.inf
         for better in _pivoted(instance, found.weights):
             yield better
-            if (gap := instance.gap(better.objective, better.bound)) <= _CLOSE * effort.tolerance:
+            gap = instance.gap(better.objective, better.bound)
+            if gap <= _CLOSE * effort.tolerance:
                 break
         if gap <= effort.tolerance / 2:
             return
@@ -62,20 +62,22 @@ def _suits_pivoting(loop: Loop) -> bool:
 
 
 class _Sided(WorkingSet):
-    def __init__(self, form: QuadraticForm, weights: Array) -> None:
+    def __init__(self, form: QuadraticForm, weights: Floats) -> None:
         from scipy import sparse
 
         super().__init__(form)
         sides = form.instance.allowed.linear_sides
         columns = [sparse.csr_array(side.matrix[self.first]).toarray() for side in sides]
-        limits = (np.concatenate([getattr(side, end) for side in sides]) for end in ("low", "high"))
-        self.sides = Sides(np.hstack(columns), *limits)
+        low = np.concatenate([side.low for side in sides])
+        high = np.concatenate([side.high for side in sides])
+        self.sides = Sides(np.hstack(columns), low, high)
         self.x = np.bincount(self.group, weights)
-        self.prices: Array = np.zeros(len(self.sides.low))
+        self.prices: Floats = np.zeros(len(self.sides.low))
 
-    def candidate(self, slope: Array) -> Candidate:
+    def candidate(self, slope: Floats) -> Candidate:
         instance, sides = self.form.instance, self.sides
-        weights, limits = self.classes.spread(self.x), np.where(self.prices > 0, sides.low, sides.high)
+        weights = self.classes.spread(self.x)
+        limits = np.where(self.prices > 0, sides.low, sides.high)
         prices = np.where(np.isinf(limits), 0.0, self.prices)
         squared = self.form.squared_error(weights, slope[self.group])
         constant = squared - 2 * float(slope @ self.x) + 2 * float(prices[prices != 0] @ limits[prices != 0])
@@ -84,31 +86,40 @@ class _Sided(WorkingSet):
         claim = Claim(max(least, 0.0) ** 0.5, Dual([self.form.worst_case(weights)], sides=prices))
         return Candidate(weights, instance.penalised(squared**0.5, weights), claim, "working set")
 
-    def has_stepped(self, slope: Array) -> bool:
-        g, sides, factor = slope + self.ridge * self.x, self.sides, Cholesky()
+    def has_stepped(self, slope: Floats) -> bool:
+        g = slope + self.ridge * self.x
+        sides = self.sides
         room = min(max(int(np.count_nonzero(self.x)), _FEWEST_NEW), _MOST_NEW)
         if self.free.sum() + room > largest_set():
             return False
         working = self._working_set(g - sides.matrix @ self.prices, room)
-        x, cap, sums = self.x[working], self.cap[working], self.x @ sides.matrix
+        x, cap = self.x[working], self.cap[working]
+        sums = self.x @ sides.matrix
         low, high = np.append(-x, sides.low - sums), np.append(cap - x, sides.high - sums)
+        factor = Cholesky()
         try:
             factor.grow(len(working), partial(self.rows, working))
             found = pivot(factor, g[working] - g[working].mean(), low, high, _RELEASES, sides.matrix[working])
         except np.linalg.LinAlgError:
             return False
-        if found:
-            self.x[working], self.prices = rebalanced(x + found[0], cap, x.sum()), found[2]
-        return bool(found)
+        if not found:
+            return False
+        step, _, prices = found
+        self.x[working] = rebalanced(x + step, cap, x.sum())
+        self.prices = prices
+        return True
 
 
-def _pivoted(instance: Instance, weights: Array) -> Iterator[Candidate]:
+def _pivoted(instance: Instance, weights: Floats) -> Iterator[Candidate]:
     state = _Sided(QuadraticForm(instance), weights)
-    slope, least = state.slope(), math.inf
+    slope = state.slope()
+    least = math.inf
     for _ in range(_MOST_ROUNDS):
         if not state.has_stepped(slope):
             return
-        yield (found := state.candidate(slope := state.slope()))
+        slope = state.slope()
+        found = state.candidate(slope)
+        yield found
         if found.objective > least * (1 - 1e-12):
             return
         least = found.objective

@@ -27,6 +27,7 @@ from ednm_dsl.compilers.bound.twins import Classes
 from ednm_dsl.compilers.engines.composed.loop import restrict_and_price
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import available_memory, one_blas_thread
 
 #: The most controls whose Gram block is factorised at once. Denser solutions go to the loop.
@@ -67,14 +68,15 @@ class WorkingSet:
         self.first, self.group, self.count = self.classes.first, self.classes.group, self.classes.count
         self.units = instance.pool[self.first]
         self.cap = instance.allowed.cap * self.count
-        self.ridge, self.pull = instance.lam / self.classes.base, form.pull[self.first]
+        self.ridge = instance.lam / self.classes.base
+        self.pull = form.pull[self.first]
         self.ill_conditioned = False
         diagonal = form.gram.diagonal(self.units)
         self.curvature = float(np.median(diagonal + self.ridge)) or 1.0
         # Fill up the controls most like the treated, so that under a tight bound few are free.
         order = np.argsort(diagonal - 2 * self.pull, kind="stable")
         share = np.minimum(self.cap, self.count / min(_FIRST, self.count.sum()))[order]
-        self.x: Array = np.zeros(len(order))
+        self.x: Floats = np.zeros(len(order))
         self.x[order] = np.clip(1 - (np.cumsum(share) - share), 0, share)
 
     def slope(self) -> Array:
@@ -97,20 +99,23 @@ class WorkingSet:
         diagonal += self.ridge[indices[start:stop]] + 1e-13 * (diagonal + diagonal.mean() / len(rows))
         return rows
 
-    def improve_roughly(self, slope: Array) -> None:
+    def improve_roughly(self, slope: Floats) -> None:
         from ednm_dsl.compilers.algorithms.quadratic.coordinates import sweep
 
         g = slope + self.ridge * self.x
         working = self._working_set(g, min(_ROUGH_GROWTH * int(np.count_nonzero(self.x)), _ROUGH_MOST_NEW))
         G = self.form.gram.block(self.units[working], self.units[working], np.float32)
         G[np.diag_indices_from(G)] += self.ridge[working]
-        x, cap, centred = self.x[working], self.cap[working], g[working] - np.median(g[self.x > 0])
+        x, cap = self.x[working], self.cap[working]
+        centred = g[working] - np.median(g[self.x > 0])
         self.x[working] = rebalanced(x + sweep(G, centred.astype(np.float32), -x, cap - x), cap, x.sum())
 
-    def improve(self, slope: Array, largest: int, has_stalled: bool) -> None:
-        g, support = slope + self.ridge * self.x, int((self.x > 0).sum())
+    def improve(self, slope: Floats, largest: int, has_stalled: bool) -> None:
+        g = slope + self.ridge * self.x
+        support = int((self.x > 0).sum())
         room = _FEWEST_NEW if self.ill_conditioned else min(max(support, _FEWEST_NEW), _MOST_NEW)
-        if len(working := self._working_set(g, min(room, largest - int(self.free.sum())))) < 2:
+        working = self._working_set(g, min(room, largest - int(self.free.sum())))
+        if len(working) < 2:
             return
         x, cap = self.x[working], self.cap[working]
         with one_blas_thread() if len(working) < _ONE_THREAD else nullcontext():
@@ -143,14 +148,18 @@ class WorkingSet:
             free = np.setdiff1d(np.flatnonzero(x), eager)
         return np.concatenate([free[np.argsort(-x[free], kind="stable")], eager])
 
-    def _pivot(self, working: Array, g: Array, low: Array, high: Array) -> Array | None:
-        factor, is_cheap = Cholesky(), len(working) <= _CHEAP
+    def _pivot(self, working: Indices, g: Floats, low: Floats, high: Floats) -> Floats | None:
+        factor = Cholesky()
+        is_cheap = len(working) <= _CHEAP
         try:
             factor.grow(len(working), partial(self.rows, working))
             result = pivot(factor, g, low, high, _RELEASES if is_cheap else 0)
         except np.linalg.LinAlgError:
             return None
-        return result[0] if result and (result[1] or not is_cheap) else None
+        if not result:
+            return None
+        step, is_optimum, _ = result
+        return step if is_optimum or not is_cheap else None
 
 
 def largest_set() -> int:
@@ -158,20 +167,25 @@ def largest_set() -> int:
 
 
 def working_set(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
-    instance, state = form.instance, WorkingSet(form)
+    instance = form.instance
+    state = WorkingSet(form)
     largest = largest_set()
-    best, stalled, is_rough = (math.inf, math.inf), 0, len(state.x) > _ROUGH_POOL
+    least_objective = least_gap = math.inf
+    stalled = 0
+    is_rough = len(state.x) > _ROUGH_POOL
     while stalled < _PATIENCE:
         slope = state.slope()
         weights, spread_slope = state.classes.spread(state.x), slope[state.group]
         candidate = form.candidate(weights, form.squared_error(weights, spread_slope), spread_slope, "working set")
         yield candidate
-        if (gap := instance.gap(candidate.objective, candidate.bound)) <= 1e-5 * effort.tolerance:
+        gap = instance.gap(candidate.objective, candidate.bound)
+        if gap <= 1e-5 * effort.tolerance:
             return
-        progress = candidate.objective < best[0] * (1 - 1e-9) or gap < best[1] / 2
+        progress = candidate.objective < least_objective * (1 - 1e-9) or gap < least_gap / 2
         stalled = 0 if progress else stalled + 1
-        is_rough &= candidate.objective < _ROUGH_FALL * best[0] and not state.ill_conditioned
-        best = min(best[0], candidate.objective), min(best[1], gap)
+        is_rough &= candidate.objective < _ROUGH_FALL * least_objective and not state.ill_conditioned
+        least_objective = min(least_objective, candidate.objective)
+        least_gap = min(least_gap, gap)
         if (stalled or (state.ill_conditioned and not state.has_slivers)) and gap <= effort.tolerance / 2:
             return
 
