@@ -13,12 +13,11 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.checking.certify import Solution, certify
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.logs import optional
 
 #: Beyond this ratio between two features' ranges, a solver's tolerances start to hide the smaller.
@@ -27,9 +26,10 @@ _RIDGES = np.geomspace(1, 1e-14, 8)
 _PROPOSALS = 3
 
 
-def all_features(instance: Instance) -> Array | None:
+def all_features(instance: Instance) -> Floats | None:
     """The features of all terms side by side, if the error is made of nothing else."""
-    blocks, values = [], instance.view.values
+    values = instance.view.values
+    blocks = []
     for term in ex.outer_terms(instance.error):
         if isinstance(term, ex.Norm):
             blocks.append(values[ex.norm_parts(term)[0]])
@@ -41,7 +41,10 @@ def all_features(instance: Instance) -> Array | None:
 
 
 def has_uneven_features(instance: Instance) -> bool:
-    if instance.lam or instance.allowed.is_integer or (features := all_features(instance)) is None:
+    if instance.lam or instance.allowed.is_integer:
+        return False
+    features = all_features(instance)
+    if features is None:
         return False
     ranges = np.ptp(features[:: len(features) // 5000 + 1], axis=0)
     return bool(ranges.max() > _UNEVEN * ranges[ranges > 0].min(initial=np.inf))
@@ -76,9 +79,11 @@ def least_norm_at(instance: Instance, centred: Array, effort: Effort) -> Iterato
             yield from (_polished(path[k + 1], features, instance.allowed.cap), path[k + 1])
 
 
-def _polished(weights: Array, features: Array, cap: float) -> Array:
+def _polished(weights: Floats, features: Floats, cap: float) -> Floats:
     """An interior-point answer with its dust removed, and balanced to the last digit again."""
     weights = np.where(weights > 1e-6 / len(weights), np.minimum(weights, cap), 0.0)
-    room, rows = np.minimum(weights, cap - weights), np.column_stack([np.ones(len(weights)), features])
-    missing = np.eye(rows.shape[1])[0] - weights @ rows
+    room = np.minimum(weights, cap - weights)
+    rows = np.column_stack([np.ones(len(weights)), features])
+    wanted = np.eye(rows.shape[1])[0]  # A total of 1, and means of 0.
+    missing = wanted - weights @ rows
     return np.asarray(weights + room * np.linalg.lstsq(rows.T * room, missing, rcond=None)[0])

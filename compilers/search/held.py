@@ -11,9 +11,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, impro
 from ednm_dsl.compilers.bound.instance import EMPTY_SET, Instance
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.sizes import entries
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.checking.certify import certified, certify
 from ednm_dsl.compilers.checking.rewrites import carried_back, unsettled_target, without_held
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
@@ -42,7 +40,8 @@ def around_held(instance: Instance, effort: Effort, auto: Method, exact: Method)
 
 
 def _from_the_rest(instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
-    held, rest = instance.allowed.held, without_held(instance)
+    held = instance.allowed.held
+    rest = without_held(instance)
     assert held and rest
     if rest.instance is None:
         try:
@@ -51,7 +50,8 @@ def _from_the_rest(instance: Instance, effort: Effort, auto: Method) -> Iterator
             raise InfeasibleError(EMPTY_SET) from None
         yield only.with_claim(carried_back(without_held, NO_CLAIM, rest.convert))
         return
-    mass, everyone = float(unsettled_target(instance).sum()), np.arange(len(instance.view))
+    mass = float(unsettled_target(instance).sum())
+    everyone = np.arange(len(instance.view))
     for found in auto(rest.instance, replace(effort, tolerance=effort.tolerance / 2)):
         weights = held.weights.copy()
         weights[held.weights == 0] = mass * found.weights

@@ -165,7 +165,7 @@ _LOOP = (
     "functions and extends its worst case to all units"
 )
 
-REWRITES = (
+REWRITES: tuple[Route, ...] = (
     Route(
         "settled pairs",
         lambda instance: instance.allowed.held,
@@ -188,7 +188,7 @@ REWRITES = (
         lambda instance: route_for(instance, ENGINES).describe(),
     ),
 )
-ENGINES = (
+ENGINES: tuple[Route, ...] = (
     Route(
         "largest subset",
         asks_for_largest,

@@ -9,9 +9,7 @@ from typing import Any
 
 from ednm_dsl.compilers.bound.candidates import Effort, run
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.witnesses import (
-    Claim,
-)
+from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.checking.bounds import lower_bound
 from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt
@@ -57,6 +55,7 @@ def solve_named(instance: Instance, emitted: Callable[[], Any], solver: str, eff
 def _installed(solver: str) -> str:
     import cvxpy as cp
 
-    if solver.upper() not in (known := cp.installed_solvers()):
+    known = cp.installed_solvers()
+    if solver.upper() not in known:
         raise SolverError(f"The solver {solver!r} is not installed. {suggestion(solver, ['auto', *known])}")
     return solver.upper()

@@ -11,10 +11,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method, run
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.pieces import strata_apart
 from ednm_dsl.compilers.bound.plans import Plan
-from ednm_dsl.compilers.bound.witnesses import (
-    ByStratum,
-    Claim,
-)
+from ednm_dsl.compilers.bound.witnesses import ByStratum, Claim
 from ednm_dsl.compilers.checking.certify import certify
 
 
@@ -34,8 +31,8 @@ def by_strata(instance: Instance, effort: Effort, method: Method) -> Iterator[Ca
 
     def solve_all(effort: Effort, **options: str) -> list[Candidate]:
         jobs = (
-            delayed(_solve_one)(method, part, effort, min(1.0, workers / (len(parts) - k)))
-            for k, (_, _, part) in enumerate(parts)
+            delayed(_solve_one)(method, part.instance, effort, min(1.0, workers / (len(parts) - done)))
+            for done, part in enumerate(parts)
         )
         return list(Parallel(**options)(jobs))
 
@@ -45,18 +42,18 @@ def by_strata(instance: Instance, effort: Effort, method: Method) -> Iterator[Ca
         effort.clock.interrupted = True
         results = solve_all(inner, backend="sequential")
 
-    weights, plans = np.zeros(len(instance.view)), []
+    weights = np.zeros(len(instance.view))
+    plans = []
     for (rows, share, part), result in zip(parts, results, strict=True):
         weights[rows[part.pool]] = share * result.weights
         if result.plan:
             plans.append((rows, share, result.plan))
-    shares = np.array([share for _, share, _ in parts])
+    shares = np.array([part.share for part in parts])
+    bound = float(shares @ [result.bound for result in results])
     yield Candidate(
         weights[instance.pool],
         float(shares @ [result.objective for result in results]),
-        Claim(
-            float(shares @ [result.bound for result in results]), ByStratum([each.claim.witness for each in results])
-        ),
+        Claim(bound, ByStratum([result.claim.witness for result in results])),
         ", ".join(sorted({result.solver for result in results})) + " by stratum",
         Plan.joined(plans, len(weights)) if len(plans) == len(parts) else None,
         is_error_exact=all(result.is_error_exact for result in results),

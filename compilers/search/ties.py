@@ -17,6 +17,7 @@ from ednm_dsl.compilers.symbolic.rewrites import lone_flow
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import InfeasibleError, warn
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.logs import optional
 
 #: Penalties that tell integer ties apart, as shares of the squared objective or of the gap's unit.
@@ -52,10 +53,11 @@ def _is_zero(instance: Instance, found: Solution, effort: Effort) -> bool:
 
 
 def _proposals(instance: Instance, found: Solution, effort: Effort, auto: Method) -> Iterator[Candidate]:
-    def proposal(weights: Array) -> Candidate:
+    def proposal(weights: Floats) -> Candidate:
         return Candidate(weights, found.objective, found.claim, found.solver)
 
-    allowed, is_lone = instance.allowed, ex.is_two_norm(ex.split_factor(instance.error)[1])
+    allowed = instance.allowed
+    is_lone = ex.is_two_norm(ex.split_factor(instance.error)[1])
     if asks_for_largest(instance) or (
         lone_flow(instance.objective) and not (allowed.has_sides or instance.needs_integers)
     ):
@@ -107,14 +109,10 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
     """Among integer weights that tie with `found`, the least norm that a slightly penalised search finds."""
     allowed, n0 = instance.allowed, len(instance.pool)
     size = allowed.subset_sizes(n0)[-1] if allowed.at_least else allowed.size
+    if not (found.is_optimal and size) or instance.lam:
+        return found
     # A lone flow follows its field instead, and keeps each unit with its nearest control.
-    if (
-        not (found.is_optimal and size)
-        or instance.lam
-        or lone_flow(instance.error)
-        or allowed.held
-        or asks_for_largest(instance)
-    ):
+    if lone_flow(instance.error) or allowed.held or asks_for_largest(instance):
         return found
     each, extra = divmod(int(size), n0)
     evenest = (n0 * each**2 + extra * (2 * each + 1)) / size**2
@@ -124,8 +122,8 @@ def spread_out(instance: Instance, found: Solution, effort: Effort, auto: Method
     def nudged() -> Iterator[Candidate]:
         # A kernel of full rank ties only on identical controls, which the last proposal sees to.
         grams = (instance.view.values[term.args[0]] for term in instance.error.atoms(ex.Quadratic))
-        if n0 <= _MOST_NUDGED and all(gram.features is not None for gram in grams):
-            for nudge in _NUDGES if effort.clock.remaining else ():
+        if n0 <= _MOST_NUDGED and all(gram.features is not None for gram in grams) and effort.clock.remaining:
+            for nudge in _NUDGES:
                 brief = replace(effort.share(0.2), options={})
                 penalised = replace(instance, lam=nudge * max(found.objective, instance.gap_unit) ** 2)
                 with optional("The search for a more even tie", InfeasibleError):

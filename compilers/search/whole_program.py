@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort, Method
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.sizes import entries, is_costly_to_evaluate, kind_of
-from ednm_dsl.compilers.bound.witnesses import (
-    NO_CLAIM,
-)
+from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.checking.certify import NEAR_MISS, Solution, certify
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, successes
 from ednm_dsl.compilers.search.ties import settle_ties
@@ -47,11 +45,14 @@ def _solutions(instance: Instance, effort: Effort) -> Iterator[Solution]:
     """What one attempt after another gives, for as long as another could help."""
     from ednm_dsl.compilers.programs.emit import emit
 
-    attempts, emitted = attempts_for(kind_of(instance)), emit(instance)
+    attempts = attempts_for(kind_of(instance))
+    emitted = emit(instance)
     may_retry = not emitted.problem.is_mixed_integer() and entries(instance.error, instance.view) <= _RETRIED_ENTRIES
-    for attempt, (_, found, finished) in successes(
-        attempts, lambda attempt: (attempt, certified_attempt(instance, emitted, attempt, effort))
-    ):
+
+    def tried(attempt: Attempt) -> tuple[Attempt, Answer]:
+        return attempt, certified_attempt(instance, emitted, attempt, effort)
+
+    for attempt, (_, found, finished) in successes(attempts, tried):
         yield found
         is_tiny = found.objective < 1e-3 * instance.typical_error and not instance.needs_integers
         if finished and effort.clock.remaining and found.objective and (is_tiny or found.gap < NEAR_MISS):
@@ -81,7 +82,8 @@ def certified_attempt(
     from ednm_dsl.compilers.programs.early import valid_weights_near
     from ednm_dsl.compilers.programs.outer import solve_program
 
-    was_interrupted, claimed = effort.clock.interrupted, None
+    was_interrupted = effort.clock.interrupted
+    claimed = None
     try:
         claimed, finished = solve_program(instance, emitted, attempt, effort, strict)
         return Answer(claimed, certify(instance, claimed, effort.tolerance), finished)

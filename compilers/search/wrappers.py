@@ -79,9 +79,11 @@ def balance_first(method: Method, instance: Instance, effort: Effort, auto: Meth
     for last in method(instance, effort):
         claim = stronger(claim, last.claim)
         yield last
+    if last is None:
+        return
     # Beside huge features an engine's ridge is lost in rounding, so it cannot keep the tie rule itself.
-    found = last and certify(instance, replace(last, claim=claim), effort.tolerance)
-    if found and (settled := settle_ties(instance, found, effort, auto)):
+    found = certify(instance, replace(last, claim=claim), effort.tolerance)
+    if settled := settle_ties(instance, found, effort, auto):
         yield settled.as_candidate()
 
 
@@ -99,7 +101,8 @@ def integer_search(instance: Instance, effort: Effort, auto: Method, whole: Meth
 
 def _if_sides_are_slack(instance: Instance, effort: Effort, auto: Method) -> Iterator[Candidate]:
     """The answer without the side constraints, if it meets them anyway. A slack constraint then costs nothing."""
-    allowed, turn = instance.allowed, effort.share(0.5)
+    allowed = instance.allowed
+    turn = effort.share(0.5)
     if not allowed.has_sides or allowed.other_rules:
         return
 
