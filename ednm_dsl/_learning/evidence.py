@@ -15,6 +15,7 @@ import numpy as np
 
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 MOST_UPDATES = 12
 #: The updates stop once no group's degrees of freedom move by more than this share of one more than they are.
@@ -32,8 +33,9 @@ class Moments:
     sums: Array
 
     @staticmethod
-    def of(features: Factored, y: Array, weights: Array) -> Moments:
-        design, weighted = features.with_ones(), weights * y
+    def of(features: Factored, y: Floats, weights: Floats) -> Moments:
+        design = features.with_ones()
+        weighted = weights * y
         with_y = weighted @ design
         return Moments(np.block([[design.products(weights), with_y[:, None]], [with_y, weighted @ y]]))
 
@@ -70,12 +72,14 @@ class Posterior:
     squared_residuals: float
 
     @staticmethod
-    def of(moments: Moments, variances: Array) -> Posterior:
+    def of(moments: Moments, variances: Floats) -> Posterior:
         from scipy.linalg import cholesky
         from scipy.linalg.lapack import dtrtri
 
-        used, coefficients, freedom = np.flatnonzero(variances), np.zeros(len(variances)), np.zeros(len(variances))
-        scales, total = np.sqrt(variances[used]), float(moments.centred[-1, -1])
+        used = np.flatnonzero(variances)
+        scales = np.sqrt(variances[used])
+        total = float(moments.centred[-1, -1])
+        coefficients, freedom = np.zeros(len(variances)), np.zeros(len(variances))
         if not len(used):
             return Posterior(moments, used, scales, np.zeros((0, 0)), coefficients, freedom, total)
         precision = moments.block(used, used)
@@ -86,7 +90,8 @@ class Posterior:
         root = dtrtri(factor, lower=1, overwrite_c=1)[0]
         explained = root @ (scales * moments.centred[-1, used])
         standard = explained @ root
-        coefficients[used], freedom[used] = scales * standard, 1 - np.einsum("ij,ij->j", root, root)
+        coefficients[used] = scales * standard
+        freedom[used] = 1 - np.einsum("ij,ij->j", root, root)
         left = total - explained @ explained - standard @ standard
         return Posterior(moments, used, scales, root, coefficients, freedom, max(left, 0.0))
 
@@ -111,25 +116,28 @@ class Fit:
     arms: list[Posterior]
 
 
-def fitted(arms: Sequence[Moments], group: Array, start: Array, doubt: Array, updates: int) -> Fit:
+def fitted(arms: Sequence[Moments], group: Indices, start: Floats, doubt: Floats, updates: int) -> Fit:
     """The variances of greatest marginal likelihood, from a `start`. One that is 0 there stays 0.
 
     `group` gives each feature's group. A group stays only if it explains `doubt` times what noise would.
     """
-    variances, count = start, sum(arm.count - 1 for arm in arms)
+    count = sum(arm.count - 1 for arm in arms)
     total = sum(arm.centred[-1, -1] for arm in arms)
-    least_noise, before = max(_LEAST_NOISE * total / max(count, 1), 1e-300), np.full(len(start), np.inf)
+    least_noise = max(_LEAST_NOISE * total / max(count, 1), 1e-300)
+    variances = start
+    earlier_freedom = np.full(len(start), np.inf)
     for _ in range(updates):
         posteriors = [Posterior.of(arm, variances[group]) for arm in arms]
         freedom = np.bincount(group, sum(each.freedom for each in posteriors), len(start))
         squares = np.bincount(group, sum(each.coefficients**2 for each in posteriors), len(start))
         noise = max(sum(each.squared_residuals for each in posteriors) / max(count - freedom.sum(), 1), least_noise)
         fit = Fit(variances, noise, posteriors)
-        if (abs(freedom - before) < _SETTLED * (1 + freedom)).all():
+        if (abs(freedom - earlier_freedom) < _SETTLED * (1 + freedom)).all():
             break
         updated = np.minimum(squares / (noise * doubt * np.maximum(freedom, 1e-12)), 1 / _LEAST_NOISE)
         is_idle = (updated < variances) & (freedom * updated <= _IDLE * variances)
-        variances, before = np.where(is_idle, 0.0, updated), freedom
+        variances = np.where(is_idle, 0.0, updated)
+        earlier_freedom = freedom
     return fit
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ednm_dsl.spaces.data.spline_basis import STEPS, Product, SplineBasis
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: A step or a hinge needs this many outcomes on each side, and a product this many where it is not 0.
 FEWEST = 8
@@ -19,10 +20,14 @@ FEWEST = 8
 _REACH, _CHANCE, _MOST_SAY = 2.0, 6.0, 30.0
 
 
-def possible_cuts(x: Array, has_outcome: Array) -> Array:
+def possible_cuts(x: Floats, has_outcome: Mask) -> Indices:
     """For values in order, each number of them that a threshold can put below itself."""
-    cuts, counts = np.flatnonzero(np.diff(x) > 0) + 1, np.cumsum(has_outcome)
-    return cuts[(counts[cuts - 1] >= FEWEST) & (counts[cuts - 1] <= counts[-1] - FEWEST)] if len(cuts) else cuts
+    cuts = np.flatnonzero(np.diff(x) > 0) + 1
+    if not len(cuts):
+        return cuts
+    counts = np.cumsum(has_outcome)
+    below = counts[cuts - 1]
+    return np.asarray(cuts[(below >= FEWEST) & (below <= counts[-1] - FEWEST)])
 
 
 def contrasts(values: Array, cuts: Array, reach: int) -> Array:
@@ -34,20 +39,24 @@ def contrasts(values: Array, cuts: Array, reach: int) -> Array:
     return np.asarray(difference**2 / (1 / before + 1 / after))
 
 
-def with_steps_moved(basis: SplineBasis, product: Product, slopes: Array, residuals: Array, weights: Array) -> Product:
+def with_steps_moved(
+    basis: SplineBasis, product: Product, slopes: Floats, residuals: Floats, weights: Floats
+) -> Product:
     """The product with each step where it is likeliest. The `residuals` follow, in place.
 
     Each array has one entry a unit, and the `weights` are 0 where there is no outcome. The `slopes` are the product's
     coefficient in each unit's arm. They and the residuals are in units of the noise's SD.
     """
-    factors, everyone = list(product), slice(None)
+    factors = list(product)
+    everyone = slice(None)
     for place, factor in enumerate(product):
         column = basis.columns[factor.column]
         if factor.kind not in STEPS or not len(column.knots):
             continue
         others = (*factors[:place], *factors[place + 1 :])
         rest = basis.product(others, everyone) if others else np.ones(len(slopes))
-        order, height = column.order[rest[column.order] != 0], slopes * rest
+        order = column.order[rest[column.order] != 0]
+        height = slopes * rest
         cuts = possible_cuts(column.x[order], weights[order] > 0)
         if not len(cuts):
             continue
@@ -57,7 +66,8 @@ def with_steps_moved(basis: SplineBasis, product: Product, slopes: Array, residu
         gains = (gains if factor.kind == "below" else -gains) + _jumps_in(basis.treated[order], cuts)
         # Between two outcomes every place is as likely.
         likeliest = cuts[gains >= gains.max() - 1e-9]
-        factors[place] = factor._replace(threshold=float(column.x[order[likeliest[len(likeliest) // 2] - 1]]))
+        middle = likeliest[len(likeliest) // 2]
+        factors[place] = factor._replace(threshold=float(column.x[order[middle - 1]]))
         residuals -= height * column.factor(factors[place], everyone)
     return tuple(factors)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ednm_dsl._learning.jumps import FEWEST, contrasts, possible_cuts
 from ednm_dsl.spaces.data.factored import Factored, on_both_sides
 from ednm_dsl.spaces.data.spline_basis import STEPS, Column, Factor, Product, SplineBasis, Surface
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: A round proposes at most this many jumps, pairs, pairs on the same two columns, and longer versions of products.
 _JUMPS, _PAIRS, _ON_SAME_COLUMNS, _EXTENSIONS = 6, 16, 3, 8
@@ -33,10 +34,18 @@ _NOISIER = 1.5
 _THRESHOLD_COST = 2.0
 
 
+class _Bins(NamedTuple):
+    """A column's histogram: each row's bin, each bin's mean z-score, and the last value of all bins but the last."""
+
+    codes: Indices
+    centres: Floats
+    edges: Floats
+
+
 class Proposer:
     """For the residuals of these `rows`, among these columns. `weights` say how much each row counts."""
 
-    def __init__(self, basis: SplineBasis, columns: Sequence[int], rows: Array, weights: Array) -> None:
+    def __init__(self, basis: SplineBasis, columns: Sequence[int], rows: Indices, weights: Floats) -> None:
         from scipy import sparse
 
         self.basis, self.rows, self.weights = basis, rows, weights
@@ -44,12 +53,11 @@ class Proposer:
         bins = [_bins(basis.columns[k], rows) for k in columns]
         self._indicators = _indicators(bins)
         self._counts = self._indicators.products(weights)
-        blocks, self._factors = [], list[Factor]()
-        for k, (codes, centres, edges) in zip(columns, bins, strict=True):
-            factors, values = _factors_of(
-                basis.columns[k], k, np.bincount(codes, minlength=len(centres)), centres, edges
-            )
-            shares = np.bincount(codes, weights, len(centres)) / weights.sum()
+        self._factors: list[Factor] = []
+        blocks = []
+        for k, own in zip(columns, bins, strict=True):
+            factors, values = _factors_of(basis.columns[k], k, own)
+            shares = np.bincount(own.codes, weights, len(own.centres)) / weights.sum()
             blocks.append(values - shares @ values)
             self._factors += factors
         #: Each factor's value in each bin, less its mean.
@@ -57,17 +65,18 @@ class Proposer:
         self._squares = self._values**2
         self._pair_sizes = np.maximum(on_both_sides(self._squares, self._counts), 1e-9 * weights.sum())
         self._columns = np.array([factor.column for factor in self._factors], dtype=int)
-        self._costs = np.array([_THRESHOLD_COST * is_searched(basis, factor) for factor in self._factors])
+        self._costs = np.array([_THRESHOLD_COST if is_searched(basis, factor) else 0.0 for factor in self._factors])
         kinds = [(factor.column, factor.kind in STEPS, factor.kind == "line") for factor in self._factors]
         #: Where each run of one column's line, steps or hinges starts.
         self._runs = np.array([k for k, kind in enumerate(kinds) if k == 0 or kind != kinds[k - 1]], dtype=int)
 
-    def proposals(self, residuals: Array, parents: Sequence[Product]) -> tuple[list[Product], list[Surface]]:
+    def proposals(self, residuals: Floats, parents: Sequence[Product]) -> tuple[list[Product], list[Surface]]:
         """`residuals` are in units of the noise's SD. Each of the `parents` may gain a factor."""
         if not self._factors:
             return [], []
         weighted = self.weights * residuals
-        scored, longer = self._pairs(weighted), self._extensions(weighted, parents)
+        scored = self._pairs(weighted)
+        longer = self._extensions(weighted, parents)
         pairs = [pair for _, pair in scored]
         # The rough scores cannot tell on which side of a step a product lies.
         sides = [turned for product in pairs[:_TURNED] + longer[:_TURNED] for turned in _with_steps_turned(product)]
@@ -91,10 +100,13 @@ class Proposer:
         left = residuals - values * (self.weights * values @ residuals) / mass.sum()
         return max(float(np.average(left**2, weights=mass)) / _NOISIER, 1.0)
 
-    def _jumps(self, weighted: Array) -> list[Product]:
+    def _jumps(self, weighted: Floats) -> list[Product]:
         """The fit follows a jump as closely as its knots allow, so the residuals change sign only near it."""
-        scored, at_units, has_outcome = [], np.zeros(self.basis.size), np.zeros(self.basis.size, dtype=bool)
-        at_units[self.rows], has_outcome[self.rows] = weighted, True
+        at_units = np.zeros(self.basis.size)
+        at_units[self.rows] = weighted
+        has_outcome = np.zeros(self.basis.size, dtype=bool)
+        has_outcome[self.rows] = True
+        scored = []
         for k in self._cuttable:
             column = self.basis.columns[k]
             order = column.order[has_outcome[column.order]]
@@ -108,13 +120,14 @@ class Proposer:
             scored.append((scores.max(), (Factor(k, kind, float(column.x[order[best - 1]])),)))
         return _best(scored, _JUMPS)
 
-    def _pairs(self, weighted: Array) -> list[tuple[float, Product]]:
+    def _pairs(self, weighted: Floats) -> list[tuple[float, Product]]:
         scores = on_both_sides(self._values, self._indicators.products(weighted)) ** 2 / self._pair_sizes
         scores -= np.add.outer(self._costs, self._costs)
         scores[np.greater_equal.outer(self._columns, self._columns)] = -np.inf
         by_run = np.maximum.reduceat(np.maximum.reduceat(scores, self._runs, axis=0), self._runs, axis=1)
         ends = np.append(self._runs[1:], len(scores))
-        found, taken = list[tuple[float, Product]](), Counter[tuple[int, int]]()
+        found: list[tuple[float, Product]] = []
+        taken: Counter[tuple[int, int]] = Counter()
         for one, other in zip(*np.unravel_index(np.argsort(-by_run, axis=None), by_run.shape), strict=True):
             if len(found) == _PAIRS or by_run[one, other] < _PROMISING:
                 break
@@ -153,28 +166,31 @@ def _with_steps_turned(product: Product) -> Iterator[Product]:
     return itertools.product(*choices)
 
 
-def _bins(column: Column, rows: Array) -> tuple[Array, Array, Array]:
-    """Each row's bin, each bin's mean z-score, and the last value of all bins but the last."""
+def _bins(column: Column, rows: Indices) -> _Bins:
     if len(column.knots):
-        return column.interval[rows], column.centres, column.knots
+        return _Bins(column.interval[rows], column.centres, column.knots)
     low, high = column.ends
-    return (column.x[rows] > low).astype(np.int32), column.z_scores(np.array([low, high])), np.array([low])
+    return _Bins((column.x[rows] > low).astype(np.int32), column.z_scores(np.array([low, high])), np.array([low]))
 
 
-def _indicators(bins: Sequence[tuple[Array, Array, Array]]) -> Factored:
+def _indicators(bins: Sequence[_Bins]) -> Factored:
+    """A 0/1 column for each bin of each column."""
     from scipy import sparse
 
-    starts, n = np.cumsum([1, *(len(centres) for _, centres, _ in bins)]), len(bins[0][0])
+    n = len(bins[0].codes)
+    starts = np.cumsum([1, *(len(own.centres) for own in bins)])  # The basis opens with a column of ones.
     places = np.zeros((n, len(bins) + 1), dtype=np.int32)
-    for k, (codes, _, _) in enumerate(bins):
-        places[:, k + 1] = starts[k] + codes
+    for k, own in enumerate(bins):
+        places[:, k + 1] = starts[k] + own.codes
     row_starts = np.arange(0, places.size + 1, places.shape[1], dtype=np.int32)
     basis: Any = sparse.csr_array((np.ones(places.size), places.ravel(), row_starts), (n, starts[-1]))
     return Factored.of(basis, sparse.eye_array(starts[-1], starts[-1] - 1, k=-1))
 
 
-def _factors_of(column: Column, k: int, counts: Array, centres: Array, edges: Array) -> tuple[list[Factor], Array]:
+def _factors_of(column: Column, k: int, bins: _Bins) -> tuple[list[Factor], Floats]:
     """A column's line, steps and hinges, and their values in its bins."""
+    centres, edges = bins.centres, bins.edges
+    counts = np.bincount(bins.codes, minlength=len(centres))
     below = np.cumsum(counts)[:-1]
     cuts = np.flatnonzero((below >= FEWEST) & (counts.sum() - below >= FEWEST))
     bendable = len(column.knots) > 0 and len(cuts) > 0
@@ -182,9 +198,11 @@ def _factors_of(column: Column, k: int, counts: Array, centres: Array, edges: Ar
     for cut in cuts:
         kind = "above" if 2 * below[cut] > counts.sum() else "below"
         found.append((Factor(k, kind, float(edges[cut])), np.arange(len(centres)) > cut))
-    for cut in cuts[1::2] if bendable else ():
-        excess, edge = centres - column.z_scores(edges[cut]), float(edges[cut])
-        found += [(Factor(k, "excess", edge), excess.clip(0)), (Factor(k, "shortfall", edge), (-excess).clip(0))]
+    if bendable:
+        for cut in cuts[1::2]:
+            edge = float(edges[cut])
+            excess = centres - column.z_scores(edges[cut])
+            found += [(Factor(k, "excess", edge), excess.clip(0)), (Factor(k, "shortfall", edge), (-excess).clip(0))]
     values = np.array([values for _, values in found], dtype=float).reshape(len(found), len(centres))
     return [factor for factor, _ in found], values.T
 

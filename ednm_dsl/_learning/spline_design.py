@@ -16,6 +16,7 @@ from ednm_dsl.spaces.data.spline_basis import GROUPS, Interaction, Product, Spli
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.splines import Splines
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import map_blocks, summed_blocks
 
 #: To stay, any group but a slope must explain this many times what noise would.
@@ -36,11 +37,12 @@ class Outcomes:
     weights: Array
 
     @staticmethod
-    def of(arms: Sequence[Array], y: Array, base: Array | None) -> Outcomes:
+    def of(arms: Sequence[Indices], y: Floats, base: Floats | None) -> Outcomes:
         """`arms` has each arm's units. Uneven base weights tell less, so they add up to their effective sample."""
         weights = [np.ones(len(rows)) if base is None else base[rows] for rows in arms]
         weights = [own * own.sum() / (own @ own) for own in weights]
-        rows, arm = np.concatenate(arms), np.repeat(np.arange(len(arms)), [len(rows) for rows in arms])
+        rows = np.concatenate(arms)
+        arm = np.repeat(np.arange(len(arms)), [len(own) for own in arms])
         return Outcomes(rows, arm, y[rows] - y[rows[0]], np.concatenate(weights))
 
 
@@ -68,7 +70,8 @@ class Design:
     """The features of every column's groups and of these interactions, with unit scales."""
 
     def __init__(self, basis: SplineBasis, interactions: Sequence[Interaction]) -> None:
-        self.interactions, self._shape = list(interactions), (len(basis.columns), len(GROUPS))
+        self.interactions = list(interactions)
+        self._shape = (len(basis.columns), len(GROUPS))
         self._basis = basis
         widths = [column.groups[group].shape[1] for column in basis.columns for group in GROUPS]
         widths += [basis.width(each) for each in interactions]

@@ -32,9 +32,11 @@ def lone_splines(space: Space) -> tuple[Splines | None, float]:
     """The splines, if the space has nothing else, and how many times the space multiplies their error."""
     factor = 1.0
     while isinstance(space, On | Multiple | Within):
-        factor *= space.factor if isinstance(space, Multiple) else 1
+        if isinstance(space, Multiple):
+            factor *= space.factor
         space = space.space
-    return space if isinstance(space, Splines) else None, factor
+    splines = space if isinstance(space, Splines) else None
+    return splines, factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from ednm_dsl._learning.proposals import MOST_FACTORS, Proposer, is_searched
 from ednm_dsl._learning.spline_design import Design, Outcomes, Terms
 from ednm_dsl.spaces.data.spline_basis import Factor, Interaction, Product, SplineBasis, Surface
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 
 ROUNDS = 8
 #: The most products in all and from one round, the most that may gain a factor, and the most columns that they draw on.
@@ -42,19 +43,23 @@ def searched(
     It stops when a round finds nothing new, or explains less than the share `least_gain` of what was left.
     """
     terms, residuals, proposer = _first_round(basis, outcomes, start)
-    tried, noise_at_retry = set(start.interactions), terms.noise
+    tried = set(start.interactions)
+    noise_at_retry = terms.noise
     for _ in range(ROUNDS - 1):
         tick()
         products, surfaces = _proposals(proposer, terms, residuals, tried)
         tried |= set(surfaces)
         # A surface goes before the products, which would otherwise follow a smooth hill with a heap of corners.
         design = Design(basis, [*terms.interactions, *surfaces, *products])
-        moments, before = design.by_arm(outcomes), terms
-        if retry := terms.noise < _QUIETER * noise_at_retry:
+        moments = design.by_arm(outcomes)
+        before = terms
+        retry = terms.noise < _QUIETER * noise_at_retry
+        if retry:
             noise_at_retry = terms.noise
         fit = design.fit(moments, terms.including(dict.fromkeys(surfaces, _START)), retry)
         noise = {product: proposer.noise(product, residuals) for product in products}
-        if added := _added(basis, design, fit, noise, min(_MOST_NEW, _MOST_PRODUCTS - len(terms.products))):
+        room = min(_MOST_NEW, _MOST_PRODUCTS - len(terms.products))
+        if added := _added(basis, design, fit, noise, room):
             fit = design.fit(moments, design.terms(fit).including(added), retry=False)
         terms, residuals = _moved(basis, design, fit, outcomes)
         is_slight = fit.noise > (1 - least_gain) * before.noise
@@ -63,13 +68,14 @@ def searched(
     return terms
 
 
-def _first_round(basis: SplineBasis, outcomes: Outcomes, start: Terms) -> tuple[Terms, Array, Proposer]:
+def _first_round(basis: SplineBasis, outcomes: Outcomes, start: Terms) -> tuple[Terms, Floats, Proposer]:
     design = Design(basis, list(start.interactions))
     fit = design.fit(design.by_arm(outcomes), start)
     sizes = design.terms(fit).additive.sum(axis=1)
     leading = sorted(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS].tolist())
     proposer = Proposer(basis, leading, outcomes.rows, outcomes.weights)
-    return *_moved(basis, design, fit, outcomes), proposer
+    terms, residuals = _moved(basis, design, fit, outcomes)
+    return terms, residuals, proposer
 
 
 def _proposals(
@@ -109,13 +115,15 @@ def _choices(basis: SplineBasis, product: Product) -> float:
     return float(max(math.comb(len(basis.columns), len(product)), 1) * _THRESHOLDS**thresholds)
 
 
-def _moved(basis: SplineBasis, design: Design, fit: Fit, outcomes: Outcomes) -> tuple[Terms, Array]:
+def _moved(basis: SplineBasis, design: Design, fit: Fit, outcomes: Outcomes) -> tuple[Terms, Floats]:
     """The fit's terms with their steps moved, and then its residuals, in units of the noise's SD."""
-    terms, moved, sd = design.terms(fit), dict[Interaction, float](), math.sqrt(fit.noise)
+    terms = design.terms(fit)
+    sd = math.sqrt(fit.noise)
     predictions = design.predictions(fit.arms, outcomes.rows)
     residuals, weights, slopes = np.zeros((3, basis.size))
     residuals[outcomes.rows] = (outcomes.y - predictions[outcomes.arm, np.arange(len(outcomes.y))]) / sd
     weights[outcomes.rows] = outcomes.weights
+    moved: dict[Interaction, float] = {}
     for each, variance in terms.interactions.items():
         if isinstance(each, Surface):
             moved[each] = variance

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.resources import require_memory, summed_blocks
 
 #: A thread takes this many rows, and a dense block of the mixing this many columns.
@@ -95,17 +96,18 @@ class Factored:
         """Φᵀ·diag(mass)·Φ."""
         return on_both_sides(self.mixing, self._basis_products(mass))
 
-    def _basis_products(self, mass: Array) -> Array:
+    def _basis_products(self, mass: Floats) -> Floats:
         from ednm_dsl.spaces.support.sparse_products import upper_products
 
-        used, basis = np.flatnonzero(mass), self.basis
+        basis = self.basis
+        used = np.flatnonzero(mass)
         rows, mass = self.rows[used], mass[used].astype(float)
 
-        def of_block(block: slice) -> Array:
+        def of_block(block: slice) -> Floats:
             found = upper_products(basis.indptr, basis.indices, basis.data, rows[block], mass[block], basis.shape[1])
             return np.asarray(found)
 
-        upper: Array = summed_blocks(of_block, len(rows), _ROWS)
+        upper: Floats = summed_blocks(of_block, len(rows), _ROWS)
         return upper + np.triu(upper, 1).T
 
     def toarray(self) -> Array:
@@ -114,14 +116,15 @@ class Factored:
         return np.asarray(self.basis[self.rows] @ self.mixing.toarray())
 
 
-def on_both_sides(mixing: Any, matrix: Array) -> Array:
+def on_both_sides(mixing: Any, matrix: Floats) -> Floats:
     """mixingᵀ·matrix·mixing, for a symmetric matrix.
 
     Nearby columns mix the same few rows, so they make dense blocks.
     """
     if not mixing.shape[1]:
         return np.zeros((0, 0))
-    by_column, blocks = mixing.tocsc(), []
+    by_column = mixing.tocsc()
+    blocks = []
     for start in range(0, mixing.shape[1], _BLOCK):
         block = by_column[:, start : start + _BLOCK]
         rows = np.unique(block.indices)

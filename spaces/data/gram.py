@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ednm_dsl.spaces.data.distances import refuse_asymmetric
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import map_blocks, require_memory
 
 MOST_FEATURES = 2000
@@ -31,6 +32,14 @@ class _Kernel(Protocol):
     def _exponent(self, left: Array, right: Array) -> tuple[Array, Array] | None: ...
     def _rank(self, d: int) -> float: ...
     def _features(self, X: Array) -> Array: ...
+
+
+class _Applied(NamedTuple):
+    """A vector v with vᵀKv, and Kv. That is NaN at the units where it was not needed."""
+
+    vector: Floats
+    square: float
+    product: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,84 +68,92 @@ class Gram:
             map_blocks(fill, len(left), len(right), 1 << 19)
         return block
 
-    def times(self, rows: Array, columns: Array, weights: Array, dtype: type = float) -> Array:
+    def times(self, rows: Indices, columns: Indices, weights: Floats, dtype: type = float) -> Floats:
         """`K[rows, columns] @ weights`, without the matrix. With a narrower `dtype` it may be rougher and faster."""
         used = np.flatnonzero(weights)
         left, right, weights = self.points[rows], self.points[columns[used]], weights[used]
         if len(left) * len(right) < _FEW_PAIRS:
             return self._by_tiles(left, right, weights)
         # Identical rows need only one evaluation.
-        (first, spread), (kept, merged) = distinct_rows(left), distinct_rows(right)
+        first, spread = distinct_rows(left)
+        kept, merged = distinct_rows(right)
         left, right, weights = left[first], right[kept], np.bincount(merged, weights)
-        if (factors := self._fused(left, right, dtype)) is None:
+        factors = self._fused(left, right, dtype)
+        if factors is None:
             return self._by_tiles(left, right, weights)[spread]
         from ednm_dsl.spaces.support.exponential import exp_product_times
 
-        (u, v), weights = factors, weights.astype(dtype)
-        parts = map_blocks(
-            lambda part: exp_product_times(u[part], v, weights), len(u), 1, 256 if len(u) < 2e4 else 2048
-        )
+        u, v = factors
+        weights = weights.astype(dtype)
+        block_rows = 256 if len(u) < 2e4 else 2048
+        parts = map_blocks(lambda part: exp_product_times(u[part], v, weights), len(u), 1, block_rows)
         return np.asarray(np.concatenate(parts)[spread])
 
-    def _fused(self, left: Array, right: Array, dtype: type) -> list[Array] | None:
+    def _fused(self, left: Floats, right: Floats, dtype: type) -> list[Floats] | None:
         """U and V with K = exp(UVᵀ), laid out for the compiled products."""
         factors = self.kernel._exponent(left, right) if left.shape[1] <= _MOST_FUSED_COLUMNS else None
-        return factors and [
-            np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4))), dtype) for side in factors
-        ]
+        if factors is None:
+            return None
+        return [np.ascontiguousarray(np.pad(side, ((0, 0), (0, -side.shape[1] % 4))), dtype) for side in factors]
 
-    def applied(self, rows: Array, vector: Array, dtype: type = float) -> Array:
+    def applied(self, rows: Indices, vector: Floats, dtype: type = float) -> Floats:
         """`K[rows, rows] @ vector`. Among the rows with weight, symmetry halves the work."""
-        used, product = np.flatnonzero(vector), np.empty(len(rows))
+        used = np.flatnonzero(vector)
         if len(used) < 2 * _BAND:
             return self.times(rows, rows, vector, dtype)
         points, weights = self.points[rows[used]], vector[used]
         factors = self._fused(points, points, dtype)
-        narrow: Array = weights.astype(dtype)
+        narrow: Floats = weights.astype(dtype)
 
-        def from_band(band: slice) -> Array:
+        def from_band(band: slice) -> Floats:
             """What the band's rows add, from the diagonal rightwards, and their mirror image."""
-            total, right = np.zeros(len(used)), slice(band.stop, None)
+            total = np.zeros(len(used))
             total[band] = self.kernel._matrix(points[band], points[band]) @ weights[band]
             if factors:
                 from ednm_dsl.spaces.support.exponential import exp_product_both_ways
 
+                right = slice(band.stop, None)
                 forward, total[right] = exp_product_both_ways(
                     factors[0][band], factors[1][right], narrow[band], narrow[right]
                 )
                 total[band] += forward
-            for start in range(band.stop, 0 if factors else len(used), _BAND):
-                tile = self.kernel._matrix(points[band], points[other := slice(start, start + _BAND)])
+                return total
+            for start in range(band.stop, len(used), _BAND):
+                other = slice(start, start + _BAND)
+                tile = self.kernel._matrix(points[band], points[other])
                 total[band] += tile @ weights[other]
                 total[other] = weights[band] @ tile
             return total
 
-        def from_share(share: slice) -> Array:
+        def from_share(share: slice) -> Floats:
             """Every so many bands, since keeping each one's totals would take memory in the square of the rows."""
             starts = range(share.start // _SHARE * _BAND, len(used), _SHARES * _BAND)
             return sum((from_band(slice(start, start + _BAND)) for start in starts), np.zeros(len(used)))
 
+        product = np.empty(len(rows))
         product[used] = np.sum(map_blocks(from_share, _SHARES * _SHARE, 1, _SHARE), axis=0)
         if len(used) < len(rows):
             product[vector == 0] = self.times(rows[vector == 0], rows, vector, dtype)
         if dtype is float:
             everywhere = np.full(len(self), np.nan)
             everywhere[rows] = product
-            self._latest[:] = np.bincount(rows, vector, len(self)), float(vector @ product), everywhere
+            self._latest[:] = [_Applied(np.bincount(rows, vector, len(self)), float(vector @ product), everywhere)]
         return product
 
     @cached_property
-    def _latest(self) -> list[Any]:
-        """The last vector that `applied` saw, its vᵀKv and its Kv. Checking an answer then needs no second pass."""
+    def _latest(self) -> list[_Applied]:
+        """What `applied` last found, if anything. Checking an answer then needs no second pass."""
         return []
 
-    def _is_latest(self, vector: Array) -> bool:
-        return bool(self._latest and abs(self._latest[0] - vector).sum() <= 1e-14)
+    def _remembered(self, vector: Floats) -> _Applied | None:
+        return next((latest for latest in self._latest if abs(latest.vector - vector).sum() <= 1e-14), None)
 
-    def at(self, rows: Array, vector: Array) -> Array:
+    def at(self, rows: Indices, vector: Floats) -> Floats:
         """`(K @ vector)[rows]`, for a vector that is 0 outside those rows."""
-        if self._is_latest(vector) and not np.isnan(known := self._latest[2][rows]).any():
-            return np.asarray(known)
+        if latest := self._remembered(vector):
+            known = latest.product[rows]
+            if not np.isnan(known).any():
+                return np.asarray(known)
         return self.applied(rows, vector[rows])
 
     def _by_tiles(self, left: Array, right: Array, weights: Array) -> Array:
@@ -149,13 +166,13 @@ class Gram:
 
         return np.concatenate(map_blocks(product, len(left), min(len(right), 512)))
 
-    def quadratic(self, vector: Array) -> float:
+    def quadratic(self, vector: Floats) -> float:
         """vᵀKv."""
         if self.features is not None:
             return float(np.sum((vector @ self.features) ** 2))
         used = np.flatnonzero(vector)
-        is_known = self._is_latest(vector)
-        square = self._latest[1] if is_known else float(vector[used] @ self.times(used, used, vector[used]))
+        latest = self._remembered(vector)
+        square = latest.square if latest else float(vector[used] @ self.times(used, used, vector[used]))
         # Each row's sum already cancels, so the size of the rounding is read off the diagonal.
         size = (abs(vector[used]) @ np.sqrt(abs(self.diagonal(used)))) ** 2
         if square < -1e-9 * size:
@@ -173,9 +190,10 @@ class Gram:
             return self.kernel._features(self.points)
         return self._numerical_features(_CHECKED_UNITS // 2) if math.isnan(self.rank) else None
 
-    def _numerical_features(self, most: int) -> Array | None:
+    def _numerical_features(self, most: int) -> Floats | None:
         """Φ with ΦΦᵀ = K to rounding, if at most `most` columns do and K is singular."""
-        most, sample = int(min(most, _MOST_FEATURE_ENTRIES // len(self))), self.take(self._sample())
+        most = int(min(most, _MOST_FEATURE_ENTRIES // len(self)))
+        sample = self.take(self._sample())
         if sample.factor().shape[1] >= min(most, len(distinct_rows(sample.points)[0])):
             return None
         factor, residual = self._low_rank(np.arange(len(self)), most)

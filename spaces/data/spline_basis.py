@@ -17,6 +17,7 @@ import numpy as np
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: The groups of features that each column has.
 GROUPS = ("slopes", "steps", "bends")
@@ -121,7 +122,7 @@ class Column:
         return np.asarray(self.z_scores(self.x[rows]) - self.centres[self.interval[rows]])
 
     @cached_property
-    def groups(self) -> dict[str, Array]:
+    def groups(self) -> dict[str, Floats]:
         """Each group's features, as mixtures of the basis: one row an indicator or a distance, in turn.
 
         Steps and bends have a mean of 0 and no linear part. The variances in each group add up to 1.
@@ -131,7 +132,7 @@ class Column:
         ones = _in_turn(np.ones_like(self.centres), np.zeros_like(self.centres))
         line = _in_turn(self.centres, np.ones_like(self.centres))
 
-        def cleared(features: Array) -> Array:
+        def cleared(features: Floats) -> Floats:
             features = features - np.outer(ones, ones * squares @ features) - np.outer(line, line * squares @ features)
             return np.asarray(features[:, squares @ features**2 > _FLAT])
 
@@ -139,7 +140,8 @@ class Column:
         is_beyond = np.greater_equal.outer(np.arange(len(self.centres)), np.arange(len(edges))).astype(float)
         hinges = _in_turn(is_beyond * np.subtract.outer(self.centres, edges), is_beyond)
         lengths = np.diff(edges)
-        steps, bends = cleared(-np.diff(hinges) / np.where(lengths > 0, lengths, np.inf)), cleared(hinges[:, 1:-1])
+        steps = cleared(-np.diff(hinges) / np.where(lengths > 0, lengths, np.inf))
+        bends = cleared(hinges[:, 1:-1])
         return {
             "slopes": line[:, None],
             "steps": steps / math.sqrt((squares @ steps**2).sum() or 1),
@@ -189,7 +191,8 @@ class SplineBasis:
         in_study = units.in_study
         self.columns = [Column(np.ascontiguousarray(x), in_study, knots) for x in units.X.T]
         self.size, self.treated = len(units), units.treated
-        self._in_study, self._spreads = in_study, dict[Product, float]()
+        self._in_study = in_study
+        self._spreads: dict[Product, float] = {}
 
     def product(self, product: Product, rows: Array | slice) -> Array:
         values = self.columns[product[0].column].factor(product[0], rows)
@@ -264,8 +267,9 @@ def _surface(first: Column, second: Column, scale: float) -> _Piece:
     if len(first.nodes) < 2 or len(second.nodes) < 2:
         return _Piece(np.zeros((1, 0)), lambda _: [])
 
-    def entries(rows: Array) -> _Entries:
-        (row, down), (place, across) = first.among_nodes(rows), second.among_nodes(rows)
+    def entries(rows: Indices) -> _Entries:
+        row, down = first.among_nodes(rows)
+        place, across = second.among_nodes(rows)
         return [
             ((row + i) * len(second.nodes) + place + j, (down if i else 1 - down) * (across if j else 1 - across))
             for i in (0, 1)
@@ -275,7 +279,7 @@ def _surface(first: Column, second: Column, scale: float) -> _Piece:
     return _Piece(scale * np.kron(first.coarse_steps, second.coarse_steps), entries)
 
 
-def _sparse_rows(entries: Callable[[Array], _Entries], rows: Array, width: int) -> Any:
+def _sparse_rows(entries: Callable[[Indices], _Entries], rows: Indices, width: int) -> Any:
     """A CSR array, filled block by block. Joining finished blocks would take twice the memory."""
     from scipy import sparse
 
@@ -283,7 +287,8 @@ def _sparse_rows(entries: Callable[[Array], _Entries], rows: Array, width: int) 
     whole = np.int32 if most < 2**31 else np.int64
     data, indices, starts = np.empty(most), np.empty(most, whole), np.zeros(len(rows) + 1, whole)
     for first in range(0, len(rows), _BLOCK):
-        found = entries(block := rows[first : first + _BLOCK])
+        block = rows[first : first + _BLOCK]
+        found = entries(block)
         values, places = np.empty((len(found), len(block))), np.empty((len(found), len(block)), whole)
         for k, (place, value) in enumerate(found):
             places[k], values[k] = place, value
