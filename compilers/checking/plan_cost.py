@@ -54,17 +54,29 @@ def _has_valid_arcs(instance: Instance, flow: Any, plan: Plan) -> bool:
 def _carries(plan: Plan, a: Floats, distances: Any) -> bool:
     """Whether it moves exactly the signed weights, with no arc beyond its share."""
     n = len(a)
-    count: Floats = np.ones(n)
-    if plan.stand_in is not None:
-        a = np.bincount(plan.stand_in, a, n)
-        count = np.bincount(plan.stand_in)
+    totals = a if plan.stand_in is None else np.bincount(plan.stand_in, a, n)
     moved = np.bincount(plan.source, plan.mass, n) - np.bincount(plan.sink, plan.mass, n)
-    if (plan.mass < 0).any() or abs(moved - a).sum() > _LEAK:
+    if (plan.mass < 0).any() or abs(moved - totals).sum() > _LEAK:
         return False
-    if distances.neighbours is None:
-        return True
-    most = (a / distances.neighbours)[plan.source] * count[plan.sink]
-    return bool(np.maximum(plan.mass - most, 0).sum() <= _LEAK)
+    return distances.neighbours is None or _keeps_shares(plan, a, distances.neighbours)
+
+
+def _keeps_shares(plan: Plan, a: Floats, neighbours: Floats) -> bool:
+    """Whether no unit sends more than 1/neighbours of its weight to any one control."""
+    n = len(a)
+    stand_in = np.arange(n) if plan.stand_in is None else plan.stand_in
+    supply = np.bincount(stand_in, np.maximum(a, 0), n)
+    demand = np.maximum(-a, 0)
+    # Identical controls split an arc as they split their weight, so the heaviest of them reaches the limit first.
+    heaviest = np.zeros(n)
+    np.maximum.at(heaviest, stand_in, demand)
+    if heaviest[supply > 0].any():
+        return False
+    copies = np.bincount(stand_in, demand, n) / np.where(heaviest > 0, heaviest, 1)
+    pairs, which = np.unique(plan.source.astype(np.int64) * n + plan.sink, return_inverse=True)
+    sources, sinks = np.divmod(pairs, n)
+    excess = np.bincount(which, plan.mass) - supply[sources] / neighbours[sources] * copies[sinks]
+    return bool(np.maximum(excess, 0).sum() <= _LEAK)
 
 
 def _multiple(error: Any, leaf: Any) -> float:
