@@ -1,4 +1,4 @@
-"""The only source of lower bounds. An engine hands over a witness, and so it can be wrong only by being slow."""
+"""The only source of lower bounds. Each is worked out from an engine's witness, or marked as a solver's word."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.pieces import is_separable, strata_apart
 from ednm_dsl.compilers.bound.witnesses import ByStratum, Dual, Rewritten, SolversWord, WholeCells, Witness
 from ednm_dsl.compilers.checking.duals import FalseWitness, dual_bound
-from ednm_dsl.compilers.checking.rewrites import RULES
+from ednm_dsl.compilers.checking.rewrites import AWARE_OF_HELD, RULES
 from ednm_dsl.compilers.checking.whole_cells import cell_codes, least_by_size
 from ednm_dsl.spaces.support.logs import LOG
 
@@ -43,9 +43,11 @@ def lower_bound(instance: Instance, witness: Witness | None) -> Bound:
 
 
 def _worked_out(instance: Instance, witness: Witness) -> Bound:
+    if isinstance(witness, SolversWord):
+        return Bound(witness.bound, is_checked=False)
+    if instance.allowed.held and not (isinstance(witness, Rewritten) and witness.rule in AWARE_OF_HELD):
+        raise FalseWitness("it takes no account of the settled pairs, whose weights can exceed the cap")
     match witness:
-        case SolversWord(bound):
-            return Bound(bound, is_checked=False)
         case Dual():
             return Bound(dual_bound(instance, witness))
         case Rewritten(rule, inner) if rule in RULES and (simpler := RULES[rule](instance)):

@@ -84,6 +84,8 @@ def without_held(instance: Instance) -> Simpler | None:
             shifted[symbol] = features + np.outer(rest > 0, delta @ features / mass)
         elif lone and lone[1].args[0] == held.symbol:
             added += factor * lone[0] * held.plan.cost
+        elif any(view.values[flow.args[0]].is_restricted for flow in term.atoms(ex.Transport)):
+            added = -math.inf  # A caliper breaks the triangle inequality, so this gives no bound.
         else:
             added -= factor * evaluate(term, view, delta).error
     in_pool = view.in_pool.copy()
@@ -132,6 +134,8 @@ Rewrite = Callable[[Instance], Simpler | None]
 RULES: dict[str, Rewrite] = {
     rule.__name__: rule for rule in (relaxed, without_sides, only_capped, without_factor, without_penalty, without_held)
 }
+#: The rules that keep settled pairs in the instance, or take them out properly.
+AWARE_OF_HELD = {rule.__name__ for rule in (without_sides, without_factor, without_penalty, without_held)}
 
 
 def carried_back(rule: Rewrite, claim: Claim, convert: Callable[[float], float] = _same) -> Claim:

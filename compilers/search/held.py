@@ -57,7 +57,8 @@ def _from_the_rest(instance: Instance, effort: Effort, auto: Method) -> Iterator
         weights[held.weights == 0] = mass * found.weights
         plan = found.plan and Plan.joined([(everyone, mass, found.plan), (everyone, 1.0, held.plan)], len(everyone))
         claim = carried_back(without_held, found.claim, rest.convert)
-        whole = Candidate(weights, rest.convert(found.objective), claim, found.solver, plan)
+        objective = rest.convert(found.objective)
+        whole = Candidate(weights, objective, claim, found.solver, plan, is_error_exact=found.is_error_exact)
         if lone_flow(instance.error) and instance.base is None:
             yield whole
             continue
