@@ -9,6 +9,8 @@ value exactly. So the bound holds for any witness whatever. A good one only make
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +41,14 @@ class _Extended(NamedTuple):
     norm: float
 
 
+class _Priced(NamedTuple):
+    """Some constraints times their prices: at the limits, at each control, and in size before anything cancels."""
+
+    at_limits: float
+    worth: Floats
+    magnitude: float
+
+
 def dual_bound(instance: Instance, dual: Dual) -> float:
     parts = list(pieces(instance))
     if len(parts) != len(dual.functions):
@@ -50,20 +60,25 @@ def dual_bound(instance: Instance, dual: Dual) -> float:
     constant = 0.0
     values = np.zeros(len(instance.view))
     radius = max(dual.radius, 0.0)
+    # Large prices cancel, and what their rounding leaves must not pass for a bound.
+    magnitude = 0.0
     # A flow's function is built for the radius, so the flows come after the terms that can raise it.
     for piece, function in sorted(zip(parts, dual.functions, strict=True), key=lambda p: isinstance(p[1], FlowPrices)):
         extended = _extended(piece, function, radius, is_open[piece.rows])
         constant += extended.at_target
         radius = max(extended.norm / piece.factor, radius)
         values[piece.rows] += extended.values
+        magnitude += abs(extended.at_target) + abs(extended.values[is_open[piece.rows]]).max(initial=0)
         if math.isnan(extended.norm):
             raise FalseWitness("a function's norm is not a number")
     worth = values[instance.pool]
-    constant += _add_totals(instance, dual.totals, worth) + _add_sides(instance, dual.sides, worth)
-    if not (math.isfinite(constant + radius) and np.isfinite(worth[usable]).all()):
+    for priced in chain(_priced_totals(instance, dual.totals), _priced_sides(instance, dual.sides)):
+        constant += priced.at_limits
+        worth += priced.worth
+        magnitude += priced.magnitude
+    if not (math.isfinite(constant + radius + magnitude) and np.isfinite(worth[usable]).all()):
         raise FalseWitness("it is not finite")
-    # Large prices cancel, and what their rounding leaves must not pass for a bound.
-    constant -= _ROUNDING * (abs(constant) + abs(worth[usable]).max())
+    constant -= _ROUNDING * magnitude
     return _least_objective(instance, constant, worth[usable], radius, usable)
 
 
@@ -77,36 +92,31 @@ def _least_objective(instance: Instance, constant: float, worth: Floats, radius:
     return max(bound, math.sqrt(max(2 * half_square - radius**2, 0.0)))
 
 
-def _add_totals(instance: Instance, prices: Floats | None, worth: Floats) -> float:
-    """Add to `worth` what the strata's totals are priced at. Returns the same for the target."""
+def _priced_totals(instance: Instance, prices: Floats | None) -> Iterator[_Priced]:
     if prices is None:
-        return 0.0
+        return
     shares = [np.bincount(codes, instance.target) for codes in instance.divisions]
     counts = [int(np.count_nonzero(own)) for own in shares]
     _require_shape(prices, sum(counts))
-    constant = 0.0
     for codes, own, given in zip(instance.divisions, shares, np.split(prices, np.cumsum(counts)), strict=False):
         by_stratum = np.zeros(len(own))
         by_stratum[own > 0] = given
-        worth += by_stratum[codes[instance.pool]]
-        constant += float(own @ by_stratum)
-    return constant
+        yield _Priced(float(own @ by_stratum), by_stratum[codes[instance.pool]], 2 * float(abs(given).max()))
 
 
-def _add_sides(instance: Instance, prices: Floats | None, worth: Floats) -> float:
-    """Add to `worth` what the side constraints are priced at. Returns the prices times the limits."""
+def _priced_sides(instance: Instance, prices: Floats | None) -> Iterator[_Priced]:
     if prices is None:
-        return 0.0
+        return
     sides = instance.allowed.linear_sides
     counts = [len(side.low) for side in sides]
     _require_shape(prices, sum(counts))
-    constant = 0.0
     for side, given in zip(sides, np.split(prices, np.cumsum(counts, dtype=int)), strict=False):
         limits = np.where(given > 0, side.low, side.high)
         is_limited = np.isfinite(limits)
-        worth += side.matrix @ np.where(is_limited, given, 0.0)
-        constant += float(given[is_limited] @ limits[is_limited])
-    return constant
+        used = np.where(is_limited, given, 0.0)
+        products = given[is_limited] * limits[is_limited]
+        magnitude = abs(products).sum() + (abs(side.matrix) @ abs(used)).max()
+        yield _Priced(float(products.sum()), side.matrix @ used, float(magnitude))
 
 
 def _require_shape(values: Floats, length: int) -> None:
@@ -144,7 +154,13 @@ def _of_features(piece: Piece, function: Coefficients | Combination, features: A
     _require_shape(beta, features.shape[1])
     values = features @ beta
     p = np.inf if q == 1 else 1 / (1 - 1 / q)  # The ball's norm is the dual of the error's.
-    return _Extended(float(piece.target @ values), values, float(np.linalg.norm(beta, p)))
+    scale = _scale(beta)
+    return _Extended(float(piece.target @ values), values, scale * float(np.linalg.norm(beta / scale, p)))
+
+
+def _scale(vector: Floats) -> float:
+    """What to divide by before taking powers, which would otherwise turn a tiny norm into 0."""
+    return float(abs(vector).max(initial=0)) or 1.0
 
 
 def _of_kernel(piece: Piece, alpha: Floats, gram: Any) -> _Extended:
@@ -154,8 +170,10 @@ def _of_kernel(piece: Piece, alpha: Floats, gram: Any) -> _Extended:
     values[rows] = gram.at(rows, alpha)
     # Near 0 the square is mostly rounding, which must not make the function look shorter than it is.
     used = np.flatnonzero(alpha)
-    rounding = 2e-16 * (abs(alpha[used]) @ np.sqrt(abs(gram.diagonal(used)))) ** 2
-    return _Extended(float(piece.target @ values), values, math.sqrt(max(alpha @ values, rounding)))
+    scale = _scale(alpha)
+    rounding = 2e-16 * (abs(alpha[used] / scale) @ np.sqrt(abs(gram.diagonal(used)))) ** 2
+    square = max((alpha / scale) @ (values / scale), 0.0)
+    return _Extended(float(piece.target @ values), values, scale * math.sqrt(square + rounding))
 
 
 def _of_prices(piece: Piece, function: FlowPrices, rate: float, is_open: Mask) -> _Extended:
@@ -185,6 +203,8 @@ def _checked_stand_in(piece: Piece, stand_in: Indices | None) -> Indices:
     if stand_in is None:
         return everyone
     _require_shape(stand_in, len(everyone))
+    if stand_in.min() < 0 or stand_in.max() >= len(everyone):
+        raise FalseWitness("it names a unit that does not exist")
     others = np.flatnonzero(stand_in != everyone)
     identity = piece.view.values[piece.term.args[0]].identity
     if len(others) and (identity is None or not np.array_equal(identity[others], identity[stand_in[others]])):

@@ -146,7 +146,8 @@ class Gram:
         return []
 
     def _remembered(self, vector: Floats) -> _Applied | None:
-        return next((latest for latest in self._latest if abs(latest.vector - vector).sum() <= 1e-14), None)
+        rounding = 1e-14 * min(abs(vector).sum(), 1)
+        return next((latest for latest in self._latest if abs(latest.vector - vector).sum() <= rounding), None)
 
     def at(self, rows: Indices, vector: Floats) -> Floats:
         """`(K @ vector)[rows]`, for a vector that is 0 outside those rows."""
