@@ -21,6 +21,7 @@ from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
 from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, stronger
+from ednm_dsl.compilers.checking.bounds import lower_bound
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
 from ednm_dsl.compilers.engines.composed.layout import has_rule
@@ -235,7 +236,8 @@ class Loop:
         largest_penalty = self.instance.lam if base is None else self.instance.lam / base.min()
         ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(largest_penalty))
         # No weights with a finite error are that bad, so there are none.
-        if self.claim.bound > ceiling * (1 + 1e-6) + 1e-9:
+        ceiling = ceiling * (1 + 1e-6) + 1e-9
+        if self.claim.bound > ceiling and lower_bound(self.instance, self.claim.witness).value > ceiling:
             raise InfeasibleError(self.instance.why_infeasible())
         if not self._widen(double=False, prune=False)[0]:
             self.stiffness *= _ELASTIC_GROWTH

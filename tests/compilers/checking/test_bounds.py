@@ -15,8 +15,11 @@ from ednm_dsl import Kernel, Space, Study, Weights, n1
 from ednm_dsl.compilers.algorithms.flows import neighbours
 from ednm_dsl.compilers.bound import witnesses as w
 from ednm_dsl.compilers.bound.candidates import Candidate
+from ednm_dsl.compilers.bound.pieces import pieces
+from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.checking import potentials
 from ednm_dsl.compilers.checking.bounds import lower_bound
+from ednm_dsl.compilers.checking.plan_cost import plan_cost
 from ednm_dsl.compilers.search import first_answers, routes, solve
 from ednm_dsl.spaces.data.distances import PointDistances
 
@@ -193,3 +196,60 @@ def test_pairs_under_balance_have_a_valid_first_answer_when_there_is_no_time(stu
     assert 0 < hurried.lower_bound <= best.error + 1e-9 <= hurried.error + 2e-9
     assert hurried.error == approx(model.error(study, hurried.weights))
     assert model.solve(study, time_limit=600).error == approx(best.error)
+
+
+def solved(model, study, **options):
+    program = model.compile(study, **options)
+    return program._tasks[0].instance, program.solve()._result.solutions[0]
+
+
+@pytest.mark.parametrize("weights", [FREE, Weights.bounded(0.2), Weights.bounded(0.06)], ids=str)
+@pytest.mark.filterwarnings("ignore:The base weights")
+def test_identical_controls_with_unequal_base_weights_keep_to_each_neighbours_share(weights):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(56, 2)).round(1), columns=["a", "b"])
+    frame.loc[50:] = frame.loc[40:45].to_numpy()
+    treated = frame.index < 12
+    frame = frame.assign(t=treated, a=frame.a + 0.8 * treated, s=np.where(treated, 1, random.integers(1, 6, 56)))
+    study = Study(frame, "t", ["a", "b"], sampling_weights="s")
+    model = Space.lipschitz("euclidean", neighbours=3) @ weights
+    match = model.solve(study)
+    assert match.error == approx(model.error(study, match.weights), rel=1e-9)
+
+
+def test_a_plan_cannot_exceed_a_neighbours_share_by_repeating_an_arc(study):
+    instance, _ = solved(MODELS["three neighbours"], study)
+    sources, sinks = np.tile(instance.sources, 3), np.tile(instance.pool[:12], 3)
+    mass = np.full(36, 1 / 36)
+    a = instance.signed(np.bincount(sinks, mass, len(instance.view))[instance.pool])
+    assert plan_cost(instance, a, Plan(sources, sinks, mass, np.zeros(36))) == np.inf
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("rule", [None, "only_capped", "relaxed"])
+def test_a_witness_that_ignores_settled_pairs_proves_nothing(study, rule):
+    model = Space.lipschitz("euclidean", caliper=0.6) @ Weights.subset(2 * n1)
+    instance, solution = solved(model, study, unmatched="fewer")
+    prices = np.zeros(len(instance.view))
+    prices[instance.pool] = 5 * (instance.allowed.held.weights > 0)
+    dual = w.Dual([w.FlowPrices(prices)], 1.0)
+    assert lower_bound(instance, w.Rewritten(rule, dual) if rule else dual).value <= solution.objective
+
+
+@pytest.mark.parametrize(("p", "size"), [(2, 1e-170), (101, 1e-4)])
+def test_a_norm_that_would_underflow_is_not_taken_for_0(study, p, size):
+    instance, solution = solved(Space.features(lambda X: X, p) @ Weights.bounded(0.03), study)
+    tiny = w.Dual([w.Coefficients(np.array([size, 0]))], size / 100)
+    assert 0 < lower_bound(instance, tiny).value <= solution.objective * (1 + 1e-9)
+
+
+def test_prices_that_cancel_between_a_flow_and_the_strata_leave_no_bound(study):
+    instance, _ = solved((NEAR + Space.linear()).within("site") @ FREE, study)
+    for price in np.random.default_rng(0).uniform(1, 9, 20):
+        functions = [
+            w.FlowPrices(np.full(len(piece.target), price))
+            if "Transport" in type(piece.term).__name__
+            else w.Coefficients(np.zeros(2))
+            for piece in pieces(instance)
+        ]
+        assert lower_bound(instance, w.Dual(functions, 1e-18, np.full(2, -price))).value == 0
