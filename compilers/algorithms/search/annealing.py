@@ -118,11 +118,11 @@ def _sweep(G, now, best, most, sides, singles, doubles, home, pull, temperature,
         moved = False
         for k in range(triples.shape[1]):
             draw += stride
-            threshold = thresholds[draw & (_THRESHOLDS - 1)]
             j, other, its = triples[i, k, 0], triples[i, k, 1], triples[i, k, 2]
             change = 2 * (slope[j] - own + slope[its] - slope[other]) + double_costs[i, k]
             # Joined without branches: each test alone is too close to a coin flip to predict.
             fits = (counts[other] > (other == i)) & (counts[j] < most) & (counts[its] + (its == j) < most)
+            threshold = thresholds[draw & (_THRESHOLDS - 1)]  # Read any earlier, it compiles to half the speed.
             if fits & (change < temperature * (threshold + pull)):
                 straying = _straying(counts, home, i, j) + _straying(counts, home, other, its)
                 allowance = threshold - pull * (straying + (other == i) + (its == j))
