@@ -152,7 +152,7 @@ class Program:
             The name of any CVXPY solver, such as `"HIGHS"` or `"GUROBI"`, forces that solver on `problem`. A named
             solver is never swapped for another. If it cannot take this kind of program, the error names one that can.
         time_limit : float, optional
-            The seconds after which to return the best valid weights so far. An integer program uses all of them unless
+            The seconds after which to return the best valid weights so far. An integer program uses most of them unless
             it finds a proof. The limit holds to within a quarter, or one step that cannot be split, such as an LP.
             If it comes before any valid weights are known, the search goes on until it has some. Of the named solvers,
             the limit reaches MOSEK, Gurobi, HiGHS, SCIP, Clarabel, SCS and OSQP.
