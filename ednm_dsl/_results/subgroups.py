@@ -7,19 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from keyword import iskeyword
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ednm_dsl._input.population import Population
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
-from ednm_dsl.spaces.data.scaling import is_binary
-from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS, Cuts, shortest_between
+from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS, Cuts, Side, quoted
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.kinds import Floats, Mask
-from ednm_dsl.spaces.support.printing import show
 
 #: Pairs are formed from as many columns as keep pairs times rows below this. A pair costs at least so many rows.
 _MOST_WORK, _LEAST_ROWS = 3e8, 40_000
@@ -28,14 +24,6 @@ _MOST_WORK, _LEAST_ROWS = 3e8, 40_000
 _ONE_THRESHOLD, _PAIR = 0.15, 12.0
 #: A difference is well beyond chance if chance exceeds it this rarely. It matters from this size.
 _RARELY, _NOTABLE = 0.001, 0.02
-
-
-class Side(NamedTuple):
-    """One side of a threshold in one column."""
-
-    column: int
-    threshold: float
-    is_above: bool
 
 
 class Subgrouping:
@@ -80,27 +68,15 @@ class Subgrouping:
     def rule(self, sides: tuple[Side, ...]) -> str:
         """In words that `study.X.query` also reads."""
         units = self.units
-        conditions = list(map(self._condition, sides))
+        conditions = [side.in_words(units.names[side.column], units.X[:, side.column]) for side in sides]
         gappy = [side.column for side in sides if not self.known[side.column].all()]
-        conditions += [f"{_quoted(units.gap_marks[units.sources[column]])} == 0" for column in gappy]
+        conditions += [f"{quoted(units.gap_marks[units.sources[column]])} == 0" for column in gappy]
         return " and ".join(dict.fromkeys(conditions))
-
-    def _condition(self, side: Side) -> str:
-        name = _quoted(self.units.names[side.column])
-        x = self.units.X[:, side.column]
-        if is_binary(x):
-            return f"{name} == {int(side.is_above)}"
-        threshold = shortest_between(side.threshold, x[x > side.threshold].min())
-        return f"{name} {'>' if side.is_above else '<='} {show(threshold)}"
 
     def effective_number(self, pairs: list[tuple[int, int]]) -> float:
         """How many continuous columns would give chance as many tries as all columns and these pairs do."""
         columns = [min(_ONE_THRESHOLD * len(cuts.thresholds), 1.0) for cuts in self.coarse]
         return max(sum(columns) + _PAIR * sum(columns[j] * columns[k] for j, k in pairs), _ONE_THRESHOLD * 3)
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not iskeyword(name) else "`" + name.replace("`", "``") + "`"
 
 
 @dataclass(frozen=True)

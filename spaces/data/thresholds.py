@@ -4,13 +4,36 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from keyword import iskeyword
+from typing import NamedTuple
 
 import numpy as np
 
+from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
+from ednm_dsl.spaces.support.printing import show
 
 #: How many thresholds a column has by default, where it is crossed with another.
 PAIR_KNOTS = 31
+
+
+class Side(NamedTuple):
+    """One side of a threshold in one column."""
+
+    column: int
+    threshold: float
+    is_above: bool
+
+    def in_words(self, name: str, x: Floats) -> str:
+        """As `DataFrame.query` reads it, for the column `x`."""
+        if is_binary(x):
+            return f"{quoted(name)} == {int(self.is_above)}"
+        threshold = shortest_between(self.threshold, x[x > self.threshold].min())
+        return f"{quoted(name)} {'>' if self.is_above else '<='} {show(threshold)}"
+
+
+def quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else "`" + name.replace("`", "``") + "`"
 
 
 @dataclass(frozen=True, eq=False)
