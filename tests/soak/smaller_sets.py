@@ -48,7 +48,11 @@ def served_by(case, weights):
     setting = Setting(case.frame, case.target)
     kept = setting.masses * ~case.frame.index.isin(match.dropped)
     w = match.weights.to_numpy()
-    return all(is_allowed(case.allowed, w[pool], kept / kept.sum(), pool) for pool in setting.arms)
+    return all(is_allowed(case.allowed, w[pool], kept / kept.sum(), pool) for pool in _pools(case))
+
+
+def _pools(case):
+    return [arm & (case.base > 0) for arm in Setting(case.frame, case.target).arms]
 
 
 def check_refusal(case):
@@ -74,7 +78,7 @@ def _is_excused(case, message):
     # Where both arms are weighted, the target is never cut down to fit an arm that is too small for the set.
     setting = Setting(case.frame, case.target)
     n_target = np.count_nonzero(setting.masses)
-    return len(setting.arms) > 1 and any(_is_empty(case.allowed, n_target, arm.sum()) for arm in setting.arms)
+    return len(setting.arms) > 1 and any(_is_empty(case.allowed, n_target, pool.sum()) for pool in _pools(case))
 
 
 def _is_empty(allowed, n_target, n_pool):
