@@ -372,6 +372,47 @@ class Space(ABC):
 
     @staticmethod
     @typechecked
+    def variation(depth: Whole = 1, knots: Whole | None = None) -> Space:
+        """Sums of steps. They give weights that balance the share of every subgroup that thresholds can cut.
+
+        The unit ball holds the sums of indicators of subgroups, with coefficients whose sizes add up to at most 1. The
+        worst-case bias is the largest difference in any subgroup's share. At depth 1, that is the largest
+        Kolmogorov–Smirnov distance of any covariate. No covariate's units matter.
+
+        Parameters
+        ----------
+        depth : int, default 1
+            How many columns may define a subgroup, 1 or 2. Each is cut at a threshold, and either side may be taken.
+        knots : int, optional
+            With k knots, a column that has over k + 1 values is cut only at the study's quantiles j/(k + 1). By
+            default every value is a threshold at depth 1, and there are 31 knots at depth 2.
+
+        Returns
+        -------
+        Space
+            The space. The summary of its matches names the worst subgroup.
+
+        Notes
+        -----
+        Only the worst subgroup counts. If one cannot be balanced, the others may be left as unbalanced as it is. Add a
+        kernel to the space, or `Weights.balanced` to the weights, to keep the means close too.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.variation() @ Weights.probability()).regularized(0.1).solve(study)
+        >>> print(round(match.error, 4), round(match.balance()["ks_after"].max(), 4))
+        0.0189 0.0189
+        """
+        from ednm_dsl.spaces.variation import Variation
+
+        if depth not in (1, 2):
+            raise ModelError(f"depth must be 1 or 2, not {depth}.")
+        return Variation(int(depth), None if knots is None else int(positive(knots, "knots")))
+
+    @staticmethod
+    @typechecked
     def features(phi: FrameFunction | Formulas, p: Real = 2) -> Space:
         """Functions that are linear in features of your choice. They give weights that balance those features.
 
@@ -382,9 +423,12 @@ class Space(ABC):
         ----------
         phi : callable or list of SymPy expressions
             A function that returns a matrix with one row a unit, or formulas in the columns' names. The function gets a
-            float frame `X` of the encoded covariates, in the input's row order and with a default index.
+            float frame `X` of the encoded covariates, in the input's row order and with a default index. The matrix may
+            be dense or sparse, or a SciPy `LinearOperator` with both `matvec` and `rmatvec`.
         p : float, default 2
             The norm on the coefficients, from 1 to `math.inf`. With 1, the largest difference in means is minimised.
+            There may then be millions of features, since only those near that largest difference are written out. That
+            is quickest if similar features stand next to each other.
 
         Returns
         -------

@@ -27,6 +27,8 @@ class NormBlock(Block):
     goal: Array
     q: float
     factor: float
+    #: Which of the term's columns these are, if it may lose some from round to round.
+    kept: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import sympy
 
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
@@ -62,8 +63,11 @@ def _feature_distances(norm: Any, view: View, sample: Indices) -> Floats:
     """From each unit of the sample to the next."""
     matrix, _, q = ex.norm_parts(norm)
     value = view.values[matrix]
+    if isinstance(value, Implicit):
+        steps = np.diff(np.eye(len(sample)), axis=0)[:: len(sample) // 8 + 1]
+        return np.array([np.linalg.norm(step @ value[sample], np.inf if q > 2 else q) for step in steps])
     rows = value.take(sample).indicators() if isinstance(value, Partition) else value[sample]
     if not isinstance(rows, np.ndarray):
         rows = rows.toarray()
-    steps = np.diff(rows, axis=0)
-    return np.asarray(abs(steps).max(axis=1) if q > 2 else np.linalg.norm(steps, q, 1))
+    gaps = np.diff(rows, axis=0)
+    return np.asarray(abs(gaps).max(axis=1) if q > 2 else np.linalg.norm(gaps, q, 1))

@@ -12,6 +12,7 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.data.gram import Gram
+from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, distinct_rows, ranks
 from ednm_dsl.spaces.support.kinds import Floats, Indices
@@ -54,7 +55,7 @@ def twins_of(view: View, allowed: WeightSet) -> Indices:
                 value = value.codes[:, None]
             case Gram():
                 value = value.points
-            case Distances():
+            case Distances() | Implicit():
                 value = value.identity
         if not isinstance(value, np.ndarray):
             return all_apart

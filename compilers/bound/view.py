@@ -10,6 +10,7 @@ import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
+from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.support.arrays import Array, members
 
@@ -66,6 +67,8 @@ def feature_matrix(value: Any) -> Any:
     """A dense or sparse matrix, from any value that stands for features."""
     if isinstance(value, Factored):
         return value.toarray()
+    if isinstance(value, Implicit):
+        return value.tocsr()
     return value.indicators() if isinstance(value, Partition) else value
 
 

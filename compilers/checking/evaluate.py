@@ -15,6 +15,7 @@ from ednm_dsl.compilers.bound.view import View, feature_matrix, flow_distances, 
 from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, one_way_potential, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.factored import Factored
+from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.kinds import Floats
 
@@ -50,7 +51,7 @@ def evaluate(term: Any, view: View, a: Floats, witness: bool = False) -> Value:
     if isinstance(term, ex.Norm):
         matrix, _, q = ex.norm_parts(term)
         features = view.values[matrix]
-        return _norm(features if isinstance(features, Factored) else feature_matrix(features), a, q, witness)
+        return _norm(features if isinstance(features, Factored | Implicit) else feature_matrix(features), a, q, witness)
     if ex.is_two_norm(term):
         return _kernel(term, view, a, witness)
     if isinstance(term, ex.Flow | ex.Transport):
@@ -83,6 +84,9 @@ def _imbalance(matrix: Any, a: Array) -> Array:
     """Φᵀa, with 0 for each feature that is balanced but for rounding: for earnings⁴ that is hundreds."""
     if isinstance(matrix, Factored):  # Its features are in standard units.
         return np.asarray(a @ matrix)
+    if isinstance(matrix, Implicit):
+        imbalance = a @ matrix
+        return np.where(abs(imbalance) > _BALANCED * abs(abs(a) @ matrix), imbalance, 0.0)
     used = np.flatnonzero(a)
     rows, mass = matrix[used], abs(a[used])
     if isinstance(matrix, np.ndarray) and len(used) and abs(a.sum()) <= _BALANCED:

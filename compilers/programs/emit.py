@@ -18,6 +18,7 @@ from ednm_dsl.compilers.bound.view import View, feature_matrix
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.cones import dual_cone
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.indicators import Indicators
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import map_blocks
 
@@ -194,6 +195,11 @@ class Emitter:
 
     def _imbalance(self, features: Any, v: Any) -> Any:
         """Φᵀv, in the unit."""
+        if isinstance(features, Indicators):
+            cells, steps, read = features.recurrence()
+            below = cp.Variable(steps.shape[0], name="cumulative")
+            self.constraints.append(cp.Constant(steps, name="steps") @ below == cp.Constant(cells, name="cells") @ v)
+            return cp.Constant(read / self.unit, name="subgroups") @ below
         matrix = feature_matrix(features)
         sizes = column_sizes(matrix)
         if sizes.max() <= 100 * self.unit:

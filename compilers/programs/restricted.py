@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ednm_dsl.compilers.algorithms.quadratic.wide import written_out
 from ednm_dsl.compilers.bound.candidates import Clock
 from ednm_dsl.compilers.bound.restriction import Answer, FlowBlock, NormBlock, Restriction, WholeBlock
 from ednm_dsl.compilers.programs.emit import Emitter, column_sizes, lowered_norm, placed, total, unit_for
@@ -112,7 +113,7 @@ class _Program:
 
     def _norm(self, block: NormBlock) -> Any:
         if len(block.controls):
-            matrix, x = block.matrix, self.x[block.controls]
+            matrix, x = written_out(block.matrix), self.x[block.controls]
         else:
             matrix, x = np.zeros((1, len(block.goal))), np.zeros(1)
         # z is the imbalance, with each column on its own scale.

@@ -19,7 +19,10 @@ _MOST_CHARACTERS = 20_000
 _MOST_DEPTH = 24
 _LARGEST = 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
-    "Space": (Space, ["lipschitz", "piecewise_constant", "linear", "kernel", "splines", "features", "constant"]),
+    "Space": (
+        Space,
+        ["lipschitz", "piecewise_constant", "linear", "kernel", "splines", "variation", "features", "constant"],
+    ),
     "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
     "Metric": (Metric, ["mahalanobis", "euclidean", "manhattan", "propensity", "precomputed"]),
     "Caliper": (Caliper, ["on", "unequal"]),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ednm_dsl.spaces.data.implicit import Applied
 from ednm_dsl.spaces.data.ordering import content_keys
 from ednm_dsl.spaces.data.units import Units, call_users, suggestion
 from ednm_dsl.spaces.support.arrays import finite_floats
@@ -38,9 +39,13 @@ def _checked(result: object, what: str) -> Any:
 
 
 def bind_features(phi: Callable[..., Any] | Sequence[Any], units: Units) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
     what = "The feature matrix"
     if callable(phi):
-        matrix = _checked(call_users(phi, "The feature function", units.frame()), what)
+        matrix = call_users(phi, "The feature function", units.frame())
+        if not isinstance(matrix, LinearOperator):
+            matrix = _checked(matrix, what)
     else:
         matrix = np.column_stack([_evaluate(expression, units) for expression in phi])
     if matrix.ndim == 1:
@@ -50,6 +55,8 @@ def bind_features(phi: Callable[..., Any] | Sequence[Any], units: Units) -> Any:
             f"{what} has the shape {matrix.shape}. It needs one row for each of the {len(units)} units "
             "and one column a feature."
         )
+    if isinstance(matrix, LinearOperator):
+        return Applied.checked(matrix)[units.position]
     return matrix[units.position] if isinstance(matrix, np.ndarray) else matrix.tocsr()[units.position]
 
 

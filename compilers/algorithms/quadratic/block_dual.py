@@ -1,4 +1,6 @@
-"""min ½(Σₖ‖zₖ‖₂)² + ½·ridge·Σx²/count, where z = goal − Fᵀx, 0 ≤ x ≤ cap·count, and other entries of z lie in a box.
+"""min ½(Σₖ‖zₖ‖)² + ½·ridge·Σx²/count, where z = goal − Fᵀx, 0 ≤ x ≤ cap·count, and other entries of z lie in a box.
+
+Each norm is a 2-norm or an ∞-norm.
 
 The dual has one variable y for each column of F, and gives x = count·clip(Fy, 0, cap). A proximal term on z makes
 it smooth, so it is solved by Newton's method, and the term's centre follows: the semismooth Newton augmented
@@ -10,14 +12,15 @@ arrow and strata cost no more together than apart. Nothing here claims a bound.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, factor_of
 from ednm_dsl.compilers.algorithms.quadratic.panels import Panel
-from ednm_dsl.compilers.algorithms.quadratic.shrinkage import Shrunk, clip_softly, shrink_groups
+from ednm_dsl.compilers.algorithms.quadratic.shrinkage import Shrunk, clip_softly, group_norms, shrink_groups
+from ednm_dsl.compilers.algorithms.quadratic.wide import WidePanel
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 _MOST_CENTRES, _MOST_STEPS, _MOST_TRIALS = 30, 300, 50
@@ -50,9 +53,11 @@ class _Proximal:
 class BlockDual:
     """The first entries of z belong to the groups `group`, and the rest to the box. `y` and `centre` are updated."""
 
-    panels: list[Panel]
+    panels: Sequence[Panel] | tuple[WidePanel]
     goal: Floats
     group: Indices
+    #: For each group, whether it has the ∞-norm.
+    is_max: Mask
     low: Floats
     high: Floats
     #: What each row counts for in the penalty, which need not be a whole number; and the limit on x/count.
@@ -69,8 +74,8 @@ class BlockDual:
         """The weights. They meet z to `accuracy`, relative to the columns' sizes; y is right to `drift_allowed`."""
         self.score = self._times(self.y)
         self.sizes = self._column_sizes()
-        # A lone group has no edge to follow.
-        self.step = _FIRST_STEP / (1 + self.group.max()) if self.group.any() else _LAST_STEP
+        # A lone 2-norm has no edge to follow.
+        self.step = _FIRST_STEP / (1 + self.group.max()) if self.group.any() or self.is_max.any() else _LAST_STEP
         self.box_step = _FIRST_BOX_STEP * self.count.sum()
         for _ in range(_MOST_CENTRES):
             z = self._maximise(accuracy)
@@ -93,9 +98,11 @@ class BlockDual:
         """The drift over the step says how far y is from being a subgradient at z. It is set against the size of y."""
         normed, rows = len(self.group), len(self.count)
         drift = abs(z - self.centre)
-        error = np.sqrt(np.bincount(self.group, z[:normed] ** 2)).sum()
+        error = group_norms(z[:normed], self.group, self.is_max).sum()
         size = max(error, self.ridge**0.5 / rows)
-        in_groups = np.linalg.norm(drift[:normed]) <= self.step * drift_allowed * size
+        # The dual of an ∞-norm is a 1-norm.
+        moved = np.linalg.norm(drift[:normed], 1 if self.is_max.any() else 2)
+        in_groups = moved <= self.step * drift_allowed * size
         in_box = drift[normed:].max() / self.box_step <= drift_allowed / rows
         return bool(in_groups and in_box)
 
@@ -110,7 +117,8 @@ class BlockDual:
 
     def _proximal(self, y: Floats) -> _Proximal:
         normed = len(self.group)
-        shrunk = shrink_groups(self.centre[:normed] + self.step * self.ridge * y[:normed], self.group, self.step)
+        moved = self.centre[:normed] + self.step * self.ridge * y[:normed]
+        shrunk = shrink_groups(moved, self.group, self.is_max, self.step)
         most = self.box_step * self.elastic / self.ridge
         boxed, follows = clip_softly(self.centre[normed:] + self.box_step * y[normed:], self.low, self.high, most)
         return _Proximal(np.append(shrunk.z, boxed), shrunk, follows)
@@ -148,7 +156,15 @@ class BlockDual:
         diagonal = np.append(weight * shrunk.diagonal, self.box_step * follows)
         u = np.append(shrunk.direction, in_box)
         radial = np.append(weight * shrunk.radial[self.group], in_box)
-        group = np.append(self.group, in_box - 1)
+        group = np.append(self.group, np.full(len(in_box), -1))
+        inside = self.count * ((self.score > 0) & (self.score < self.cap))
+
+        def of_low_rank(v: Floats) -> Floats:
+            along = np.bincount(group + 1, u * v)[group + 1]
+            return np.asarray(u * (radial * along - weight * shrunk.shared * (u @ v)))
+
+        if isinstance(self.panels[0], WidePanel):
+            return self.panels[0].solved(inside, diagonal, of_low_rank, slope)
 
         def factorised(products: Floats, columns: Indices) -> Cholesky:
             """A diagonal block of the Hessian, from that of FᵀF."""
@@ -157,19 +173,19 @@ class BlockDual:
                 products += np.outer(radial[columns] * u[columns], u[columns]) * same_group
             return _factor(products, diagonal[columns], self.sizes[columns] ** 2 * self.count.sum())
 
-        plain, turned = self._solve_arrow(np.vstack([slope, u]), factorised)
+        plain, turned = self._solve_arrow(np.vstack([slope, u]), inside, factorised)
         # Sherman and Morrison's formula takes off the part that all groups share.
         left = max(1 - weight * shrunk.shared * (u @ turned), 1e-14)
         return np.asarray(plain + turned * (weight * shrunk.shared * (u @ plain) / left))
 
-    def _solve_arrow(self, right: Floats, factorised: Callable[[Floats, Indices], Cholesky]) -> Floats:
+    def _solve_arrow(self, right: Floats, inside: Floats, factorised: Callable[[Floats, Indices], Cholesky]) -> Floats:
         """Each row of `right` is solved in place, by block elimination."""
-        inside = self.count * ((self.score > 0) & (self.score < self.cap))
-        shared = self.panels[0].columns[self.panels[0].own :]
+        panels = [panel for panel in self.panels if isinstance(panel, Panel)]
+        shared = panels[0].columns[panels[0].own :]
         # Eliminate each panel's own columns. What is left on the shared ones is the Schur complement.
         border = np.zeros((len(shared), len(shared)))
         factors, crosses = [], []
-        for panel in self.panels:
+        for panel in panels:
             products = panel.products(inside[panel.rows])
             own = panel.columns[: panel.own]
             factor = factorised(products[: panel.own, : panel.own], own)
@@ -183,7 +199,7 @@ class BlockDual:
         border_factor = factorised(border, shared)
         for solution in right:
             solution[shared] = border_factor.backward(border_factor.forward(solution[shared]))
-            for panel, factor, cross in zip(self.panels, factors, crosses, strict=True):
+            for panel, factor, cross in zip(panels, factors, crosses, strict=True):
                 own = panel.columns[: panel.own]
                 solution[own] = factor.backward(solution[own] - solution[shared] @ cross)
         return right

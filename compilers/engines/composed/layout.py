@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,7 @@ from ednm_dsl.compilers.bound.weight_sets import Sides
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
+from ednm_dsl.compilers.engines.composed.largest import LargestPart, has_many_columns
 from ednm_dsl.compilers.engines.composed.part import Part, Scope
 from ednm_dsl.compilers.engines.composed.whole import WholePart
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -85,7 +87,11 @@ class Layout:
             )
         if isinstance(term, ex.Norm):
             symbol, _, q = ex.norm_parts(term)
-            return FeaturePart(scope, feature_matrix(values[symbol]), q)
+            features = values[symbol]
+            if q == math.inf and has_many_columns(features):
+                base = self.classes.base[scope.controls]
+                return LargestPart(scope, features, piece.target.sum() * base / base.sum())
+            return FeaturePart(scope, feature_matrix(features), q)
         if ex.is_two_norm(term):
             gram = values[term.base.args[0]]
             return KernelPart(scope, gram) if gram.features is None else FeaturePart(scope, gram.features, 2)

@@ -51,8 +51,10 @@ _CLOSE, _NEAR, _CHEAP_PASS = 1e-4, 0.9, 1e8
 _GOOD_ROUND = 0.65
 #: The accuracy of Newton's method; and the same, as a share of the objective, where rescaling makes any weights valid.
 _TIGHT, _LOOSE = 1e-12, 1e-3
-#: While a kernel's span is still growing, the multipliers need be no more exact than the gap, within these limits.
+#: While functions are still coming in, the multipliers need be no more exact than the gap, within these limits.
 _LEAST_DRIFT, _MOST_DRIFT = 1e-10, 1e-2
+#: An ∞-norm's gap grows with the drift itself, and not with its square, so it allows only this share as much.
+_AT_KINKS = 1e-2
 #: A control within this share of the objective of being worth its place may tie.
 _TIE = 1e-5
 #: Idle arcs are pruned only in the first rounds, and above this gap: later they would come straight back.
@@ -212,7 +214,8 @@ class Loop:
 
     def _by_newton(self, restriction: Restriction) -> Answer:
         assert self.newton
-        drift = np.clip(self.slack / self.size if self.selection.kernels else 0, _LEAST_DRIFT, _MOST_DRIFT)
+        wanted = self.slack / self.size if self.selection.is_partial else 0
+        drift = np.clip(wanted * (_AT_KINKS if self.selection.largest else 1), _LEAST_DRIFT, _MOST_DRIFT)
         accuracy = _TIGHT
         if self.has_only_total and self.is_costly:
             accuracy = _LOOSE * self.size / self.instance.typical_error
@@ -250,14 +253,19 @@ class Loop:
 
         selection, clock = self.selection, self.effort.clock
         selection.narrow()
-        restriction = selection.restriction(0.0, self.size)
         x = selection.x[selection.active]
-        with optional("The tie rule"):
-            for weights, details in least_norm(restriction, x, max(found.objective, found.bound), clock):
-                selection.take(weights, details, [None] * len(details), is_valid=True)
-                tied = selection.candidate(details, found.claim)[1]
-                if (checked := certify(self.instance, tied, self.effort.tolerance)).is_optimal:
-                    return checked.as_candidate()
+        has_grown = True
+        while has_grown:  # Other weights may break the limits of columns that were left out.
+            has_grown = False
+            restriction = selection.restriction(0.0, self.size)
+            with optional("The tie rule"):
+                for weights, details in least_norm(restriction, x, max(found.objective, found.bound), clock):
+                    selection.take(weights, details, [None] * len(details), is_valid=True)
+                    tied = selection.candidate(details, found.claim)[1]
+                    if (checked := certify(self.instance, tied, self.effort.tolerance)).is_optimal:
+                        return checked.as_candidate()
+                    if has_grown := bool(selection.widen_functions()):
+                        break
         if clock.remaining:
             warn(UNSETTLED)
         return found

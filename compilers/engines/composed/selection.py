@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.wide import written_out
 from ednm_dsl.compilers.bound.candidates import Candidate
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.plans import Plan
@@ -18,6 +19,7 @@ from ednm_dsl.compilers.bound.restriction import NormBlock, Restriction
 from ednm_dsl.compilers.bound.witnesses import Claim
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
+from ednm_dsl.compilers.engines.composed.largest import LargestPart
 from ednm_dsl.compilers.engines.composed.layout import Layout
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
@@ -40,6 +42,7 @@ class Selection(Layout):
         super().__init__(instance)
         self.flows = [part for part in self.parts if isinstance(part, FlowPart)]
         self.kernels = [part for part in self.parts if isinstance(part, KernelPart)]
+        self.largest = [part for part in self.parts if isinstance(part, LargestPart)]
         self.flow_terms = sum(isinstance(term, ex.Flow | ex.Transport) for term in leaves(instance.error))
         #: Each class's total weight, and the classes in the restriction.
         self.x, self.active = np.zeros(len(self)), np.arange(len(self))
@@ -73,7 +76,7 @@ class Selection(Layout):
         blocks = [block for block in restriction.blocks if isinstance(block, NormBlock)]
         pieces = []
         for block in blocks:
-            entries = sparse.coo_array(block.factor * block.matrix)
+            entries = block.factor * sparse.coo_array(written_out(block.matrix))
             at = (block.controls[entries.row], entries.col)
             pieces.append(sparse.csr_array((entries.data, at), (len(controls), len(block.goal))))
         return sparse.hstack([*pieces, restriction.sides.matrix], format="csr").sorted_indices(), blocks
@@ -106,7 +109,7 @@ class Selection(Layout):
 
         Returns how many arcs or controls were new, and how many functions.
         """
-        columns, functions = 0, 0
+        columns, functions = 0, self.widen_functions(prune)
         cap = self.instance.allowed.cap * self.count
         for kernel in self.kernels:
             x, most = self.x[kernel.scope.controls], cap[kernel.scope.controls]
@@ -117,7 +120,7 @@ class Selection(Layout):
         if self.flows:
             columns = sum(flow.widen(prune) for flow in self.flows)
             self._follow_arcs()
-        elif self.kernels:  # Features alone are cheap enough to keep for all controls.
+        elif self.kernels or self.largest:  # A few features are cheap enough to keep for all controls.
             used = np.count_nonzero(self.x)
             kept = np.lexsort((-worth, self.x == 0))[: int(used + max(_SPARE_SHARE * used, _FEWEST_SPARE))]
             columns = int((worth[np.setdiff1d(kept, self.active, assume_unique=True)] > -tie).sum())
@@ -126,6 +129,15 @@ class Selection(Layout):
             elif columns:
                 self.active = np.union1d(self.active, kept)
         return columns, functions
+
+    def widen_functions(self, prune: bool = False) -> int:
+        """Let in the columns whose limits the weights break. Returns how many."""
+        return sum(part.widen(self.x[part.scope.controls], prune) for part in self.largest)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the restriction leaves out some functions, and so may understate the error of its own weights."""
+        return bool(self.kernels or self.largest)
 
     def has_routed_to(self, x: Array) -> bool:
         """Let in the arcs that these weights need. Says whether any were new."""
@@ -137,7 +149,7 @@ class Selection(Layout):
         """Keep only the arcs in use, and their controls, and make each kernel exact on those."""
         for flow in self.flows:
             flow.replace_arcs(flow.in_use.tail, flow.in_use.head)
-        if self.flows or self.kernels:
+        if self.flows or self.is_partial:
             self.active = np.flatnonzero(self.x)
         for kernel in self.kernels:
             kernel.widen(kernel.without_landmarks(np.flatnonzero(self.x[kernel.scope.controls])))

@@ -17,6 +17,7 @@ import numpy as np
 from ednm_dsl.compilers.bound.candidates import Effort
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
+from ednm_dsl.compilers.engines.composed.largest import LargestPart
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.composed.part import Part
 from ednm_dsl.compilers.engines.integer.slots import has_whole_supplies
@@ -110,7 +111,7 @@ def by_reduced_costs(loop: Loop, size: int, objective: float, effort: Effort) ->
         with optional("Branch and bound on what the reduced costs leave"):
             found, value, bound = in_whole_controls(selection.restriction(loop.instance.lam, loop.size), size, limits)
             counts = None if found is None else np.bincount(selection.active, found, len(selection))
-            if not selection.kernels:  # A kernel's restriction understates the objective.
+            if not selection.is_partial:
                 objective = min(objective, value)
             yield counts, min(bound, prices.unscaled(prices.lagrangian + limit / size))
         if is_last:
@@ -119,7 +120,7 @@ def by_reduced_costs(loop: Loop, size: int, objective: float, effort: Effort) ->
 
 def _is_linear(loop: Loop) -> bool:
     def is_linear(part: Part) -> bool:
-        return isinstance(part, FlowPart) or (isinstance(part, FeaturePart) and part.q in (1, np.inf))
+        return isinstance(part, FlowPart | LargestPart) or (isinstance(part, FeaturePart) and part.q in (1, np.inf))
 
     return not loop.instance.lam and all(map(is_linear, loop.selection.parts))
 
