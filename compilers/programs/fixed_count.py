@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ednm_dsl.compilers.programs.counting import Counting, node_limit
 from ednm_dsl.compilers.programs.joint import placed, serving
@@ -22,8 +21,6 @@ from ednm_dsl.compilers.programs.pools import Pool
 from ednm_dsl.spaces.support.deadline import highs_time_limit
 from ednm_dsl.spaces.support.kinds import Floats, Mask
 
-#: SciPy gives this status to a malformed program too, so the message must agree.
-_INFEASIBLE = 2
 #: Distances only choose between equally many, so they need not be the least to the last digit.
 _GAP = 1e-3
 
@@ -60,17 +57,17 @@ def keeping(
     places_of_t = [
         _in_equal_draws(program, at, own, largest_total) if own else None for at, own in zip(loads, draws, strict=True)
     ]
-    result = program.solved()
-    if result.x is None:
-        return Attempt(None, [], result.status == _INFEASIBLE and "infeasible" in result.message)
+    x, is_impossible = program.solved()
+    if x is None:
+        return Attempt(None, [], is_impossible)
     weights: list[Floats | None] = []
     for pool, at, t in zip(pools, loads, places_of_t, strict=True):
         if t is None and not pool.grain:
             weights.append(None)
             continue
-        copies = np.round(result.x[at] if t is None else result.x[at] / result.x[t])
+        copies = np.round(x[at] if t is None else x[at] / x[t])
         weights.append(copies / copies.sum())
-    return Attempt(result.x[:n1] > 0.5, weights)
+    return Attempt(x[:n1] > 0.5, weights)
 
 
 def _in_equal_draws(program: _Program, loads: slice, draws: Draws, largest_total: float) -> int:
@@ -131,17 +128,32 @@ class _Program:
     def require(self, low: float, high: float, *terms: tuple[int, Any]) -> None:
         self.rows.append(_Rows(low, high, terms))
 
-    def solved(self) -> Any:
-        constraints = []
-        entries = 0
-        for rows in self.rows:
-            matrix: Any = sum(placed(block, first, len(self.cost)) for first, block in rows.terms)
-            constraints.append(LinearConstraint(matrix, rows.low, rows.high))
-            entries += matrix.nnz
-        return milp(
-            self.cost / (self.cost.max() or 1),
-            constraints=constraints,
-            integrality=self.is_whole,
-            bounds=Bounds(0, self.upper),
-            options={"mip_rel_gap": _GAP, "node_limit": node_limit(entries), **highs_time_limit()},
-        )
+    def solved(self) -> tuple[Floats | None, bool]:
+        """The best point found, if any, and whether it is proven that there is none.
+
+        This calls HiGHS itself, because the older copy behind `milp` in SciPy 1.17 can crash on these programs.
+        """
+        import highspy
+
+        blocks: list[Any] = [
+            sum(placed(block, first, len(self.cost)) for first, block in rows.terms) for rows in self.rows
+        ]
+        matrix = sparse.vstack(blocks, format="csr")
+        limits = [
+            np.broadcast_arrays(rows.low, rows.high, np.zeros(b.shape[0]))[:2]
+            for rows, b in zip(self.rows, blocks, strict=True)
+        ]
+        low, high = np.hstack(limits).astype(float)
+        highs = highspy.Highs()
+        options = {"output_flag": False, "mip_rel_gap": _GAP, "mip_max_nodes": node_limit(matrix.nnz)}
+        for name, value in (options | highs_time_limit()).items():
+            highs.setOptionValue(name, value)
+        columns = np.arange(len(self.cost))
+        highs.addVars(len(columns), np.zeros(len(columns)), self.upper)
+        highs.changeColsCost(len(columns), columns, self.cost / (self.cost.max() or 1))
+        highs.changeColsIntegrality(len(columns), columns, np.asarray(self.is_whole, dtype=np.uint8))
+        highs.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+        highs.run()
+        if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
+            return np.array(highs.getSolution().col_value), False
+        return None, highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
