@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.cholesky import solve_positive
-from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.penalties import Squares
 from ednm_dsl.spaces.data.factored import Factored
-from ednm_dsl.spaces.support.kinds import Floats, Mask
+from ednm_dsl.spaces.support.kinds import Floats
 
 _MOST_STEPS = 60
 #: The line search stops once the derivative has fallen to this share.
 _FLAT = 1e-2
+#: Below this residual only rounding keeps a step from halving it.
+_ROUNDING = 1e-12
 _BLOCK = 16384
 #: Multipliers of limits grow without end if no weights meet those. Weights are at most 1, so this is far enough.
 _DIVERGED = 1e6
@@ -31,19 +33,29 @@ class RidgeDual:
 
     The answer is w = clip(base·(Fy + level), 0, cap) at the y that maximises a concave dual. With `widths`, the last
     columns of F are no part of the norm. Each of their sums must instead lie within its width of its goal.
+    Another `penalty` puts its own function in the place of the clip.
     """
 
-    def __init__(self, features: Any, cap: float, base: Floats | None = None, widths: Floats | None = None) -> None:
+    def __init__(
+        self,
+        features: Any,
+        cap: float,
+        base: Floats | None = None,
+        widths: Floats | None = None,
+        penalty: Squares | None = None,
+    ) -> None:
         n = len(features)
+        self.penalty = penalty or Squares(n)
         self.basis, self.mean, self.spread = _standardised(features)
         varies = np.isfinite(self.spread)
         self.variances = self.spread[varies] ** 2 if varies.any() else np.ones(1)
         self.cap, self.base = cap, base
+        self.cap_over_base = cap if base is None else cap / base
         self.y = np.zeros(self.basis.shape[1])
-        #: The weights before they are clipped.
-        self.score = np.full(n, 1 / n) if base is None else base / base.sum()
-        #: The rows whose cross-products, times their base weights, are in `products`.
-        self.counted = np.zeros(n, dtype=bool)
+        #: The weights over the base weights, before they are clipped.
+        self.score = np.full(n, 1 / (n if base is None else base.sum()))
+        #: What each row's cross-products count for in `products`.
+        self.counted = np.zeros(n)
         self.products = np.zeros((len(self.y), len(self.y)))
         self.is_limit = np.zeros(len(self.y), dtype=bool)
         self.widths = np.zeros(len(self.y))
@@ -57,9 +69,9 @@ class RidgeDual:
         penalty = np.append(0, np.where(np.isinf(self.spread), 1, ridge / self.spread**2)) * ~self.is_limit
         last_piece = None
         was_settled = False
+        last_residual = np.inf
         for _ in range(_MOST_STEPS + 2 * len(self.y)):
-            weights = np.clip(self.score, 0, self.cap)
-            inside = (self.score > 0) & (self.score < self.cap)
+            weights, inside = self._weights(self.score), self._slopes(self.score)
             slope, signs = self._with_limits(goal - weights @ self.basis - penalty * self.y)
             # The dual is quadratic while the same units stay inside, and a second step there only polishes.
             piece = np.append(inside, signs != 0)
@@ -67,7 +79,9 @@ class RidgeDual:
             residual = abs(slope).max()
             if residual < 1e-14 or (is_settled and (was_settled or residual < 1e-11)):
                 break
-            last_piece, was_settled = piece, is_settled
+            if last_residual / 2 < residual < _ROUNDING:
+                break
+            last_piece, was_settled, last_residual = piece, is_settled, residual
 
             step = self._newton_step(inside, penalty, slope, signs)
             change = self.basis @ step
@@ -78,27 +92,34 @@ class RidgeDual:
             length = min(length, to_zero.min())
             self.y = np.where(to_zero <= length, 0.0, self.y + length * step)
             # The score is updated, not recomputed: y grows like 1/ridge, and would cost it all its digits.
-            self.score += length * self._times_base(change)
+            self.score += length * change
             if abs(self.y[self.is_limit]).max(initial=0) > _DIVERGED:
                 break
-        return rebalanced(self.score, self.cap)
+        return self.penalty.rebalanced(self._weights(self.score), self.cap)
+
+    def _weights(self, score: Floats) -> Floats:
+        return self._times_base(self.penalty.weights(score, self.cap_over_base))
+
+    def _slopes(self, score: Floats) -> Floats:
+        return self._times_base(self.penalty.slopes(score, self.cap_over_base))
 
     def _with_limits(self, slope: Floats) -> tuple[Floats, Floats]:
         """The dual's slope, and for each limit the sign that its multiplier has or would take, if any."""
         is_broken = abs(slope) > self.widths + 1e-14
-        signs = np.where(self.y != 0, np.sign(self.y), np.sign(slope) * is_broken) * self.is_limit
-        return np.where(self.is_limit & (signs == 0), 0.0, slope - signs * self.widths), signs
+        has_kink = self.widths > 0  # An equation's multiplier may have either sign.
+        signs = np.where(self.y != 0, np.sign(self.y), np.sign(slope) * is_broken) * has_kink
+        return np.where(has_kink & (signs == 0), 0.0, slope - signs * self.widths), signs
 
     def _times_base(self, values: Floats) -> Floats:
         return values if self.base is None else values * self.base
 
-    def _newton_step(self, inside: Mask, penalty: Floats, slope: Floats, signs: Floats) -> Floats:
+    def _newton_step(self, inside: Floats, penalty: Floats, slope: Floats, signs: Floats) -> Floats:
         self._count(inside)
         hessian = self.products.copy()
         hessian[np.diag_indices_from(hessian)] += penalty + 1e-15 * len(slope) * np.maximum(np.diag(hessian), 1)
-        if not self.is_limit.any():
+        if not self.widths.any():
             return _solved(hessian, slope)
-        moves = ~self.is_limit | (signs != 0)
+        moves = (self.widths == 0) | (signs != 0)
         while True:
             step = np.zeros(len(slope))
             step[moves] = _solved(hessian[np.ix_(moves, moves)], slope[moves])
@@ -107,39 +128,36 @@ class RidgeDual:
                 return step
             moves &= ~is_backwards
 
-    def _count(self, inside: Mask) -> None:
+    def _count(self, inside: Floats) -> None:
         """Bring `products` up to date. Few units change sides between steps, so only theirs are added or taken off."""
-        changed = np.flatnonzero(inside != self.counted)
-        if len(changed) > inside.sum() / 2:
+        mass = inside - self.counted
+        if np.count_nonzero(mass) > np.count_nonzero(inside) / 2:
             self.products = np.zeros_like(self.products)
-            changed = np.flatnonzero(inside)
+            mass = inside
         self.counted = inside
         if isinstance(self.basis, Factored):
-            mass = np.zeros(len(inside))
-            mass[changed] = np.where(inside[changed], 1, -1)
-            self.products += self.basis.products(self._times_base(mass))
+            self.products += self.basis.products(mass)
             return
+        changed = np.flatnonzero(mass)
+        is_all = len(changed) == len(mass)
         for start in range(0, len(changed), _BLOCK):
-            part = changed[start : start + _BLOCK]
-            rows = self.basis[part]
-            if self.base is not None:
-                rows *= np.sqrt(self.base[part, None])
-            if inside[part].all():  # A matrix times its own transpose takes half the work.
+            part = slice(start, start + _BLOCK) if is_all else changed[start : start + _BLOCK]
+            rows = self.basis[part] * np.sqrt(abs(mass[part, None]))
+            if mass[part].min() > 0:  # A matrix times its own transpose takes half the work.
                 self.products += rows.T @ rows
             else:
-                self.products += rows.T @ (rows * np.where(inside[part], 1, -1)[:, None])
+                self.products += rows.T @ (rows * np.sign(mass[part, None]))
 
     def _best_length(self, change: Floats, constant: float, curvature: float) -> float:
         """The root of the dual's derivative along the step, which is piecewise linear and falling."""
         low, high = 0.0, np.inf
         length = 1.0
-        start = constant - change @ np.clip(self.score, 0, self.cap)
+        start = constant - change @ self._weights(self.score)
         if not start > 0:
             return 0.0
-        move = self._times_base(change)
         for _ in range(_MOST_STEPS):
-            score = self.score + length * move
-            weights = np.clip(score, 0, self.cap)
+            score = self.score + length * change
+            weights = self._weights(score)
             derivative = constant - length * curvature - change @ weights
             if abs(derivative) <= _FLAT * start:
                 return length
@@ -148,7 +166,7 @@ class RidgeDual:
             else:
                 high = length
             # Newton's guess if it lies in the bracket; else the bracket is widened, or cut.
-            bend = curvature + (move * (score == weights)) @ change
+            bend = curvature + (self._slopes(score) * change) @ change
             guess = length + derivative / bend if bend > 0 else np.inf
             if low < guess < high:
                 length = guess

@@ -72,7 +72,7 @@ def in_proportion(group: Indices, totals: Floats, base: Floats, most: Floats | f
     """
     is_full = np.zeros(len(group), dtype=bool)
     while True:
-        left = totals - np.bincount(group, is_full * most, len(totals))
+        left = totals - np.bincount(group, np.where(is_full, most, 0.0), len(totals))
         open_base = np.bincount(group, ~is_full * base, len(totals))
         level = left / np.where(open_base > 0, open_base, 1)
         shares = np.where(is_full, most, level[group] * base)
