@@ -12,6 +12,7 @@ import sympy
 from ednm_dsl.spaces.data.conic import ConicSet, bind_ball
 from ednm_dsl.spaces.data.matrices import bind_features, bind_operator
 from ednm_dsl.spaces.data.ordering import in_content_order
+from ednm_dsl.spaces.data.presolve import with_equal_variables_merged
 from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.parts.coarsenings import Coarsening
 from ednm_dsl.spaces.support.arguments import CheckedAs, typechecked
@@ -51,6 +52,11 @@ class Differences:
     has_caliper: bool
     #: With k above 1, a function need only stay below the mean of its k lowest limits.
     neighbours: int = 1
+    #: False for a table that may tell apart units with the same covariates.
+    reads_covariates: bool = True
+    is_symmetric: bool = True
+    #: Whether every pair of units with different covariates is at a distance of 1.
+    is_discrete: bool = False
 
 
 class Ball:
@@ -123,7 +129,7 @@ class Ball:
 
 
 def _bind_custom(ball: BallRule, units: Units) -> ConicSet:
-    return in_content_order(bind_ball(ball, units))
+    return with_equal_variables_merged(in_content_order(bind_ball(ball, units)))
 
 
 def exponent(p: Real) -> float:
@@ -160,8 +166,15 @@ class Preimage(Ball):
 
 
 @dataclass(frozen=True, eq=False)
+class Limited(Ball):
+    """{f : fᵢ − fⱼ ≤ Dᵢⱼ for every pair}. It need not hold −f with f."""
+
+    differences: Differences
+
+
+@dataclass(frozen=True, eq=False)
 class ConvexSet(Ball):
-    """Any convex set; the only kind that need not be symmetric."""
+    """Any convex set. It need not hold −f with f."""
 
     body: Source
 

@@ -1,12 +1,17 @@
-"""Theorem 2: Lipschitz functions give nearest-neighbour matching."""
+"""Theorem 2: Lipschitz functions give nearest-neighbour matching.
+
+If they are also monotone in some columns, f(x) − f(x′) is limited by the distance with only the positive part of the
+difference in those columns (Armstrong and Kolesár 2021).
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ednm_dsl.spaces.balls import Ball, Differences, Preimage, Source
-from ednm_dsl.spaces.data.distances import Distances
+from ednm_dsl.spaces.balls import Ball, Differences, Limited, Preimage, Source
+from ednm_dsl.spaces.data.costs import OneWayDistances, directions_of
+from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.data.pair_rules import Asked, Reach
 from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.parts.calipers import Caliper
@@ -33,7 +38,9 @@ class Lipschitz(Space):
         needs = rule._needs if isinstance(rule, Caliper) else Needs()
         distances = Source("D", "D", meaning, self._distances, needs)
         is_restricted = rule is not None or self.metric._forbids or self.neighbours > 1
-        return Preimage(Differences(distances, self.metric._is_proven, is_restricted, self.neighbours), math.inf)
+        reads_covariates = self.metric._reads_covariates
+        stated = Differences(distances, self.metric._is_proven, is_restricted, self.neighbours, reads_covariates)
+        return Preimage(stated, math.inf)
 
     def _distances(self, units: Units) -> Distances:
         distances = self.metric._bind(units)
@@ -50,3 +57,28 @@ class Lipschitz(Space):
     def __repr__(self) -> str:
         neighbours = self.neighbours if self.neighbours > 1 else None
         return call("Space.lipschitz", self.metric, caliper=self.caliper, neighbours=neighbours)
+
+
+@dataclass(frozen=True)
+class MonotoneLipschitz(Space):
+    """The metric is Euclidean or Manhattan."""
+
+    metric: Metric
+    increasing: tuple[str, ...]
+    decreasing: tuple[str, ...]
+
+    def unit_ball(self) -> Ball:
+        meaning = f"the distances under {self.metric!r}, where a monotone column counts only if f can rise along it"
+        distances = Source("D", "D", meaning, self._distances)
+        return Limited(Differences(distances, is_metric=True, has_caliper=False, is_symmetric=False))
+
+    def _distances(self, units: Units) -> Distances:
+        both_ways = self.metric._bind(units)
+        assert isinstance(both_ways, PointDistances)
+        directions = directions_of(units, self.increasing, self.decreasing)
+        return OneWayDistances(both_ways.points, both_ways.p, directions, is_symmetric=False)
+
+    def __repr__(self) -> str:
+        return call(
+            "Space.lipschitz", self.metric, increasing=self.increasing or None, decreasing=self.decreasing or None
+        )

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeAlias
 
 from ednm_dsl.spaces.balls import Ball, Formulas, exponent, feature_list
+from ednm_dsl.spaces.data.costs import checked_directions
 from ednm_dsl.spaces.parts.calipers import Caliper, by_column, checked_width
 from ednm_dsl.spaces.parts.coarsenings import Coarsening, as_coarsening
 from ednm_dsl.spaces.parts.kernels import Kernel, as_kernel
@@ -90,6 +91,8 @@ class Space(ABC):
         *,
         caliper: Real | Mapping[str, Real] | Caliper | None = None,
         neighbours: Whole = 1,
+        increasing: str | Sequence[str] = (),
+        decreasing: str | Sequence[str] = (),
     ) -> Space:
         """Functions that do not change fast. They give nearest-neighbour and optimal pair matching.
 
@@ -109,6 +112,9 @@ class Space(ABC):
         neighbours : int, default 1
             With k neighbours, no control takes more than 1/k of a treated unit, so under `Weights.probability()` each
             treated unit has its k nearest controls. Ties for the last place share what is left.
+        increasing, decreasing : list of str, optional
+            Covariates in which the functions are also monotone (Armstrong and Kolesár 2021). The metric must then be
+            Euclidean or Manhattan, with no caliper and one neighbour. Such a match has weights but no pairs.
 
         Returns
         -------
@@ -137,8 +143,21 @@ class Space(ABC):
         >>> match.status, round(match.error, 3)
         ('optimal', 0.478)
         """
-        from ednm_dsl.spaces.lipschitz import Lipschitz
+        from ednm_dsl.spaces.lipschitz import Lipschitz, MonotoneLipschitz
 
+        up, down = checked_directions(increasing, decreasing)
+        if up or down:
+            if not as_metric(metric)._goes_by_column:
+                raise ModelError(
+                    "Monotone columns need a metric that keeps the columns apart. "
+                    "Use Metric.euclidean(scale) or Metric.manhattan(scale)."
+                )
+            if caliper is not None or neighbours != 1:
+                raise ModelError(
+                    "A monotone space has no pairs, so it takes no caliper or neighbours. "
+                    "Use .within(...) for exact strata, and .regularized(lam) to spread the weights."
+                )
+            return MonotoneLipschitz(as_metric(metric), up, down)
         limit: Caliper | float | None
         if isinstance(caliper, Mapping):
             limit = by_column(caliper)
@@ -147,6 +166,112 @@ class Space(ABC):
         else:
             limit = checked_width(caliper)
         return Lipschitz(as_metric(metric), limit, int(positive(neighbours, "neighbours")))
+
+    @staticmethod
+    @typechecked
+    def differences(cost: PairwiseFunction) -> Space:
+        """Functions whose differences have limits of your choice: f(x) − f(x′) ≤ cost(x, x′).
+
+        Lipschitz, monotone and bounded functions are all of this form. The worst-case bias is the larger of two costs
+        of transport between the arms, one for each direction of the bias.
+
+        Parameters
+        ----------
+        cost : callable
+            It gets two 2-D arrays of encoded covariates, and returns the cost from each row of the first to each row
+            of the second. It need not be symmetric. Infinity sets no limit, and a negative cost says that f(x) lies
+            below f(x′) by at least so much.
+
+        Returns
+        -------
+        Space
+            The space. Its matches have weights but no pairs.
+
+        Notes
+        -----
+        A cost that is NaN, has the wrong shape or is negative around a cycle raises `ModelError` when it meets a study.
+
+        A cost that obeys the triangle inequality serves at any size. Any other is replaced by that of the shortest
+        path, which suits up to a few thousand units. Above 1,000 units, cycles and the inequality are checked on a
+        sample.
+
+        Examples
+        --------
+        Earnings in 1978 rise with those in 1975, by at most a dollar for each dollar:
+
+        >>> import numpy as np
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["re75"])
+        >>> def rise(left, right):
+        ...     return np.maximum(left - right.T, 0)
+        >>> round((Space.differences(rise) @ Weights.probability()).solve(study).error)
+        37
+        """
+        from ednm_dsl.spaces.differences import LimitedDifferences
+
+        return LimitedDifferences(cost)
+
+    @staticmethod
+    @typechecked
+    def monotone(increasing: str | Sequence[str] = (), decreasing: str | Sequence[str] = ()) -> Space:
+        """Monotone functions of some covariates, with a range of at most 1, such as a risk that rises with age.
+
+        The worst-case bias is the largest difference in the share of any subgroup that holds, with each of its units,
+        all that are further along. With one covariate, that is the Kolmogorov–Smirnov distance.
+
+        Parameters
+        ----------
+        increasing, decreasing : list of str
+            The covariates in which the functions rise, and those in which they fall. They depend on no others.
+
+        Returns
+        -------
+        Space
+            The space. Its matches have weights but no pairs.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.monotone(["educ", "re75"]) @ Weights.probability()).regularized(0.1).solve(study)
+        >>> match.status, round(match.error, 3)
+        ('optimal', 0.02)
+        """
+        from ednm_dsl.spaces.monotone import Monotone
+
+        up, down = checked_directions(increasing, decreasing)
+        if not (up or down):
+            raise ModelError('monotone() needs at least one column, as in Space.monotone(increasing=["age"]).')
+        return Monotone(up, down)
+
+    @staticmethod
+    def bounded() -> Space:
+        """Any function of the covariates with a range of at most 1. It is meant for `&`.
+
+        `Space.lipschitz(metric) & B * Space.bounded()` says that the outcome does not change fast, and also varies by
+        no more than B in all. A pair then counts for at most B, however far apart it is, so a treated unit with no
+        close control does not swamp the rest.
+
+        Returns
+        -------
+        Space
+            The space.
+
+        Notes
+        -----
+        Where all controls are further than B, they are all equally good. With unbounded weights, the nearest is taken.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets, n1
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = ((Space.lipschitz() & 0.5 * Space.bounded()) @ Weights.subset(n1)).solve(study)
+        >>> round(match.error, 3), float(match.pairs["distance"].max())
+        (0.3, 0.5)
+        """
+        from ednm_dsl.spaces.bounded import Bounded
+
+        return Bounded()
 
     @staticmethod
     def constant() -> Space:

@@ -33,6 +33,25 @@ class ConicSet:
         """The projection onto these units."""
         return replace(self, columns=self.columns[rows])
 
+    def excess(self, x: Floats, multiple: float) -> float:
+        """How far `x` is from meeting the constraints of this multiple of the set, added over them all.
+
+        Each is measured in the variable that weighs most in it. Cones other than second-order ones are not judged.
+        """
+        if self.cone_kinds - {"soc"}:
+            return np.inf
+        slack = multiple * self.b - self.A @ x
+        sizes = abs(self.A).max(axis=1).toarray().ravel()
+        equations, linear = self.cones.zero, self.cones.zero + self.cones.nonneg
+        excess = np.append(abs(slack[:equations]), np.maximum(-slack[equations:linear], 0))
+        if self.cones.soc:
+            starts = linear + np.cumsum([0, *self.cones.soc[:-1]])
+            squares = slack**2
+            squares[starts] = 0
+            excess = np.append(excess, np.maximum(np.sqrt(np.add.reduceat(squares, starts)) - slack[starts], 0))
+            sizes = np.append(sizes[:linear], np.maximum.reduceat(sizes, starts))
+        return float(excess @ (1 / np.where(sizes > 0, sizes, 1)))
+
     @property
     def cone_kinds(self) -> set[str]:
         used = {"soc": self.cones.soc, "psd": self.cones.psd, "exp": self.cones.exp, "power": self.cones.p3d}

@@ -20,6 +20,10 @@ from ednm_dsl.spaces.support.resources import require_memory
 ANY_FINITE = float(np.finfo(np.float32).max)
 #: The triangle inequality costs n³ to check, so beyond this many units it is checked on a sample.
 TRIANGLE_SAMPLE = 1000
+NEGATIVE_CYCLE = (
+    "The cost is negative around a cycle of units, so no function can meet all its limits. "
+    "Check its signs: cost(x, x′) is the most by which f(x) may exceed f(x′), so cost(x, x′) + cost(x′, x) ≥ 0."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +35,8 @@ class Distances(ABC):
     rules: tuple[PairRule, ...] = ()
     #: For each unit of the target, k: no one unit takes more than 1/k of it.
     neighbours: Array | None = None
+    #: If not, the distance from one unit to another limits only how far the first's outcome can lie above the other's.
+    is_symmetric: bool = True
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -65,6 +71,20 @@ class Distances(ABC):
     @property
     def is_restricted(self) -> bool:
         return self.caliper < np.inf or bool(self.rules) or self.neighbours is not None
+
+    @property
+    def may_forbid(self) -> bool:
+        """Whether some distance may be infinite."""
+        return self.is_restricted
+
+    @property
+    def is_metric(self) -> bool:
+        """Whether the triangle inequality holds by construction."""
+        return False
+
+    def reversed(self) -> Distances:
+        """With the two units of each pair swapped."""
+        return self if self.is_symmetric else Reversed(self, is_symmetric=False)
 
     @property
     def strata(self) -> tuple[Window, ...]:
@@ -105,23 +125,28 @@ class Distances(ABC):
             found[same] = self._raw(rows[same[:1]], columns[same])[0]
         return found
 
-    def obeys_triangle_inequality(self) -> bool:
-        from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
+    def sample(self) -> Array:
+        """The table among the units on which costly checks are made."""
+        rows = np.unique(np.linspace(0, len(self) - 1, TRIANGLE_SAMPLE).astype(int))
+        return self.unrestricted().between(rows, rows)
 
-        sample = np.unique(np.linspace(0, len(self) - 1, TRIANGLE_SAMPLE).astype(int))
-        direct = self.unrestricted().between(sample, sample)
-        shortest = floyd_warshall(csgraph_from_dense(direct, null_value=np.inf))
-        return bool((direct <= shortest + TIE * direct[np.isfinite(direct)].max(initial=0)).all())
+    def obeys_triangle_inequality(self) -> bool:
+        return self.is_metric or self._has_no_shortcut
+
+    @cached_property
+    def _has_no_shortcut(self) -> bool:
+        direct = self.sample()
+        return bool((direct <= _shortest(direct) + TIE * abs(direct[np.isfinite(direct)]).max(initial=0)).all())
 
     @cached_property
     def shortest_paths(self) -> Distances:
-        from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
-
+        if self.is_metric and not self.is_restricted:
+            return self
         n = len(self)
         require_memory(48.0 * n * n, f"The full flow among {n:,} units", "Use a distance that is a metric.")
-        direct = self.between(np.arange(n), np.arange(n))
-        table = floyd_warshall(csgraph_from_dense(direct, null_value=np.inf))
-        return TableDistances(table, np.arange(n), np.arange(n))
+        everyone = np.arange(n)
+        table = _shortest(self.between(everyone, everyone))
+        return TableDistances(table, everyone, everyone, is_symmetric=self.is_symmetric)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +176,8 @@ class PointDistances(Distances):
     def _take(self, rows: Array) -> Distances:
         return replace(self, points=self.points[rows])
 
-    def obeys_triangle_inequality(self) -> bool:
+    @property
+    def is_metric(self) -> bool:
         return True
 
 
@@ -218,11 +244,60 @@ class FunctionDistances(Distances):
         return replace(self, X=self.X[rows])
 
 
-def pairwise(function: Callable[..., Any], what: str, left: Array, right: Array) -> Array:
+@dataclass(frozen=True, eq=False)
+class Reversed(Distances):
+    """The transpose of distances that are not symmetric. It states the functions −f."""
+
+    original: Distances
+
+    def __len__(self) -> int:
+        return len(self.original)
+
+    @property
+    def _identity(self) -> Array | None:
+        return self.original.identity
+
+    @property
+    def may_forbid(self) -> bool:
+        return self.is_restricted or self.original.may_forbid
+
+    def _raw(self, rows: Array, columns: Array) -> Array:
+        return np.ascontiguousarray(self.original.between(columns, rows).T)
+
+    def _paired(self, rows: Array, columns: Array) -> Array:
+        return self.original.paired(columns, rows)
+
+    def _take(self, rows: Array) -> Distances:
+        return replace(self, original=self.original.take(rows))
+
+    def reversed(self) -> Distances:
+        return super().reversed() if self.is_restricted else self.original
+
+    def obeys_triangle_inequality(self) -> bool:
+        return self.original.obeys_triangle_inequality()
+
+    @cached_property
+    def shortest_paths(self) -> Distances:
+        return self.original.shortest_paths.reversed()
+
+
+def _shortest(direct: Array) -> Array:
+    """The least cost of getting from each unit to each other, by any detour."""
+    from scipy.sparse.csgraph import NegativeCycleError, csgraph_from_dense, floyd_warshall
+
+    if direct.min() < 0:  # A cycle that costs exactly 0 may seem to cost a little less.
+        direct = direct + 1e-14 * abs(direct[np.isfinite(direct)]).max() * (1 - np.eye(len(direct)))
+    try:
+        return np.asarray(floyd_warshall(csgraph_from_dense(direct, null_value=np.inf)))
+    except NegativeCycleError:
+        raise ModelError(NEGATIVE_CYCLE) from None
+
+
+def pairwise(function: Callable[..., Any], what: str, left: Array, right: Array, or_infinite: bool = False) -> Array:
     """A user's function of two 2-D arrays, with its result checked."""
     if not len(left) or not len(right):
         return np.zeros((len(left), len(right)))
-    table = finite_floats(call_users(function, what, left.copy(), right.copy()), f"{what}'s result")
+    table = finite_floats(call_users(function, what, left.copy(), right.copy()), f"{what}'s result", or_infinite)
     if table.shape != (len(left), len(right)):
         raise ModelError(
             f"{what} returned the shape {table.shape} for {len(left)} and {len(right)} rows. "

@@ -192,6 +192,16 @@ class Metric(ABC):
         """Whether some distance is infinite."""
         return False
 
+    @property
+    def _reads_covariates(self) -> bool:
+        """Whether units with the same covariates are at the same distances."""
+        return True
+
+    @property
+    def _goes_by_column(self) -> bool:
+        """Whether it is a norm of the differences in the columns themselves."""
+        return False
+
     @abstractmethod
     def _bind(self, units: Units) -> Distances: ...
 
@@ -244,6 +254,10 @@ class _Minkowski(Metric):
         factors = tuple(positive(value, "Each entry of scale", or_zero=True) for value in values.ravel())
         return _Minkowski(p, factors, tuple(scale) if isinstance(scale, Mapping) else None)
 
+    @property
+    def _goes_by_column(self) -> bool:
+        return True
+
     def _bind(self, units: Units) -> Distances:
         if self.factors is None:
             return PointDistances(units.X, self.p)
@@ -279,6 +293,10 @@ class _Precomputed(Metric):
     @property
     def _forbids(self) -> bool:
         return bool(np.isinf(self.table.values).any())
+
+    @property
+    def _reads_covariates(self) -> bool:
+        return False
 
     def _bind(self, units: Units) -> Distances:
         table = self.table.values
@@ -360,6 +378,10 @@ class _Floored(Metric):
     @property
     def _forbids(self) -> bool:
         return self.metric._forbids
+
+    @property
+    def _reads_covariates(self) -> bool:
+        return self.metric._reads_covariates
 
     def _bind(self, units: Units) -> Distances:
         distances = self.metric._bind(units)

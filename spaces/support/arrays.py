@@ -97,3 +97,8 @@ class FrozenArray:
         if self.values.size <= 144:
             return repr(self.values.tolist())
         return f"<{' x '.join(map(str, self.values.shape))} array>"
+
+
+def conjugate(q: float) -> float:
+    """The p with 1/p + 1/q = 1. The p-norm is the dual of the q-norm."""
+    return np.inf if q == 1 else 1 / (1 - 1 / q)
