@@ -12,6 +12,7 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.rewrites import lone_flow
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
+from ednm_dsl.spaces.data.costs import Capped
 from ednm_dsl.spaces.data.distances import Distances
 from ednm_dsl.spaces.data.pair_rules import Window
 from ednm_dsl.spaces.data.partition import Partition
@@ -43,7 +44,9 @@ def with_strata_merged(error: Any, view: View) -> tuple[Any, View]:
         if not lone:
             continue
         factor, flow = lone
-        if not isinstance(flow, ex.Transport):
+        if not (isinstance(flow, ex.Transport) and view.values[flow.args[0]].is_symmetric):
+            continue
+        if isinstance(view.values[flow.args[0]], Capped):  # Its searches know nothing of strata.
             continue
         symbol, keyed = next(flows_in(term, view))
         own = view.values[flow.args[0]]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ednm_dsl.compilers.algorithms.quadratic.penalties import Entropy, SignedSquares, Squares
 from ednm_dsl.compilers.algorithms.quadratic.simplex import in_proportion, over_base
 from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.bound.scales import smallest_part, typical_error
@@ -38,13 +39,26 @@ INFINITE_ERROR = (
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """Minimise √(error(target − W)² + lam·ΣW²/base) over the allowed weights W on the pool."""
+    """Minimise √(error(target − W)² + lam·penalty(W)) over the allowed weights W on the pool."""
 
     error: Any
     view: View
     target: Array
     allowed: WeightSet
     lam: float = 0.0
+    #: Whether the penalty is the entropy, and not ΣW²/base. It is never so with a `lam` of 0.
+    is_entropic: bool = False
+
+    @cached_property
+    def penalty(self) -> Squares:
+        if self.is_entropic:
+            return Entropy(len(self.pool))
+        return SignedSquares(len(self.pool)) if self.allowed.is_signed else Squares(len(self.pool))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the best weights are, as a rule, all different from 0. Then no control can be left out."""
+        return self.is_entropic or self.allowed.is_signed
 
     @cached_property
     def pool(self) -> Array:
@@ -67,7 +81,7 @@ class Instance:
 
     @cached_property
     def objective(self) -> Any:
-        step = objective_step(self.error, self.lam > 0, self.base is not None)
+        step = objective_step(self.error, self.lam > 0, self.base is not None, self.is_entropic)
         return step.expression if step else self.error
 
     @property
@@ -116,7 +130,7 @@ class Instance:
         if self.base is None:
             return Classes(first, group, None)
         base = self.base[among]
-        if self.allowed.cap < 1 or self.error.has(ex.SharedTransport):
+        if self.allowed.is_capped or self.error.has(ex.SharedTransport):
             first, group = distinct_rows(np.column_stack([group, base]))
         return Classes(first, group, base)
 
@@ -132,14 +146,20 @@ class Instance:
         totals = np.bincount(self.twins, weights)
         if self.base is None:
             return np.asarray((totals / np.bincount(self.twins))[self.twins])
-        return in_proportion(self.twins, totals, self.base, self.allowed.cap)
+        sizes = in_proportion(self.twins, abs(totals), self.base, self.allowed.cap)
+        return np.asarray(np.sign(totals)[self.twins] * sizes)
 
     def squared_norm(self, weights: Array) -> float:
-        """ΣW²/base, which the penalty and the tie rule keep small."""
+        """ΣW²/base, which the tie rule keeps small."""
         return float(weights @ over_base(weights, self.base))
 
     def penalised(self, error: float, weights: Array) -> float:
-        return math.sqrt(error**2 + self.lam * self.squared_norm(weights)) if self.lam else error
+        return math.sqrt(error**2 + self.lam * self.penalty.value(weights, self.base)) if self.lam else error
+
+    @property
+    def least_objective(self) -> float:
+        """What the penalty costs even at the base weights."""
+        return math.sqrt(self.lam * self.penalty.least)
 
     @cached_property
     def typical_error(self) -> float:
@@ -155,9 +175,9 @@ class Instance:
     @property
     def is_always_finite(self) -> bool:
         """Whether the error is sure to be finite for all weights."""
-        flows = (self.view.values[term.args[0]] for term in self.error.atoms(ex.Transport))
+        flows = (self.view.values[term.args[0]] for term in self.error.atoms(ex.Flow, ex.Transport))
         constrained = self.error.has(ex.LeastNorm, ex.ConicDual, ex.OverStrata)
-        return not constrained and not any(distances.is_restricted for distances in flows)
+        return not constrained and not any(distances.may_forbid for distances in flows)
 
     def gap(self, objective: float, bound: float) -> float:
         if math.isinf(objective):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.view import View, stratum_error
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.compilers.symbolic.summands import summands
+from ednm_dsl.compilers.symbolic.summands import BOTH, DOWN, UP, summands
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.support.errors import InfeasibleError
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
@@ -28,25 +28,31 @@ class Piece:
     target: Floats
     #: The view's units in the study.
     rows: Indices
+    #: The direction of the bias for which it counts.
+    sign: int = BOTH
 
 
 def pieces(instance: Instance) -> Iterator[Piece]:
-    """They add up to the error, wherever that is finite. A stratum with none of the target has no piece."""
+    """`total_error` makes the error of them, wherever that is finite. A stratum with none of the target has none."""
     return _split(Piece(instance.error, 1.0, instance.view, instance.target, np.arange(len(instance.view))))
 
 
 def _split(whole: Piece) -> Iterator[Piece]:
     for factor, term in summands(whole.term, whole.factor):
-        if not isinstance(term, ex.OverStrata):
-            yield Piece(term, factor, whole.view, whole.target, whole.rows)
-            continue
-        for rows, view in whole.view.strata(term):
-            if whole.target[rows].any():
-                yield from _split(Piece(stratum_error(term), factor, view, whole.target[rows], whole.rows[rows]))
+        if isinstance(term, ex.Larger):
+            for sign, side in zip((UP, DOWN), term.args, strict=True):
+                yield from _split(replace(whole, term=side, factor=factor, sign=sign))
+        elif isinstance(term, ex.OverStrata):
+            for rows, view in whole.view.strata(term):
+                if whole.target[rows].any():
+                    body = stratum_error(term)
+                    yield from _split(Piece(body, factor, view, whole.target[rows], whole.rows[rows], whole.sign))
+        else:
+            yield replace(whole, term=term, factor=factor)
 
 
 def usable_controls(instance: Instance) -> Mask:
-    """For the pool. Any weight in a stratum with none of the target would make the error infinite."""
+    """For the pool. Non-negative weights must be 0 in a stratum with none of the target, or the error is infinite."""
     usable = np.ones(len(instance.pool), dtype=bool)
     for codes in instance.divisions:
         usable &= np.bincount(codes, instance.target)[codes[instance.pool]] > 0
@@ -86,7 +92,7 @@ def strata_apart(instance: Instance) -> Iterator[Stratum]:
                     "which is not a whole number. Use Weights.bounded, or for an even target a multiple of n1."
                 )
             cap = allowed.most_copies / size if size else cap
-        if cap * view.in_pool.sum() < 1 - ROUNDING:
+        if not view.in_pool.any() or cap * view.in_pool.sum() < 1 - ROUNDING:
             raise InfeasibleError(f"The stratum {name} has too few {pool} for its {target}. Raise the bound.")
-        own = Instance(body, view, instance.target[rows] / share, WeightSet(min(cap, 1.0), size))
-        yield Stratum(rows, share, own)
+        own = WeightSet(cap, is_signed=True) if allowed.is_signed else WeightSet(min(cap, 1.0), size)
+        yield Stratum(rows, share, Instance(body, view, instance.target[rows] / share, own))

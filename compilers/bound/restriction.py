@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from ednm_dsl.compilers.algorithms.quadratic.penalties import Squares
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import Sides
 from ednm_dsl.spaces.support.arrays import Array
@@ -31,6 +34,14 @@ class NormBlock(Block):
     kept: Array | None = None
 
 
+class Relays(NamedTuple):
+    """Arcs from one source to another."""
+
+    tail: Array
+    head: Array
+    cost: Array
+
+
 @dataclass(frozen=True, eq=False)
 class FlowBlock(Block):
     """The least cost of sending `supply` along these arcs so that each control takes x.
@@ -44,22 +55,30 @@ class FlowBlock(Block):
     supply: Array
     #: What each arc can carry, if that is limited.
     most: Array | None
+    #: Their flows follow those of the other arcs.
+    relays: Relays = Relays(*np.zeros((3, 0), dtype=int))  # noqa: RUF009  A tuple.
 
 
 @dataclass(frozen=True, eq=False)
 class WholeBlock(Block):
-    """A term as it was derived, at `target` less x. Its multiplier is a function at all the view's units."""
+    """A term as it was derived, at `target` less x.
+
+    Its multiplier is the point of the ball for an operator or a custom ball, and otherwise a function at the view's
+    units.
+    """
 
     term: Any
     view: View
     target: Array
     #: The unit of each of `controls`.
     units: Array
+    #: Whether the checker can verify its multiplier.
+    is_checkable: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """Minimise ½(error² + ridge·Σx²/base), or with no ridge the error, over 0 ≤ x ≤ cap·count.
+    """Minimise ½(error² + ridge·penalty), or with no ridge the error, over weights x of at most cap·count.
 
     A control stands for `count` identical ones, whose total weight is x and whose total base weight is `base`.
     Any constraint may be broken, at `elastic` for each unit of excess, so that a poor choice of controls still
@@ -73,9 +92,12 @@ class Restriction:
     base: Array
     cap: float
     blocks: list[Block]
+    #: For each block, the direction of the bias for which it counts.
+    signs: list[int]
     sides: Sides
     #: Users' rules that are not linear, on the weights of `everyone`.
     rules: tuple[Callable[[Any], list[Any]], ...]
+    penalty: Squares
     ridge: float
     elastic: float
     #: The order of the objective's root, for solvers with absolute tolerances.
@@ -98,3 +120,7 @@ class Answer:
     rule_prices: Array
     #: The largest excess over any constraint.
     violation: float
+    #: The share of the radius that goes to the blocks of a positive bias, where the direction matters.
+    share_up: float = 0.5
+    #: Whether the solver vouches for the multipliers.
+    is_exact: bool = False

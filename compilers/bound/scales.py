@@ -43,7 +43,7 @@ def typical_error(term: Any, view: View) -> float:
         return 0.0
     sample = np.unique(np.linspace(0, len(view) - 1, 32).astype(int))
     if isinstance(term, ex.Flow | ex.Transport):
-        sizes = replace(view.values[term.args[0]], rules=()).between(sample, sample)
+        sizes = abs(replace(view.values[term.args[0]], rules=()).between(sample, sample))
     elif isinstance(term, ex.Norm):
         sizes = _feature_distances(term, view, sample)
     elif ex.is_two_norm(term):

@@ -18,7 +18,7 @@ _BYTES_PER_ENTRY = 300
 
 
 def kind_of(instance: Instance) -> str:
-    cones = _cones(instance)
+    cones = _cones(instance) | ({"exp"} if instance.is_entropic else set())
     integer = instance.needs_integers
     for rule in instance.allowed.rules:
         cones = cones | rule.cones

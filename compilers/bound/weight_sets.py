@@ -76,6 +76,12 @@ class WeightSet:
     held: Held | None = None
     #: Allowed weights that are already known, where finding any is hard.
     known: Array | None = None
+    #: Whether weights may go down to −cap. The cap may then be above 1, or infinite.
+    is_signed: bool = False
+
+    @property
+    def is_capped(self) -> bool:
+        return self.cap < (math.inf if self.is_signed else 1)
 
     @property
     def linear_sides(self) -> list[Sides]:
@@ -136,4 +142,4 @@ def resolve(shape: WeightShape, n0: int, n1: int, nouns: Nouns) -> WeightSet:
     at_least = math.ceil(1 / cap - ROUNDING) if least else None
     if size and at_least and round(cap * size) == 1:
         at_least = None
-    return WeightSet(1 / at_least if at_least else max(cap, 1 / n0), size, at_least)
+    return WeightSet(1 / at_least if at_least else max(cap, 1 / n0), size, at_least, is_signed=shape.is_signed)

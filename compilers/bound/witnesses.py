@@ -32,7 +32,14 @@ class FlowPrices:
     stand_in: Indices | None = None
 
 
-Function = Coefficients | Combination | FlowPrices
+@dataclass(frozen=True, eq=False)
+class BallPoint:
+    """A function for an operator or a custom ball: its values at the whole study, and the ball's other variables."""
+
+    x: Floats
+
+
+Function = Coefficients | Combination | FlowPrices | BallPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,8 @@ class Dual:
     totals: Floats | None = None
     #: A price for each column of the linear side constraints, which is positive at a lower limit.
     sides: Floats | None = None
+    #: Where the error is the larger of two directions of bias, the share of the radius that goes to the positive one.
+    share_up: float = 0.5
 
 
 @dataclass(frozen=True, eq=False)

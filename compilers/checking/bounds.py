@@ -55,7 +55,9 @@ def _worked_out(instance: Instance, witness: Witness) -> Bound:
             return Bound(simpler.convert(found.value), found.is_checked)
         case ByStratum() if is_separable(instance):
             return _over_strata(instance, witness)
-        case WholeCells() if instance.allowed.is_integer and (codes := cell_codes(instance)) is not None:
+        case WholeCells() if (
+            instance.allowed.is_integer and not instance.is_entropic and (codes := cell_codes(instance)) is not None
+        ):
             return Bound(min(objective for _, objective in least_by_size(instance, codes)))
     raise FalseWitness(f"{type(witness).__name__} does not apply to this model")
 

@@ -65,7 +65,10 @@ class Solution:
 
 def certify(instance: Instance, candidate: Candidate, tolerance: float) -> Solution:
     raw = candidate.weights
-    weights = _into_set(raw, instance, candidate.solver, dust=1e-7 / len(instance.pool))
+    # Under the entropy penalty, a tiny weight is meant.
+    weights = _into_set(
+        raw, instance, candidate.solver, dust=0.0 if instance.is_entropic else 1e-7 / len(instance.pool)
+    )
     solution = _measured(instance, candidate, weights, tolerance)
     if solution.is_optimal or instance.allowed.is_integer or not raw[weights == 0].any():
         return solution
@@ -79,6 +82,26 @@ def certified(instance: Instance, weights: Array, solver: str) -> Candidate:
     return certify(instance, Candidate(weights, math.inf, NO_CLAIM, solver), 0.0).as_candidate()
 
 
+def as_given(instance: Instance, weights: Floats) -> Solution:
+    """Weights from elsewhere, exactly as they are. Their error may be infinite."""
+    value = evaluate(instance.error, instance.view, instance.signed(weights))
+    objective = instance.penalised(value.error, weights)
+    return Solution(
+        weights=weights,
+        error=value.error,
+        objective=objective,
+        lower_bound=0.0,
+        gap=instance.gap(objective, 0.0),
+        is_optimal=False,
+        solver="none",
+        plan=None,  # The least costly pairs need not be those that another tool made.
+        claim=NO_CLAIM,
+        is_settled=True,
+        is_checked=True,
+        is_error_exact=True,
+    )
+
+
 def _measured(instance: Instance, candidate: Candidate, weights: Floats, tolerance: float) -> Solution:
     witness = candidate.claim.witness
     bound = lower_bound(instance, witness)
@@ -88,9 +111,8 @@ def _measured(instance: Instance, candidate: Candidate, weights: Floats, toleran
     objective = instance.penalised(value.error, weights)
     if instance.gap(bound.value, objective) > max(tolerance, _REFUTED):
         bound, witness = Bound(0.0), None  # These very weights refute the bound, so nothing is proven.
-    least_penalty = math.sqrt(instance.lam / len(weights))
-    if bound.value < least_penalty:
-        bound = Bound(least_penalty)
+    if bound.value < instance.least_objective:
+        bound = Bound(instance.least_objective)
     gap = instance.gap(objective, bound.value)
     lower = min(bound.value, objective)
     return Solution(
@@ -101,7 +123,7 @@ def _measured(instance: Instance, candidate: Candidate, weights: Floats, toleran
         gap=gap,
         is_optimal=gap <= tolerance and candidate.is_settled,
         solver=candidate.solver,
-        plan=value.plan,
+        plan=value.plan if weights.min() >= 0 else None,
         claim=Claim(lower, witness),
         is_settled=candidate.is_settled,
         is_checked=bound.is_checked,
@@ -115,7 +137,7 @@ def _value(instance: Instance, candidate: Candidate, weights: Floats, bound: flo
     if not candidate.is_error_exact:
         errors = [evaluate(error, view, a).error for error in looser_errors(instance.error, view)]
         return Value(min(errors, default=math.inf))
-    if candidate.plan:
+    if candidate.plan and weights.min() >= 0:
         cost = plan_cost(instance, a, candidate.plan)
         if _meets_bound(instance, cost, weights, bound, tolerance):
             return Value(cost, plan=candidate.plan)
@@ -137,7 +159,7 @@ def _meets_bound(instance: Instance, cost: float, weights: Array, bound: float, 
     if instance.gap(bound, objective) > _REFUTED:
         return False
     # Under a heavy penalty a tight objective says little of the error, which must be tight in its own right.
-    least_error = math.sqrt(max(max(bound, 0.0) ** 2 - instance.lam * instance.squared_norm(weights), 0.0))
+    least_error = math.sqrt(max(max(bound, 0.0) ** 2 - instance.penalised(0.0, weights) ** 2, 0.0))
     is_tight = instance.gap(objective, bound) <= min(tolerance, 1e-8)
     return is_tight and instance.gap(cost, least_error) <= min(tolerance, 1e-7)
 
@@ -156,6 +178,21 @@ def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array
         raise _refusal(solver, "they are not one finite number a control")
     if abs(raw.sum() - 1) > 10 * FEASIBILITY:
         raise _refusal(solver, f"they sum to {raw.sum():.8g}")
+    weights = _of_any_sign(raw, instance, dust) if allowed.is_signed else _non_negative(raw, instance, solver, dust)
+    if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
+        raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
+    if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
+        raise _refusal(solver, f"they break a side constraint by {excess:.3g}")
+    return weights
+
+
+def _of_any_sign(raw: Floats, instance: Instance, dust: float) -> Floats:
+    weights = instance.penalty.rebalanced(np.where(abs(raw) > dust, raw, 0.0), instance.allowed.cap)
+    return _with_exact_totals(instance, weights)
+
+
+def _non_negative(raw: Floats, instance: Instance, solver: str, dust: float) -> Floats:
+    allowed, n0 = instance.allowed, len(instance.pool)
     held = np.zeros(n0) if allowed.held is None else allowed.held.weights
     weights = np.where((raw > dust) & (held == 0), np.minimum(raw, allowed.cap), 0.0)
     if allowed.at_least:
@@ -168,12 +205,7 @@ def _into_set(raw: Array, instance: Instance, solver: str, dust: float) -> Array
     else:
         weights = _topped_up(weights, 1 - weights.sum() - held.sum(), allowed.cap)
         weights = _with_exact_totals(instance, weights)
-    weights = weights + held
-    if abs(weights - raw).max() > 10 * FEASIBILITY or abs(weights.sum() - 1) > 1e-9:
-        raise _refusal(solver, "they are negative, above the bound, or not whole numbers of units")
-    if (excess := _side_violation(weights, allowed)) > FEASIBILITY:
-        raise _refusal(solver, f"they break a side constraint by {excess:.3g}")
-    return weights
+    return np.asarray(weights + held)
 
 
 def _topped_up(weights: Array, missing: float, cap: float) -> Array:
@@ -194,7 +226,9 @@ def _with_exact_totals(instance: Instance, weights: Floats) -> Floats:
         wanted = np.bincount(codes, instance.target)
         missing = wanted - np.bincount(own, weights, len(wanted))
         if 1e-14 < abs(missing).max() <= FEASIBILITY:
-            room = np.where(missing[own] < 0, weights, np.minimum(weights, instance.allowed.cap - weights))
+            sizes = abs(weights)
+            grows = missing[own] * weights >= 0
+            room = np.where(grows, np.minimum(sizes, instance.allowed.cap - sizes), sizes)
             total = np.maximum(np.bincount(own, room, len(wanted)), abs(missing))
             weights = weights + room * (missing / np.where(total > 0, total, 1))[own]
     return weights

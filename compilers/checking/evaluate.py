@@ -14,13 +14,17 @@ from ednm_dsl.compilers.bound.scales import typical_error
 from ednm_dsl.compilers.bound.view import View, feature_matrix, flow_distances, stratum_error
 from ednm_dsl.compilers.checking.wasserstein import LEAK, couple, one_way_potential, potential
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.distances import NEGATIVE_CYCLE
 from ednm_dsl.spaces.data.factored import Factored
 from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.kinds import Floats
 
 #: The share of a feature's spread within which no weights in floating point can be told apart.
 _BALANCED = 1e-11
+#: No solver's rounding makes the two directions of bias miss each other by this much.
+_EMPTY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,8 @@ def evaluate(term: Any, view: View, a: Floats, witness: bool = False) -> Value:
         return Value(factor * value.error, _times(factor, value.witness), value.plan)
     if isinstance(term, ex.Larger):
         up, down = (evaluate(side, view, a, witness) for side in term.args)
+        if up.error + down.error < -_EMPTY * max(abs(up.error), abs(down.error), 1):
+            raise ModelError(NEGATIVE_CYCLE)  # Any one function has opposite biases in the two directions.
         larger = up if up.error >= down.error else replace(down, witness=_times(-1, down.witness))
         return replace(larger, error=max(larger.error, 0.0))
     if isinstance(term, ex.OverStrata):
@@ -124,6 +130,8 @@ def _flow(term: Any, view: View, a: Floats, witness: bool) -> Value:
     if distances.is_restricted and (a[view.in_pool] > 0).any():
         return Value(math.inf)
     coupling = couple(distances, a)
+    if not distances.is_symmetric:  # Each direction of the bias pairs the units in its own way.
+        coupling = replace(coupling, plan=None)
     if not witness or math.isinf(coupling.cost):
         return Value(coupling.cost, None, coupling.plan)
     if not distances.is_restricted:
@@ -148,7 +156,7 @@ def _over_strata(term: Any, view: View, a: Floats, witness: bool) -> Value:
     plans = []
     for rows, part in view.strata(term):
         # An empty stratum adds nothing, but zero need not lie in a user's ball.
-        if not a[rows].any() and not (witness and body.has(ex.ConicDual)):
+        if not a[rows].any() and not (witness and body.has(ex.ConicDual, ex.Flow, ex.Transport)):
             continue
         balanced = a[rows] - a[rows].sum() * abs(a[rows]) / (abs(a[rows]).sum() or 1)
         value = evaluate(body, part, balanced, witness)

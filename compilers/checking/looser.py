@@ -8,7 +8,6 @@ import sympy
 
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.spaces.data.distances import PointDistances
 
 
 def looser_errors(error: Any, view: View) -> list[Any]:
@@ -20,7 +19,7 @@ def looser_errors(error: Any, view: View) -> list[Any]:
         flow: ex.Transport(*flow.args)
         for each in quick
         for flow in each.atoms(ex.Flow)
-        if isinstance(view.values[flow.args[0]], PointDistances)
+        if view.values[flow.args[0]].is_metric
     }
     return [each.xreplace(direct) for each in quick]
 

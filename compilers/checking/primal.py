@@ -61,6 +61,8 @@ def _inside(ball: Any, view: View, rows: Indices, f: Any, sign: int) -> list[cp.
         body = view.values[ball.args[0]]
         whole = cp.Variable(len(view))
         return [*body.constraints(whole), whole[rows] == f]
+    if isinstance(ball, ex.LimitedSet):
+        return _lipschitz(view.values[ball.args[0]], view.in_pool[rows], rows, f, 1)
     matrix, p = ball.args[0], float(ball.args[1])
     if isinstance(matrix, ex.DifferenceOperator):
         return _lipschitz(view.values[matrix.args[0]], view.in_pool[rows], rows, f, sign)

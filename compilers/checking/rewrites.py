@@ -40,7 +40,9 @@ def without_sides(instance: Instance) -> Simpler:
 
 
 def only_capped(instance: Instance) -> Simpler:
-    return Simpler(replace(instance, allowed=WeightSet(instance.allowed.cap)), _same)
+    return Simpler(
+        replace(instance, allowed=WeightSet(instance.allowed.cap, is_signed=instance.allowed.is_signed)), _same
+    )
 
 
 def without_factor(instance: Instance) -> Simpler | None:
@@ -55,7 +57,8 @@ def without_penalty(instance: Instance) -> Simpler | None:
     allowed = instance.allowed
     if not (instance.lam and allowed.size and allowed.most_copies == 1 and instance.base is None):
         return None
-    return Simpler(replace(instance, lam=0.0), partial(math.hypot, math.sqrt(instance.lam / allowed.size)))
+    penalty = instance.penalised(0.0, np.full(allowed.size, 1 / allowed.size))
+    return Simpler(replace(instance, lam=0.0, is_entropic=False), partial(math.hypot, penalty))
 
 
 def without_held(instance: Instance) -> Simpler | None:

@@ -68,10 +68,21 @@ def _is_sparse(distances: Distances, rows: int) -> bool:
 
 def potential(distances: Distances, coupling: Coupling) -> Array:
     """A function at all units that attains the cost: the least of price plus distance over the sinks."""
+    everyone = np.arange(len(distances))
     if coupling.takers is None or coupling.prices is None:
-        return np.zeros(len(distances))
-    f = nearest(distances, np.arange(len(distances)), coupling.takers.first, 1, coupling.prices)[1][:, 0]
-    return np.where(np.isinf(f), 0, f) if distances.strata else f  # A stratum may have no sink.
+        return _any_function(distances)
+    f = nearest(distances, everyone, coupling.takers.first, 1, coupling.prices)[1][:, 0]
+    if distances.is_symmetric or np.isfinite(f).all():
+        return np.where(np.isinf(f), 0, f) if distances.strata else f  # A stratum may have no sink.
+    # The lesser of two functions in the ball is in it too, and this one is high enough to change only what is infinite.
+    other = _any_function(distances)
+    return np.asarray(np.minimum(f, other - other.min() + f[np.isfinite(f)].max()))
+
+
+def _any_function(distances: Distances) -> Array:
+    """One that meets all the limits. That is 0, unless some cost is negative."""
+    everyone = np.arange(len(distances))
+    return np.zeros(len(everyone)) if distances.is_symmetric else nearest(distances, everyone, everyone, 1)[1][:, 0]
 
 
 def one_way_potential(distances: Distances, coupling: Coupling, in_pool: Mask) -> Floats:

@@ -17,6 +17,7 @@ from ednm_dsl.compilers.bound.sizes import require_room
 from ednm_dsl.compilers.bound.view import View, feature_matrix
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.cones import dual_cone
+from ednm_dsl.compilers.programs.partial import EmittedFlow, ListedArcs, PinnedFeatures
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.indicators import Indicators
 from ednm_dsl.spaces.support.kinds import Floats, Indices
@@ -40,7 +41,7 @@ def emit(instance: Instance, size: float | None = None) -> Emitted:
     emitter = Emitter(constraints, instance.lam, unit_for(size))
     vectors = {ex.SIGNED: signed_weights(instance, weights), ex.WEIGHTS: weights, ex.BASE: instance.base}
     objective = emitter.lower(instance.objective, instance.view, vectors)
-    expected = math.hypot(size, math.sqrt(instance.lam / len(instance.pool)))
+    expected = math.hypot(size, math.sqrt(instance.lam * instance.penalty.as_squares / len(instance.pool)))
     scale = (100 / expected) ** (2 if instance.is_squared else 1)
     return Emitted(cp.Problem(cp.Minimize(objective), emitter.constraints), weights, scale)
 
@@ -57,7 +58,7 @@ def signed_weights(instance: Instance, weights: cp.Expression) -> cp.Expression:
 
 def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Constraint]]:
     allowed = instance.allowed
-    weights = cp.Variable(len(instance.pool), nonneg=True, name="W")
+    weights = cp.Variable(len(instance.pool), nonneg=not allowed.is_signed, name="W")
     constraints = [cp.sum(weights) == 1]
     free: Any = weights
     if allowed.held:
@@ -66,8 +67,10 @@ def weight_constraints(instance: Instance) -> tuple[cp.Expression, list[cp.Const
         if not len(others):
             return weights, constraints + _side_constraints(allowed, weights)
         free = weights[others]
-    if allowed.cap < 1:
+    if allowed.is_capped:
         constraints.append(free <= allowed.cap)
+    if allowed.is_capped and allowed.is_signed:
+        constraints.append(free >= -allowed.cap)
     if allowed.size and instance.needs_integers:
         kind = {"boolean": True} if allowed.most_copies == 1 else {"integer": True}
         copies = cp.Variable(free.size, name="copies", **kind)
@@ -114,6 +117,8 @@ class Emitter:
     lam: float = 0.0
     #: Solvers' tolerances are absolute, so norms and squares are taken of quantities in this unit.
     unit: float = 1.0
+    #: The equation of each operator and custom ball. Its multiplier is the worst point of that ball, negated.
+    ball_equations: list[cp.Constraint] = field(default_factory=list)
 
     def lower(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
         """`vectors` has the CVXPY expression for each of the term's vector symbols."""
@@ -138,11 +143,10 @@ class Emitter:
 
     def _leaf(self, term: Any, view: View, vectors: Mapping[Any, Any]) -> Any:
         """A term with no other term inside it."""
-        if isinstance(term, ex.SquaredLength):
-            return cp.sum_squares(_vector(term.args[0], vectors))
-        if isinstance(term, ex.SquaresOverBase):
-            weights, base = term.args
-            return squared_norm(_vector(weights, vectors), _vector(base, vectors))
+        if isinstance(term, ex.SquaredLength | ex.SquaresOverBase):
+            return squared_norm(vectors[ex.WEIGHTS], vectors[ex.BASE])
+        if isinstance(term, ex.RelativeEntropy):
+            return relative_entropy(vectors[ex.WEIGHTS], vectors[ex.BASE], vectors[ex.WEIGHTS].size)
         if isinstance(term, ex.ZeroSum):
             self.constraints.append(cp.sum(_vector(term.args[0], vectors)) == 0)
             return cp.Constant(0.0)
@@ -159,6 +163,8 @@ class Emitter:
             return self._least_norm(data, v, float(term.args[2]))
         if isinstance(term, ex.ConicDual):
             return self._conic_dual(data, v if term.args[2] > 0 else -v)
+        if isinstance(data, ListedArcs):
+            return self._listed_flow(data, v)
         if isinstance(term, ex.Transport):
             return self._flow(data, np.flatnonzero(~view.in_pool), np.flatnonzero(view.in_pool), v)
         return self._flow(data, np.arange(len(view)), np.arange(len(view)), v)
@@ -195,6 +201,12 @@ class Emitter:
 
     def _imbalance(self, features: Any, v: Any) -> Any:
         """Φᵀv, in the unit."""
+        if isinstance(features, PinnedFeatures):
+            imbalance = self._imbalance(features.matrix, v)
+            pinned = cp.Variable(imbalance.size)
+            features.pin, features.unit = imbalance == pinned, self.unit
+            self.constraints.append(features.pin)
+            return pinned
         if isinstance(features, Indicators):
             cells, steps, read = features.recurrence()
             below = cp.Variable(steps.shape[0], name="cumulative")
@@ -219,12 +231,14 @@ class Emitter:
         rows, width = operator.matrix.shape
         s = cp.Variable(rows, name="s")
         self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == placed(v, operator.columns, width))
+        self.ball_equations.append(self.constraints[-1])
         return lowered_norm(s, q)
 
     def _conic_dual(self, body: Any, v: Any) -> Any:
         y = cp.Variable(len(body.b), name="y")
         self.constraints += dual_cone(y, body.cones)
         self.constraints.append(cp.Constant(body.A.T, name="GHt") @ y == placed(v, body.columns, body.A.shape[1]))
+        self.ball_equations.append(self.constraints[-1])
         return cp.Constant(body.b, name="h") @ y
 
     def _flow(self, distances: Any, tails: Indices, heads: Indices, v: Any) -> Any:
@@ -239,13 +253,28 @@ class Emitter:
             return cp.Constant(0.0)
         flow = cp.Variable(len(cost), nonneg=True, name="S")
         arc = np.arange(len(cost))
-        entries = (np.repeat([1.0, -1.0], len(arc)), (np.concatenate([tail, head]), np.tile(arc, 2)))
-        incidence = sparse.csc_array(entries, shape=(len(distances), len(arc)))
+        incidence = _incidence(tail, head, len(distances))
         self.constraints.append(cp.Constant(incidence, name="incidence") @ flow == v)
         if distances.neighbours is not None:
             shares = sparse.csr_array((1 / distances.neighbours[tail], (arc, tail)), incidence.shape[::-1])
             self.constraints.append(flow <= cp.Constant(shares, name="shares") @ v)
         return cp.Constant(cost, name="distance") @ flow
+
+    def _listed_flow(self, arcs: ListedArcs, v: Any) -> Any:
+        tail, head, costs = arcs.listed()
+        # The last variable belongs to no arc, and keeps the program well formed if there is none.
+        flow, cost = cp.Variable(len(costs) + 1, nonneg=True), cp.Variable()
+        incidence = sparse.hstack([_incidence(tail, head, len(arcs)), sparse.csc_array((len(arcs), 1))], format="csc")
+        emitted = EmittedFlow(arcs.units, incidence @ flow == v, np.append(costs, 1.0) @ flow == cost)
+        arcs.emitted.append(emitted)
+        self.constraints += [emitted.balance, emitted.cost]
+        return cost
+
+
+def _incidence(tail: Indices, head: Indices, units: int) -> Any:
+    arc = np.arange(len(tail))
+    entries = (np.repeat([1.0, -1.0], len(arc)), (np.concatenate([tail, head]), np.tile(arc, 2)))
+    return sparse.csc_array(entries, shape=(units, len(arc)))
 
 
 def _vector(v: Any, vectors: Mapping[Any, Any]) -> Any:
@@ -262,6 +291,13 @@ def squared_norm(weights: Any, base: Floats | None) -> Any:
     if base is None:
         return cp.sum_squares(weights)
     return cp.sum_squares(cp.Constant(sparse.diags_array(base**-0.5, format="csc"), name="over_root_base") @ weights)
+
+
+def relative_entropy(weights: Any, base: Floats | None, n: int) -> Any:
+    """ΣW·log(n·W/base). Each cone holds numbers near 1."""
+    if base is None:
+        return -cp.sum(cp.entr(n * weights)) / n
+    return cp.sum(cp.rel_entr(n * weights, cp.Constant(base, name="base"))) / n
 
 
 def total(parts: list[Any]) -> Any:

@@ -13,6 +13,7 @@ from ednm_dsl.compilers.bound.sizes import require_room
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.programs.emit import Emitter, emit
+from ednm_dsl.compilers.programs.intersection import CutDown, can_be_cut_down
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, proving_attempts, successes
 from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver, kind_of_problem
@@ -61,9 +62,28 @@ def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) ->
 
 def minimum_at(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     """The value of a term that is itself a minimum, and its gradient: the worst-case function."""
+    if can_be_cut_down(term, view) and (found := _by_broken_limits(term, view, a)):
+        return found
     require_room(term, view)
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
+    return _whole_minimum(term, view, a)
+
+
+def _by_broken_limits(term: Any, view: View, a: Floats) -> tuple[float, Floats] | None:
+    """None if the listed arcs leave the value infinite, as forbidden pairs can."""
+    cut = CutDown.of(term, view)
+    while True:
+        smaller = cut.view_on(np.flatnonzero(a))
+        value, gradient = _whole_minimum(term, smaller, a[cut.units])
+        if gradient is None:
+            return None
+        gradient = cut.extended(gradient)
+        if not cut.widen():
+            return value, gradient
+
+
+def _whole_minimum(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     minimum = _Minimum(term, view, a)
     kind = kind_of_problem(cp.Problem(cp.Minimize(minimum.objective), minimum.constraints))
     try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,14 +12,24 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ednm_dsl.compilers.algorithms.quadratic.penalties import Entropy, SignedSquares
 from ednm_dsl.compilers.algorithms.quadratic.wide import written_out
 from ednm_dsl.compilers.bound.candidates import Clock
 from ednm_dsl.compilers.bound.restriction import Answer, FlowBlock, NormBlock, Restriction, WholeBlock
-from ednm_dsl.compilers.programs.emit import Emitter, column_sizes, lowered_norm, placed, total, unit_for
+from ednm_dsl.compilers.programs.emit import (
+    Emitter,
+    column_sizes,
+    lowered_norm,
+    placed,
+    relative_entropy,
+    total,
+    unit_for,
+)
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, proving_attempts, successes
 from ednm_dsl.compilers.programs.solvers.call import call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.summands import BOTH, DOWN, UP
 from ednm_dsl.spaces.support.errors import LimitError, SolverError
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.logs import optional
@@ -29,6 +40,8 @@ _SLIVERS = (1e-10, 1e-8, 3e-7)
 _EXACT, _NEARLY = 1e-7, 1e-5
 #: Weights whose total is further than this from 1 come from a stalled solve, whose prices cannot close the gap.
 _STRAY = 1e-7
+#: Prices are divided by their direction's share of the radius, which therefore must not vanish.
+_LEAST_SHARE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +70,41 @@ class _Program:
     pins: dict[int, Any] = field(default_factory=dict)
     sizes: dict[int, Floats] = field(default_factory=dict)
     values: dict[int, Any] = field(default_factory=dict)
+    #: The limits on the positive and the negative bias, where they differ.
+    directions: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         restriction = self.restriction
         flows = [block for block in restriction.blocks if isinstance(block, FlowBlock)]
-        self.x = cp.Variable(len(restriction.active), nonneg=not flows, integer=self.whole)
-        if restriction.cap < 1:
-            self.constraints.append(self.x <= np.round(self.mass * restriction.cap * restriction.count, 12))
-        terms = [self._flows(flows)] if flows else []
-        for block in restriction.blocks:
+        self.is_signed = isinstance(restriction.penalty, SignedSquares)
+        # A flow keeps the weights from being negative, though only up to rounding, which a logarithm cannot bear.
+        is_nonnegative = isinstance(restriction.penalty, Entropy) or not (flows or self.is_signed)
+        self.x = cp.Variable(len(restriction.active), nonneg=is_nonnegative, integer=self.whole)
+        self._limit_sizes()
+        terms: dict[int, list[Any]] = defaultdict(list)
+        for sign, cost in self._flows(flows).items() if flows else ():
+            terms[sign].append(cost)
+        for block, sign in zip(restriction.blocks, restriction.signs, strict=True):
             if isinstance(block, NormBlock):
-                terms.append(self._norm(block))
+                terms[sign].append(self._norm(block))
             elif isinstance(block, WholeBlock):
-                terms.append(self._whole(block))
-        self.error = total(terms)
+                terms[sign].append(self._whole(block))
+        if any(restriction.signs):
+            larger = cp.Variable()
+            self.directions = [self._held(total(terms[sign]) <= larger) for sign in (UP, DOWN)]
+            terms[BOTH].append(larger)
+        self.error = total(terms[BOTH])
         self._sides()
         if restriction.rules:
             self._rules()
+
+    def _limit_sizes(self) -> None:
+        cap = self.restriction.cap
+        most = np.round(self.mass * cap * self.restriction.count, 12)
+        if self.is_signed and cap < math.inf:
+            self.constraints += [self.x <= most, self.x >= -most]
+        elif cap < 1:
+            self.constraints.append(self.x <= most)
 
     def _excess(self, size: int, signed: bool = True) -> Any:
         """By how much a constraint is broken, at a price; or 0 if constraints are hard."""
@@ -91,25 +122,34 @@ class _Program:
         self.constraints.append(constraint)
         return constraint
 
-    def _flows(self, blocks: list[FlowBlock]) -> Any:
-        """All flows share one variable, since thousands of strata would each cost CVXPY milliseconds."""
-        first_rows = np.cumsum([0, *(len(block.supply) for block in blocks[:-1])])
-        first_columns = np.cumsum([0, *(len(block.controls) for block in blocks[:-1])])
-        tail = np.concatenate([first + block.tail for first, block in zip(first_rows, blocks, strict=True)])
-        head = np.concatenate([first + block.head for first, block in zip(first_columns, blocks, strict=True)])
+    def _flows(self, blocks: list[FlowBlock]) -> dict[int, Any]:
+        """The cost for each sign. All share one variable, since thousands of strata would each cost milliseconds."""
+        tails, heads, costs, limits = [], [], [], []
         supply = np.concatenate([block.supply for block in blocks])
         controls = np.concatenate([block.controls for block in blocks])
-        cost = np.concatenate([block.cost for block in blocks])
-        most = np.concatenate([np.full(len(b.tail), np.inf) if b.most is None else b.most for b in blocks])
+        # The nodes are all the sources, and then all the controls.
+        first_source, first_control = 0, len(supply)
+        for block in blocks:
+            tails.append(first_source + np.append(block.tail, block.relays.tail))
+            heads.append(np.append(first_control + block.head, first_source + block.relays.head))
+            costs.append(np.append(block.cost, block.relays.cost) / self.restriction.size)
+            limits.append(np.full(len(costs[-1]), np.inf) if block.most is None else block.most)
+            first_source += len(block.supply)
+            first_control += len(block.controls)
+        cost, most = np.concatenate(costs), np.concatenate(limits)
+        arriving = _incidence(np.concatenate(heads), first_control)
+        leaving = _incidence(np.concatenate(tails), len(supply)) - arriving[: len(supply)]
 
-        self.flow = cp.Variable(len(tail), nonneg=True)
-        sent = _incidence(tail, len(supply)) @ self.flow + self._excess(len(supply), signed=False)
+        self.flow = cp.Variable(len(cost), nonneg=True)
+        sent = leaving @ self.flow + self._excess(len(supply), signed=False)
         self.sending = self._held(cp.Constant(np.round(self.mass * supply, 12)) == sent)
-        self.taking = self._held(_incidence(head, len(controls)) @ self.flow == self.x[controls])
+        self.taking = self._held(arriving[len(supply) :] @ self.flow == self.x[controls])
         limited = np.flatnonzero(np.isfinite(most))
         if limited.size:
             self._held(self.flow[limited] <= np.round(self.mass * most[limited], 12))
-        return (cost / self.restriction.size) @ self.flow
+        is_flow = [isinstance(block, FlowBlock) for block in self.restriction.blocks]
+        signs = np.repeat(np.array(self.restriction.signs)[is_flow], list(map(len, costs)))
+        return {sign: (cost * (signs == sign)) @ self.flow for sign in sorted(set(self.restriction.signs))}
 
     def _norm(self, block: NormBlock) -> Any:
         if len(block.controls):
@@ -133,11 +173,19 @@ class _Program:
         return block.factor * length
 
     def _whole(self, block: WholeBlock) -> Any:
-        v = cp.Variable(len(block.view))
-        signed = self.mass * block.target - placed(self.x[block.controls], block.units, v.size)
-        self.pins[id(block)] = self._held(signed == v + self._excess(v.size))
+        n = len(block.view)
+        v = self.mass * block.target - placed(self.x[block.controls], block.units, n)
+        if math.isfinite(self.restriction.elastic):
+            in_use = np.union1d(np.flatnonzero(block.target), block.units)
+            v = v - placed(self._excess(len(in_use)), in_use, n)
         emitter = Emitter(self.constraints, unit=unit_for(self.mass * self.restriction.size))
-        value = emitter.lower(block.term, block.view, {ex.SIGNED: v})
+        if isinstance(ex.split_factor(block.term)[1], ex.Split | ex.Flow):
+            pinned = cp.Variable(n)
+            self.pins[id(block)] = self._held(pinned == v)
+            value = emitter.lower(block.term, block.view, {ex.SIGNED: pinned})
+        else:
+            value = emitter.lower(block.term, block.view, {ex.SIGNED: v})
+            (self.pins[id(block)],) = emitter.ball_equations
         self.values[id(block)] = value
         return value / self.restriction.size
 
@@ -174,11 +222,16 @@ class _Program:
             return self.error, size / self.mass
         error = cp.Variable()
         self.level = self._held(self.error <= self.mass * error)
-        objective = (self.mass * cp.square(error) + ridge / size**2 / self.mass * self.spread()) / 2
+        penalty = self.restriction.penalty
+        if isinstance(penalty, Entropy):
+            uneven = self.mass**2 * relative_entropy(self.x / self.mass, self.restriction.base, penalty.n)
+        else:
+            uneven = self.spread()
+        objective = (self.mass * cp.square(error) + ridge / size**2 / self.mass * uneven) / 2
         return objective, size**2 / self.mass
 
     def weights(self) -> Floats:
-        return np.asarray(np.maximum(self.x.value, 0) / self.mass)
+        return np.asarray(np.maximum(self.x.value, -np.inf if self.is_signed else 0) / self.mass)
 
     def flows(self) -> list[Floats]:
         """For each block, its flows or its value."""
@@ -186,7 +239,7 @@ class _Program:
         start = 0
         for block in self.restriction.blocks:
             if isinstance(block, FlowBlock):
-                stop = start + len(block.tail)
+                stop = start + len(block.tail) + len(block.relays.tail)
                 found.append(np.maximum(self.flow.value[start:stop], 0) / self.mass)
                 start = stop
             elif isinstance(block, WholeBlock):
@@ -209,8 +262,12 @@ class _Program:
             elif isinstance(block, NormBlock):
                 found.append(rate * self.pins[id(block)].dual_value / self.sizes[id(block)])
             else:
-                found.append(rate * self.pins[id(block)].dual_value)
+                found.append(-rate * self.pins[id(block)].dual_value)
         return found
+
+    def share_up(self) -> float:
+        up, down = [max(float(limit.dual_value), 0.0) for limit in self.directions] or (0.0, 0.0)
+        return float(np.clip(up / (up + down), _LEAST_SHARE, 1 - _LEAST_SHARE)) if up + down else 0.5
 
     def side_prices(self, rate: float) -> Floats:
         prices = np.zeros(len(self.restriction.sides.low))
@@ -234,11 +291,14 @@ def priced(restriction: Restriction, clock: Clock) -> Answer:
     rate = worth * program.mass
     excess = cp.hstack(program.excesses or [0.0])
     penalty = restriction.elastic / rate * cp.sum(excess) if program.excesses else 0
-    # The multipliers of a term with no rule, and of a rule that is not linear, are only as valid as they are exact.
-    is_trusted = bool(restriction.rules) or any(isinstance(block, WholeBlock) for block in restriction.blocks)
+    # Multipliers that nobody checks are only as valid as they are exact.
+    wholes = (block for block in restriction.blocks if isinstance(block, WholeBlock))
+    is_trusted = bool(restriction.rules) or not all(block.is_checkable for block in wholes)
+    is_sparse = all(isinstance(block, WholeBlock) and block.is_checkable for block in restriction.blocks)
     problem = cp.Problem(cp.Minimize(objective + penalty), program.constraints)
-    _solve(problem, clock, _EXACT if is_trusted else math.inf)
-    if not program.excesses and abs(abs(program.x.value).sum() / program.mass - 1) > _STRAY:
+    gap = _solve(problem, clock, _EXACT if is_trusted else math.inf, is_sparse)
+    x = program.x.value
+    if not program.excesses and abs((x if program.is_signed else abs(x)).sum() / program.mass - 1) > _STRAY:
         raise SolverError("The solver stalled outside the restricted program.")
     return Answer(
         program.weights(),
@@ -248,6 +308,8 @@ def priced(restriction: Restriction, clock: Clock) -> Answer:
         program.side_prices(rate),
         rate * program.ruled.dual_value if restriction.rules else np.zeros(restriction.everyone),
         float(excess.value.max()) / program.mass,
+        program.share_up(),
+        gap <= _EXACT,
     )
 
 
@@ -264,20 +326,23 @@ def least_norm(
             yield program.weights(), program.flows()
 
 
-def _solve(problem: cp.Problem, clock: Clock, accuracy: float) -> None:
-    """By Clarabel, whatever the kind: an interior point uses every arc that ties, and has central prices."""
+def _solve(problem: cp.Problem, clock: Clock, accuracy: float, is_sparse: bool = False) -> float:
+    """The proven gap. By Clarabel, whatever the kind: an interior point uses all tied arcs, and has central prices."""
 
-    def attempted(attempt: Attempt) -> None:
+    def attempted(attempt: Attempt) -> float:
         limits = Limits(max(clock.remaining, 1e-3), clock=clock)
         options = {**attempt.options, "max_threads": 1}  # On factors of this size its threads only contend.
+        if is_sparse:  # Its own choice, a supernodal factor, is three times slower on custom balls.
+            options["direct_solve_method"] = "qdldl"
         outcome = call_solver(problem, attempt.solver, limits, attempt.rescale, options)
         if outcome.met_limit:
             raise LimitError("The restricted program was stopped. Raise time_limit.")
-        is_solved = outcome.has_solution and problem.value - outcome.bound <= accuracy * max(abs(problem.value), 1)
-        if not is_solved:
+        gap = (problem.value - outcome.bound) / max(abs(problem.value), 1) if outcome.has_solution else math.nan
+        if not gap <= accuracy:
             raise SolverError(f"{attempt.solver} did not solve the restricted program ({outcome.status}).")
+        return float(gap)
 
-    next(successes(proving_attempts("SOCP"), attempted))
+    return next(successes(proving_attempts("SOCP"), attempted))
 
 
 def in_whole_controls(restriction: Restriction, size: int, limits: Limits) -> tuple[Floats | None, float, float]:

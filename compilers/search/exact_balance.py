@@ -13,6 +13,7 @@ import numpy as np
 from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.bound.witnesses import NO_CLAIM
 from ednm_dsl.compilers.checking.certify import Solution, certify
 from ednm_dsl.compilers.symbolic import expressions as ex
@@ -70,19 +71,21 @@ def least_norm_at(instance: Instance, centred: Array, effort: Effort) -> Iterato
         from ednm_dsl.compilers.programs.shortest import shortest_balancing
 
         for weights in shortest_balancing(instance, features, effort):
-            yield from (_polished(weights, features, instance.allowed.cap), weights)
+            yield from (_polished(weights, features, instance.allowed), weights)
     else:
-        dual = RidgeDual(features, instance.allowed.cap, instance.base)
+        dual = RidgeDual(features, instance.allowed.cap, instance.base, penalty=instance.penalty)
         path = [dual.solve(0.0, ridge) for ridge in _RIDGES]
         # The path's end is where it stands stillest. Beyond that it only chases the rounding in the means.
         for k in np.argsort(abs(np.diff(path, axis=0)).sum(axis=1))[:_PROPOSALS]:
-            yield from (_polished(path[k + 1], features, instance.allowed.cap), path[k + 1])
+            yield from (_polished(path[k + 1], features, instance.allowed), path[k + 1])
 
 
-def _polished(weights: Floats, features: Floats, cap: float) -> Floats:
+def _polished(weights: Floats, features: Floats, allowed: WeightSet) -> Floats:
     """An interior-point answer with its dust removed, and balanced to the last digit again."""
-    weights = np.where(weights > 1e-6 / len(weights), np.minimum(weights, cap), 0.0)
-    room = np.minimum(weights, cap - weights)
+    cap = allowed.cap
+    sizes = abs(weights) if allowed.is_signed else weights
+    weights = np.where(sizes > 1e-6 / len(weights), np.clip(weights, -cap, cap), 0.0)
+    room = np.minimum(abs(weights), cap - abs(weights))
     rows = np.column_stack([np.ones(len(weights)), features])
     wanted = np.eye(rows.shape[1])[0]  # A total of 1, and means of 0.
     missing = wanted - weights @ rows

@@ -39,7 +39,7 @@ def _is_large_intersection(instance: Instance) -> bool:
 
 def _is_large_flow_under_sides(instance: Instance) -> bool:
     allowed = instance.allowed
-    has_linear_sides = allowed.has_sides and not (allowed.other_rules or allowed.at_least)
+    has_linear_sides = allowed.has_sides and not (allowed.other_rules or allowed.at_least or instance.is_dense)
     is_large = len(instance.sources) * len(instance.pool) > _MANY_PAIRS
     return has_linear_sides and is_large and instance.error.has(ex.Transport) and not is_costly_to_evaluate(instance)
 

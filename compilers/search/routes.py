@@ -24,6 +24,7 @@ from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
 from ednm_dsl.compilers.engines.integer.largest import asks_for_largest, largest_subset
 from ednm_dsl.compilers.engines.integer.relax_and_search import uses_loop
 from ednm_dsl.compilers.engines.quadratic.form import QuadraticForm
+from ednm_dsl.compilers.engines.quadratic.least_squares import is_linear_solve, least_squares
 from ednm_dsl.compilers.engines.quadratic.newton import finite_features, has_only_bands, within_bands
 from ednm_dsl.compilers.engines.quadratic.rough_passes import rough_passes
 from ednm_dsl.compilers.engines.quadratic.spread import wide_spread
@@ -92,7 +93,7 @@ def _rewriting(name: str, rule: Rewrite) -> Route:
 
 
 def _is_lone_flow(instance: Instance) -> bool:
-    is_plain = not (instance.allowed.has_sides or instance.needs_integers)
+    is_plain = not (instance.allowed.has_sides or instance.needs_integers or instance.is_dense)
     return is_plain and isinstance(instance.error, ex.Flow | ex.Transport)
 
 
@@ -107,7 +108,8 @@ def _is_plain_flow(instance: Instance) -> bool:
 
 
 def _is_lone_quadratic(instance: Instance) -> bool:
-    return ex.is_two_norm(instance.error) and not (instance.allowed.is_integer or instance.allowed.has_sides)
+    allowed = instance.allowed
+    return ex.is_two_norm(instance.error) and not (allowed.is_integer or allowed.has_sides or instance.is_dense)
 
 
 def _cells(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -215,9 +217,15 @@ ENGINES: tuple[Route, ...] = (
     ),
     Route(
         "cells",
-        lambda instance: not instance.allowed.has_sides and has_closed_form(instance),
+        lambda instance: not (instance.allowed.has_sides or instance.is_dense) and has_closed_form(instance),
         _guarded(_cells),
         "a closed form, because the error splits by cell",
+    ),
+    Route(
+        "least squares",
+        is_linear_solve,
+        least_squares,
+        "one linear solve, because the error is a lone 2-norm and the weights have any sign and size",
     ),
     Route(
         "quadratic",
@@ -240,7 +248,7 @@ ENGINES: tuple[Route, ...] = (
     ),
     Route(
         "a kernel under side constraints",
-        lambda instance: is_within_reach(instance) and ex.is_two_norm(instance.error),
+        lambda instance: is_within_reach(instance) and ex.is_two_norm(instance.error) and not instance.is_dense,
         _guarded(kernel_under_sides),
         _LOOP + "; a working set finishes if a kernel turns out to need many landmarks",
     ),

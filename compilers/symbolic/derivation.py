@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.display import markdown_text, paragraph
 from ednm_dsl.compilers.symbolic.duality import Step, dualise
-from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step, simplify
+from ednm_dsl.compilers.symbolic.rewrites import integrality_step, objective_step, simplify, why_not_negative
 from ednm_dsl.compilers.symbolic.statement import Entry, Statement
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 
@@ -125,17 +125,36 @@ def _aligned(rows: list[str]) -> str:
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
 
-def error_steps(statement: Statement, values: Mapping[Any, Any] | None = None) -> list[Step]:
+def error_steps(
+    statement: Statement, values: Mapping[Any, Any] | None = None, may_be_negative: bool = False
+) -> list[Step]:
     """From the ball to the simplest error. With a study's `values`, the data decide the open rewrites."""
     steps = dualise(statement)
-    return [*steps, *simplify(steps[-1].expression, statement, values)]
+    return [*steps, *simplify(steps[-1].expression, statement, values, may_be_negative)]
+
+
+def for_weights(
+    statement: Statement, values: Mapping[Any, Any] | None, steps: list[Step], shape: WeightShape
+) -> tuple[list[Step], WeightShape]:
+    """The steps that hold for these weights, from those for non-negative ones; and the weights worth trying."""
+    if not shape.is_signed:
+        return steps, shape
+    general = error_steps(statement, values, may_be_negative=True)
+    if reason := why_not_negative(general[-1].expression, bool(shape.sides)):
+        return [*steps, Step("no negative weights", steps[-1].expression, reason)], replace(shape, is_signed=False)
+    return general, shape
+
+
+class Penalty(NamedTuple):
+    lam: float = 0.0
+    is_entropic: bool = False
 
 
 def derive(
     statement: Statement,
     steps: list[Step],
     shape: WeightShape,
-    lam: float,
+    penalty: Penalty,
     whole: bool,
     weighted: tuple[bool, ...],
     estimand: str,
@@ -145,9 +164,10 @@ def derive(
 
     `weighted` has the arms that are weighted, True standing for the treated. `has_base`: their base weights vary.
     """
+    lam, is_entropic = penalty
     steps = list(steps)
     error = objective = steps[-1].expression
-    if step := objective_step(error, lam > 0, has_base):
+    if step := objective_step(error, lam > 0, has_base, is_entropic):
         steps.append(step)
         objective = step.expression
     if step := integrality_step(objective, whole):
@@ -174,6 +194,6 @@ def derive(
         entries["ι"] = Entry(r"\iota", "0 where the condition holds, and ∞ elsewhere")
     if lam:
         entries[ex.LAM] = Entry(r"\lambda", f"{lam:g}")
-    if lam and has_base:
+    if lam and (has_base or is_entropic):
         entries[ex.BASE] = Entry("b", "the base weights of the arm being weighted, scaled to a mean of 1")
     return Derivation(error, objective, tuple(steps), entries, shape)

@@ -31,8 +31,13 @@ def dualise(statement: Statement) -> list[Step]:
     """Steps from the definition of the worst-case error to an expression with no supremum left."""
     ball, a = statement.ball, ex.SIGNED
     steps = [Step("definition", ex.WorstCase(ball, a), "The largest bias of any function in the unit ball.")]
-    if ball.has(ex.GivenSet):
-        mirrored = ball.xreplace({given: ex.MirroredSet(given) for given in ball.atoms(ex.GivenSet)})
+    if statement.capped:
+        ball = ball.xreplace(statement.capped)
+        reason = "A limit on the range is one on every difference, so the lesser of the two limits holds for each pair."
+        steps.append(Step("bounded range", ex.WorstCase(ball, a), reason))
+    one_way = [each for each in ball.atoms(ex.LimitedSet) if each.args[0] in statement.transposes]
+    if lopsided := [*ball.atoms(ex.GivenSet), *one_way]:
+        mirrored = ball.xreplace({each: ex.MirroredSet(each) for each in lopsided})
         reason = "The ball may hold f without −f, so the bias is bounded in each direction."
         steps.append(Step("both signs", ex.Larger(ex.Support(ball, a), ex.Support(mirrored, a)), reason))
     else:
@@ -75,6 +80,10 @@ def _dual(support: Any, statement: Statement) -> Replacement:
         matrix, p = ball.args
         reason = "By Lagrange duality. Where the equations have no solution, the error is infinite."
         return Replacement("operator dual", ex.LeastNorm(matrix, v, _conjugate(p)), reason)
+    if isinstance(_unmirrored(ball), ex.LimitedSet):
+        costs = ball.args[0] if isinstance(ball, ex.LimitedSet) else statement.transposes[_unmirrored(ball).args[0]]
+        reason = "By LP duality. Each limit is an arc, and Sᵢⱼ is the mass sent along it."
+        return Replacement("min-cost flow", ex.Flow(costs, v), reason)
     if isinstance(ball, ex.GivenSet | ex.MirroredSet):
         sign = sympy.Integer(1 if isinstance(ball, ex.GivenSet) else -1)
         reason = "By conic duality. A direction in which the ball is unbounded constrains the weights."

@@ -101,6 +101,11 @@ class PreimageSet(SetTerm):
     text, tex = "{{f : ‖{0} f‖_{1} ≤ 1}}", r"\{{f \,:\, \|{0} f\|_{{{1}}} \le 1\}}"
 
 
+class LimitedSet(SetTerm):
+    text = "{{f : fᵢ − fⱼ ≤ {0}ᵢⱼ}}"
+    tex = r"\{{f \,:\, f_i - f_j \le {{{0}}}_{{ij}}\}}"
+
+
 class GivenSet(SetTerm):
     text = tex = "{0}"
 
@@ -235,6 +240,12 @@ class SquaresOverBase(Term):
     """Arguments: the weights, and the base weights."""
 
     text, tex = "Σⱼ {0}ⱼ²/{1}ⱼ", r"\sum_j \frac{{({0})_j^2}}{{{1}_j}}"
+
+
+class RelativeEntropy(Term):
+    """Arguments: the weights, and the base weights."""
+
+    text, tex = "Σⱼ {0}ⱼ log(n0·{0}ⱼ/{1}ⱼ)", r"\sum_j ({0})_j \log\frac{{n_0 ({0})_j}}{{{1}_j}}"
 
 
 def norm_parts(norm: Any) -> tuple[Any, Any, float]:

@@ -9,7 +9,9 @@ import sympy
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.duality import Replacement, Step
 from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.data.distances import TRIANGLE_SAMPLE
+from ednm_dsl.spaces.data.presolve import is_symmetric
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,12 @@ class _Facts:
     zero_sum: frozenset[Any]
 
 
-def simplify(error: Any, statement: Statement, values: Mapping[Any, Any] | None) -> Iterator[Step]:
-    signed, zero_sum = {ex.SIGNED}, {ex.SIGNED}
+def simplify(
+    error: Any, statement: Statement, values: Mapping[Any, Any] | None, may_be_negative: bool = False
+) -> Iterator[Step]:
+    """`may_be_negative` speaks of the weights."""
+    signed = set() if may_be_negative else {ex.SIGNED}
+    zero_sum = {ex.SIGNED}
     for term in sympy.preorder_traversal(error):
         if isinstance(term, ex.OverStrata):
             zero_sum.add(term.args[1])
@@ -42,6 +48,19 @@ def _constants_cancel(term: Any, facts: _Facts) -> Replacement | None:
     if term.args[0] not in facts.zero_sum:
         return None
     return Replacement("constants cancel", sympy.S.Zero, "Both groups' weights have the same total.")
+
+
+def _symmetric_ball(term: Any, facts: _Facts) -> Replacement | None:
+    symbol, v, sign = term.args
+    if sign > 0 or facts.values is None or not is_symmetric(facts.values[symbol]):
+        return None
+    reason = f"On this study, the constraints of {symbol} are the same for −f as for f."
+    return Replacement("symmetric ball", ex.ConicDual(symbol, v, -sign), reason)
+
+
+def _one_sign(term: Any, facts: _Facts) -> Replacement | None:
+    up, down = term.args
+    return Replacement("symmetry", up, "The two directions of bias are the same.") if up == down else None
 
 
 def _gram_form(term: Any, facts: _Facts) -> Replacement | None:
@@ -92,11 +111,16 @@ _REWRITES: tuple[tuple[type, Callable[[Any, _Facts], Replacement | None]], ...] 
     (ex.Norm, _gram_form),
     (ex.LeastNorm, _min_cost_flow),
     (ex.Flow, _direct_arcs),
+    (ex.ConicDual, _symmetric_ball),
+    (ex.Larger, _one_sign),
 )
 
 
-def objective_step(error: Any, regularized: bool, has_base: bool = False) -> Step | None:
+def objective_step(error: Any, regularized: bool, has_base: bool = False, is_entropic: bool = False) -> Step | None:
     """What is minimised, where that is not the error itself."""
+    if regularized and is_entropic:
+        objective = error**2 + ex.LAM * ex.RelativeEntropy(ex.WEIGHTS, ex.BASE)
+        return Step("regularise", objective, "Squared bias, plus the weights' divergence from the base weights.")
     if regularized and has_base:
         objective = error**2 + ex.LAM * ex.SquaresOverBase(ex.WEIGHTS, ex.BASE)
         return Step("regularise", objective, "Squared bias, plus a penalty that is least at the base weights.")
@@ -118,6 +142,15 @@ def lone_flow(error: Any) -> tuple[float, Any] | None:
         inner_factor, flow = inner
         return factor * inner_factor, flow
     return (factor, term) if isinstance(term, ex.Flow | ex.Transport) else None
+
+
+def why_not_negative(error: Any, has_sides: bool) -> str | None:
+    """Why negative weights cannot help, if they cannot. `error` is derived for weights of any sign."""
+    if any(isinstance(term, ex.Transport) for term in leaves(error)):
+        return "Only the target sends mass along admissible pairs, so a negative weight makes the error infinite."
+    if lone_flow(error) and not has_sides:
+        return "A negative weight only adds mass that must be moved, so the best weights have none."
+    return None
 
 
 def integrality_step(objective: Any, whole_supplies: bool) -> Step | None:

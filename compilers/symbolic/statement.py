@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces import balls
+from ednm_dsl.spaces.data.costs import Capped
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.parts.coarsenings import Coarsening
@@ -36,6 +38,12 @@ class Statement:
     #: For each symbol: its source, and the restrictions above it.
     sources: dict[Any, tuple[balls.Source, _Restrictions]] = field(default_factory=dict)
     differences: dict[Any, balls.Differences] = field(default_factory=dict)
+    #: For each symbol that is worked out from another: that one, and how.
+    derived: dict[Any, tuple[Any, Callable[[Any], Any]]] = field(default_factory=dict)
+    #: For each cost that is not symmetric, the symbol of its transpose.
+    transposes: dict[Any, Any] = field(default_factory=dict)
+    #: For each intersection that only caps a cost, the one set that it equals.
+    capped: dict[Any, Any] = field(default_factory=dict)
     known_as: dict[Any, str] = field(default_factory=dict)
     needs: Needs = field(default_factory=Needs)
     _uses: Counter[str] = field(default_factory=Counter)
@@ -48,11 +56,15 @@ class Statement:
         return statement
 
     def bind(self, units: Units) -> Iterator[tuple[Any, Any]]:
+        values = {}
         for symbol, (source, restrictions) in self.sources.items():
             visible = units
             for columns in restrictions:
                 visible = visible.on(columns)
-            yield symbol, source.bind(visible)
+            values[symbol] = source.bind(visible)
+        for symbol, (origin, made) in self.derived.items():
+            values[symbol] = made(values[origin])
+        yield from values.items()
 
     def _restate(self, ball: balls.Ball, on: _Restrictions, v: Any) -> Any:
         """`v` is the vector at which this ball's support will be taken; the legend speaks of it."""
@@ -65,7 +77,11 @@ class Statement:
                 return ex.AddedSet(self._restate(first, on, v), self._restate(second, on, v))
             case balls.Intersected(first, second):
                 u = self._symbol("u", "u", f"the part of {ex.as_text(v)} that the first ball answers for", 1)
-                return ex.IntersectedSet(self._restate(first, on, u), self._restate(second, on, v - u), u)
+                both = ex.IntersectedSet(self._restate(first, on, u), self._restate(second, on, v - u), u)
+                if capped := self._capped(both.args[0], both.args[1]) or self._capped(both.args[1], both.args[0]):
+                    self.capped[both] = capped
+                    del self.legend[u]
+                return both
             case balls.OnColumns(inner, columns):
                 return self._restate(inner, (*on, columns), v)
             case balls.PerStratum(inner, columns):
@@ -89,9 +105,51 @@ class Statement:
                 return ex.PreimageSet(self._difference_operator(self._matrix(source, on), differences), ex.number(p))
             case balls.Preimage(balls.Source() as source, p):
                 return ex.PreimageSet(self._matrix(source, on), ex.number(p))
+            case balls.Limited(differences):
+                return self._limited(self._matrix(differences.distances, on), differences)
             case balls.ConvexSet(source):
                 return ex.GivenSet(self._matrix(source, on))
         raise TypeError(f"{ball!r} is no known kind of ball")
+
+    def _limited(self, symbol: Any, differences: balls.Differences) -> Any:
+        self.differences[symbol] = differences
+        if not differences.is_symmetric:
+            tex = rf"{{{self.legend[symbol].tex}^\top}}"
+            transpose = self._symbol(f"{symbol}ᵀ", tex, f"{symbol} with each pair swapped, which limits −f", ex.n)
+            self.derived[transpose] = symbol, methodcaller("reversed")
+            self.differences[transpose] = differences
+            self.transposes[symbol] = transpose
+        return ex.LimitedSet(symbol)
+
+    def _capped(self, ball: Any, bound: Any) -> Any:
+        """The two as one set, if the first limits differences and the second only the range. Otherwise None."""
+        (factor, symbol), (span, discrete) = self._as_limits(ball), self._as_limits(bound)
+        if symbol is None or discrete is None:
+            return None
+        stated = self.differences[symbol]
+        on, bound_on = self._restrictions(symbol), self._restrictions(discrete)
+        # If the range's columns are fewer, it also makes f equal at units that the cost tells apart.
+        has_all_columns = on[: len(bound_on)] == bound_on and stated.reads_covariates
+        if not (self.differences[discrete].is_discrete and has_all_columns) or stated.has_caliper:
+            return None
+        ceiling = span / factor
+        capped = self._symbol("M", "M", f"the lesser of {symbol}ᵢⱼ and {ceiling:.6g}", ex.n)
+        self.derived[capped] = symbol, partial(Capped.of, ceiling=ceiling)
+        limited = self._limited(capped, replace(stated, is_discrete=False))
+        return limited if factor == 1 else ex.DilatedSet(ex.number(factor), limited)
+
+    def _as_limits(self, ball: Any) -> tuple[float, Any]:
+        """c and D if the set is c times that of the limits D on differences. Otherwise D is None."""
+        ball = self.capped.get(ball, ball)
+        if isinstance(ball, ex.DilatedSet):
+            factor, symbol = self._as_limits(ball.args[1])
+            return factor * float(ball.args[0]), symbol
+        if isinstance(ball, ex.PreimageSet) and isinstance(ball.args[0], ex.DifferenceOperator):
+            return 1.0, ball.args[0].args[0]
+        return 1.0, ball.args[0] if isinstance(ball, ex.LimitedSet) else None
+
+    def _restrictions(self, symbol: Any) -> _Restrictions:
+        return self._restrictions(self.derived[symbol][0]) if symbol in self.derived else self.sources[symbol][1]
 
     def _difference_operator(self, symbol: Any, differences: balls.Differences) -> Any:
         self.differences[symbol] = differences

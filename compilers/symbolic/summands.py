@@ -9,6 +9,9 @@ import sympy
 
 from ednm_dsl.compilers.symbolic import expressions as ex
 
+#: Where a ball need not hold −f with f, a summand may count only for a positive bias, or only for a negative one.
+UP, BOTH, DOWN = 1, 0, -1
+
 
 def summands(term: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
     """Each factor and term. What both signs of an asymmetric ball share comes out of the maximum."""
@@ -37,5 +40,18 @@ def leaves(error: Any) -> Iterator[Any]:
     for _, term in summands(error):
         if isinstance(term, ex.OverStrata):
             yield from leaves(term.args[2])
+        elif isinstance(term, ex.Larger):
+            for side in term.args:
+                yield from leaves(side)
         else:
             yield term
+
+
+def total_error(by_sign: dict[int, float]) -> float:
+    """From the sum of the summands of each sign."""
+    return by_sign.get(BOTH, 0.0) + max(by_sign.get(UP, 0.0), by_sign.get(DOWN, 0.0))
+
+
+def share_of(sign: int, share_up: float) -> float:
+    """How much of a dual's radius goes to the summands of this sign."""
+    return {BOTH: 1.0, UP: share_up, DOWN: 1 - share_up}[sign]

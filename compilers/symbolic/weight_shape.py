@@ -30,7 +30,7 @@ class UnitLimits:
 
 @dataclass(frozen=True)
 class WeightShape:
-    """Probability weights, and every further condition that the user stated."""
+    """Weights that sum to 1, and every further condition that the user stated."""
 
     bounds: tuple[Any, ...] = ()
     subsets: tuple[Any, ...] = ()
@@ -38,9 +38,18 @@ class WeightShape:
     at_least: tuple[Any, ...] = ()
     #: Descriptions of the side constraints, which need a study to become numbers.
     sides: tuple[str, ...] = ()
+    #: Whether weights may be negative. The bounds then limit their sizes.
+    is_signed: bool = False
 
     def __and__(self, other: WeightShape) -> WeightShape:
-        return WeightShape(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return WeightShape(
+            self.bounds + other.bounds,
+            self.subsets + other.subsets,
+            self.multisubsets + other.multisubsets,
+            self.at_least + other.at_least,
+            self.sides + other.sides,
+            self.is_signed and other.is_signed,
+        )
 
     @property
     def is_integer(self) -> bool:
@@ -53,9 +62,13 @@ class WeightShape:
 
     def conditions(self) -> Iterator[tuple[str, str]]:
         """Each condition as text and as TeX."""
-        yield "W ≥ 0, Σⱼ Wⱼ = 1", r"W \ge 0,\; \textstyle\sum_j W_j = 1"
+        if self.is_signed:
+            yield "Σⱼ Wⱼ = 1", r"\textstyle\sum_j W_j = 1"
+        else:
+            yield "W ≥ 0, Σⱼ Wⱼ = 1", r"W \ge 0,\; \textstyle\sum_j W_j = 1"
+        bounded = ("|Wⱼ| ≤ {}", r"|W_j| \le {}") if self.is_signed else ("Wⱼ ≤ {}", r"W_j \le {}")
         templates = (
-            (self.bounds, "Wⱼ ≤ {}", r"W_j \le {}"),
+            (self.bounds, *bounded),
             ([1 / m for m in self.subsets], "Wⱼ ∈ {{0, {}}}", r"W_j \in \{{0, {}\}}"),
             ([1 / m for m in self.multisubsets], "Wⱼ ∈ ({})·ℕ", r"W_j \in {}\,\mathbb{{N}}"),
             (
@@ -77,7 +90,7 @@ class WeightShape:
 
     def cap_at(self, n0: int, n1: int) -> float:
         """The largest weight allowed, whether or not the sizes are whole or can be met."""
-        cap = min([1.0, *(_value(cap, n0, n1) for cap in self._caps)])
+        cap = min([math.inf if self.is_signed else 1.0, *(_value(cap, n0, n1) for cap in self._caps)])
         sizes = [_value(m, n0, n1) for m in self.subsets + self.multisubsets]
         if sizes and all(abs(size - round(size)) <= ROUNDING and size > 0.5 for size in sizes):
             size = math.gcd(*map(round, sizes))

@@ -65,13 +65,13 @@ class Frontier:
         self._y: Array | None = None
         self._variances: Array = np.ones(len(widest.units))
         if outcome is not None:
-            self._y = study._outcome(outcome, widest.units, widest.weights > 0, model._columns)
+            self._y = study._outcome(outcome, widest.units, widest.weights != 0, model._columns)
             self._variances = unit_variances(widest.units, self._y)
 
     def _solve_grid(self) -> list[float]:
         """Solve for ever smaller penalties, until the effective samples stop moving. Returns them in rising order."""
         tasks = self._program._tasks
-        top = max(_evening_penalty(task.instance) for task in tasks)
+        top = max(_evening_penalty(task.instance, self._model.penalty) for task in tasks)
         grid: list[float] = []
         previous: list[float] = []
         for step in range(_MOST):
@@ -109,7 +109,7 @@ class Frontier:
             row |= match._result.largest_smds
             if self._y is not None:
                 weights = match._result.signed
-                used = match._result.weights > 0
+                used = match._result.weights != 0
                 row |= {"estimate": float(weights[used] @ self._y[used]), "se": self._se(match, self._y)}
             rows.append(row | {"status": match.status})
         table = pd.DataFrame(rows)
@@ -121,7 +121,7 @@ class Frontier:
         sample = sample_of(match._result, y)
         if sample.base is not None:
             return variance_of(Means.plain(sample), {True: 1.0, False: -1.0}, population=False).se
-        used = sample.weights > 0  # From the neighbours, which are found once for all lam.
+        used = sample.weights != 0  # From the neighbours, which are found once for all lam.
         return math.sqrt(sample.weights[used] ** 2 @ self._variances[used])
 
     @typechecked
@@ -171,7 +171,7 @@ class Frontier:
         ends = math.log(on_grid / _STEP), math.log(on_grid * _STEP)
         with warnings.catch_warnings(action="ignore", category=EdnmWarning):
             found = minimize_scalar(lambda x: length(_rounded(math.exp(x))), bounds=ends, options={"xatol": _ACCURACY})
-        model = self._model.regularized(min(on_grid, _rounded(math.exp(found.x)), key=length))
+        model = self._model.regularized(min(on_grid, _rounded(math.exp(found.x)), key=length), self._model.penalty)
         if self._outcome is None:
             return model
         read = model._having_read(self._outcome, (True, False))
@@ -199,14 +199,14 @@ class Frontier:
         return f"Frontier of {self._model.regularized(0)!r}\n{table}"
 
 
-def _evening_penalty(instance: Instance) -> float:
-    """The `lam` at which the penalty on even weights equals their squared error."""
+def _evening_penalty(instance: Instance, penalty: str) -> float:
+    """The `lam` at which ΣW² of even weights costs as much as their squared error, or the entropy is as stiff."""
     size = len(instance.pool)
     even = np.full(size, 1 / size) if instance.base is None else instance.base / size
     error = evaluate(instance.error, instance.view, instance.signed(even)).error
     if not 0 < error < math.inf:
         error = instance.typical_error
-    return size * error**2
+    return 2 * error**2 if penalty == "entropy" else size * error**2
 
 
 def _rounded(lam: float) -> float:

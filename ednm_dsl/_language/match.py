@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -46,7 +46,7 @@ class Match:
 
     - any standardised mean difference above 0.1, between the arms or between an arm and the target;
     - unbalanced subgroups, and units with nothing like them in the other arm;
-    - dropped units;
+    - dropped units, and negative weights;
     - an effective sample size below 10, or below a quarter of the target;
     - optimality that is not proven.
 
@@ -109,7 +109,7 @@ class Match:
 
     @property
     def objective(self) -> float:
-        """What was minimised, √(error² + lam·‖W‖²), recomputed from the weights W and added over the arms."""
+        """What was minimised, √(error² + lam·penalty), recomputed from the weights and added over the arms."""
         return self._result.total.objective
 
     @property
@@ -132,19 +132,19 @@ class Match:
         return self._result.gap
 
     @property
-    def status(self) -> Literal["optimal", "feasible"]:
+    def status(self) -> Literal["optimal", "feasible", "given"]:
         """`"optimal"` if the gap is proven to be within the tolerance, and otherwise `"feasible"`.
 
-        Either way, the weights lie in the weight set and `error` is theirs.
+        Either way, the weights lie in the weight set and `error` is theirs. After `Model.adopt` it is `"given"`.
         """
-        return cast(Literal["optimal", "feasible"], self._result.status)
+        return self._result.status
 
     @property
     def proof(self) -> Literal["checked", "solver"]:
         """Where `lower_bound` comes from.
 
         It is "checked" if we worked it out from a function in the space that the solver handed over. It is "solver" if
-        it is the solver's word, as a bound from branch and bound is.
+        it is the solver's word, as a bound from branch and bound is, and that of most intersections `F & G`.
         """
         return self._result.proof
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ednm_dsl._input.columns import column
 from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.study import Study
 from ednm_dsl._input.target import Target
@@ -18,13 +19,15 @@ from ednm_dsl._language.program import Program
 from ednm_dsl._language.weights import Weights
 from ednm_dsl._learning.recommended import BLIND_LAM, blind_space, can_tune
 from ednm_dsl._learning.tune import tuned
-from ednm_dsl._planning.binding import bind, needs_of, population_for, signed_weights
+from ednm_dsl._planning.binding import bind, needs_of, population_for
+from ednm_dsl._planning.given import adopted, signed_weights
 from ednm_dsl._planning.tasks import tasks_for
 from ednm_dsl._reporting.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
+from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.search.progress import waiting
-from ednm_dsl.compilers.symbolic.derivation import Derivation, derive, error_steps
+from ednm_dsl.compilers.symbolic.derivation import Derivation, Penalty, derive, error_steps, for_weights
 from ednm_dsl.compilers.symbolic.duality import Step
 from ednm_dsl.compilers.symbolic.expressions import SharedTransport
 from ednm_dsl.compilers.symbolic.statement import Statement
@@ -59,7 +62,9 @@ class Model:
     weights : Weights
         The weights that are allowed.
     lam : float
-        The penalty on the sum of the squared weights. It is 0 until `regularized` or `tune` sets it.
+        The size of the penalty on uneven weights. It is 0 until `regularized` or `tune` sets it.
+    penalty : str
+        Its kind, `"squares"` or `"entropy"`.
     tuned_on : str or None
         The name of the outcome that shaped this model, if one did. The match's summary says so too. No interval
         accounts for that choice.
@@ -76,6 +81,7 @@ class Model:
     weights: Weights
     lam: float = 0.0
     tuned_on: str | None = None
+    penalty: Literal["squares", "entropy"] = field(default="squares", kw_only=True)
     _target: Target = field(default=Target(), kw_only=True)
     #: Whose outcomes `tune` looked at.
     _tuned_arms: str = field(default="the controls'", kw_only=True)
@@ -139,7 +145,7 @@ class Model:
         return replace(self, _target=Target.of(target, weights))
 
     @typechecked
-    def regularized(self, lam: Real) -> Model:
+    def regularized(self, lam: Real, penalty: Choice[Literal["squares", "entropy"]] = "squares") -> Model:
         """Add a penalty on uneven weights, which trades some bias for less variance.
 
         The model then minimises error² + lam·‖W‖², where error is the worst-case bias and W has the weights. With base
@@ -150,11 +156,20 @@ class Model:
         lam : float
             The penalty, at least 0. It replaces any earlier one. The best value is the noise's variance divided by the
             squared norm of the outcome function. `tune` estimates it, and `frontier` shows the trade-off.
+        penalty : {"squares", "entropy"}, default "squares"
+            `"entropy"` puts the Kullback–Leibler divergence of W from the base weights in the place of ‖W‖². Every
+            control then keeps some weight. `Space.constant() @ Weights.balanced(columns)` with this penalty is entropy
+            balancing (Hainmueller 2012), whatever `lam` is. Near even weights, it acts as n0/2 times the squares.
 
         Returns
         -------
         Model
             The same model with that penalty.
+
+        Raises
+        ------
+        ModelError
+            If the entropy is asked of weights that may be negative.
 
         Examples
         --------
@@ -166,7 +181,17 @@ class Model:
         >>> [round(model.regularized(lam).solve(study).ess) for lam in (0.01, 1, 100)]
         [111, 220, 259]
         """
-        return replace(self, lam=positive(lam, "lam", or_zero=True))
+        if penalty not in ("squares", "entropy"):
+            raise ModelError(f'penalty must be "squares" or "entropy", not {penalty!r}.')
+        if penalty == "entropy" and self.weights._shape.is_signed:
+            raise ModelError(
+                'Negative weights have no entropy. Use Weights.probability(), or leave out penalty="entropy".'
+            )
+        return replace(self, lam=positive(lam, "lam", or_zero=True), penalty=penalty)
+
+    @property
+    def _penalty(self) -> Penalty:
+        return Penalty(self.lam, self.penalty == "entropy" and self.lam > 0)
 
     @typechecked
     def tune(
@@ -233,6 +258,8 @@ class Model:
         units = population_for(self._target, study, needs_of(self.space))[1].units
         y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
         space, lam = tuned(self.space, units, y, int(seed), relevance, progress)
+        if self.penalty == "entropy":  # Near even weights it is n0/2 times as stiff as the squares.
+            lam = float(f"{2 * lam / np.mean([units.pool(arm).sum() for arm in units.weighted]):.3g}")
         return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
 
     def _having_read(self, outcome: OutcomeLike, arms: tuple[bool, ...]) -> Model:
@@ -403,15 +430,14 @@ class Model:
         ['definition', 'symmetry', 'dual norm', 'Gram form', 'square']
         """
         statement = Statement.of(ball_of(self.space))
-        shape = self.weights._shape
         target = self._target
-        steps = error_steps(statement)
+        steps, shape = for_weights(statement, None, error_steps(statement), self.weights._shape)
         whole = (
             shape.whole_supplies
             and target.name in ("ATT", "ATC", "ATE")
             and not steps[-1].expression.has(SharedTransport)
         )
-        return derive(statement, steps, shape, self.lam, whole, target.weighted, target.description)
+        return derive(statement, steps, shape, self._penalty, whole, target.weighted, target.description)
 
     @typechecked
     def compile(self, study: Study, *, unmatched: Choice[Literal["raise", "drop", "fewer"]] = "raise") -> Program:
@@ -479,17 +505,19 @@ class Model:
         if unmatched not in ("raise", "drop", "fewer"):
             raise ModelError(f'unmatched must be "raise", "drop" or "fewer", not {unmatched!r}.')
         binding = bind(self.space, self._target, study, self.weights._needs)
-        left_out, tasks = tasks_for(binding, self.weights, self.lam, unmatched)
-        steps = binding.steps
+        steps, shape = for_weights(binding.statement, binding.values, binding.steps, self.weights._shape)
+        binding = replace(binding, steps=steps)
+        left_out, tasks = tasks_for(binding, self.weights, shape, self._penalty, unmatched)
         if unmatched == "fewer":
             reason = "A unit that cannot have k controls has fewer. In a subset, their pairs are settled beforehand."
             steps = [*steps, Step("fewer", binding.error, reason)]
         whole = all(task.instance.whole_supplies for task in tasks)
         has_base = any(task.instance.base is not None for task in tasks)
-        shape = self.weights._shape
         stated = binding.population
         weighted = stated.units.weighted
-        derivation = derive(binding.statement, steps, shape, self.lam, whole, weighted, stated.description, has_base)
+        derivation = derive(
+            binding.statement, steps, shape, self._penalty, whole, weighted, stated.description, has_base
+        )
         if caution := base_only_in_ties(tasks):
             warn(caution)
         return Program(self, binding, left_out, tasks, derivation, unmatched)
@@ -624,6 +652,59 @@ class Model:
             errors.append(evaluate(scored.error, scored.view, signed).error)
         return sum(errors)
 
+    @typechecked
+    def adopt(self, study: Study, weights: Column) -> Match:
+        """Take weights from elsewhere as a match, so that every table, plot and estimate serves them.
+
+        The model says which estimand the weights are for, and under which space their worst-case bias is worked out.
+        They need not lie in its weight set.
+
+        Parameters
+        ----------
+        study : Study
+            The data.
+        weights : str or array-like
+            A column's name, or one weight a row. If only one arm is weighted, one for each of its units will do. A
+            Series is aligned by label. Each arm is scaled to sum to 1, and weights may be negative. They must already
+            include any sampling weights, which WeightIt keeps apart.
+
+        Returns
+        -------
+        Match
+            A match whose `status` is `"given"`, and whose `lower_bound` is 0. Its `error` is infinite if nothing in the
+            space bounds the bias.
+
+        Raises
+        ------
+        DataError
+            If a weight is missing, a unit with a base weight of 0 has one, or the weights are for another estimand.
+
+        Notes
+        -----
+        For the ATT, a treated unit with the weight 0 counts as dropped, and the others must have equal weights.
+
+        Standard errors take the weights as given, as they do for our own. For estimated propensity scores, that is
+        usually a little cautious.
+
+        Examples
+        --------
+        Inverse probability weights from a logistic regression:
+
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ"])
+        >>> score = LogisticRegression().fit(study.X, study.T).predict_proba(study.X)[:, 1]
+        >>> odds = (score / (1 - score))[~study.T]
+        >>> match = (Space.variation() @ Weights.probability()).adopt(study, odds)
+        >>> match.status, round(match.error, 2)
+        ('given', 0.09)
+        """
+        binding = bind(self.space, self._target, study, self.weights._needs)
+        given = column(study._frame, weights) if isinstance(weights, str) else weights
+        left_out, tasks, solutions = adopted(binding, given, study, self._penalty)
+        result = Result(binding.population, left_out, tasks, solutions, 0.0, repr(self), self._tuning, is_given=True)
+        return Match(self, binding.study, result)
+
     @property
     def _columns(self) -> list[str]:
         """Those that it reads beside the covariates."""
@@ -647,7 +728,7 @@ class Model:
         if self.lam or has_target:
             text = f"({text})"
         if self.lam:
-            text = call(f"{text}.regularized", self.lam)
+            text = call(f"{text}.regularized", self.lam, penalty="entropy" if self.penalty == "entropy" else None)
         if has_target:
             text += f".targeting({self._target!r})"
         if self.tuned_on:

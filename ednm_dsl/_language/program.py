@@ -15,6 +15,7 @@ import numpy as np
 
 from ednm_dsl._language.match import Match
 from ednm_dsl._planning.binding import Binding, naming, on_whole_arm
+from ednm_dsl._planning.tasks import refuse_entropy_of_whole_units
 from ednm_dsl._planning.unmatched import after_search
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.arms import Task
@@ -61,10 +62,12 @@ class Program:
 
     def _regularized(self, lam: float) -> Program:
         """The same program to solve under another penalty, without binding and dropping again."""
-        tasks = tuple(replace(task, instance=replace(task.instance, lam=lam)) for task in self._tasks)
-        return Program(
-            self._model.regularized(lam), self._binding, self._left_out, tasks, self._derivation, self._unmatched
-        )
+        model = self._model.regularized(lam, self._model.penalty)
+        penalty = model._penalty._asdict()
+        tasks = tuple(replace(task, instance=replace(task.instance, **penalty)) for task in self._tasks)
+        for task in tasks:
+            refuse_entropy_of_whole_units(task.instance)
+        return Program(model, self._binding, self._left_out, tasks, self._derivation, self._unmatched)
 
     @property
     def kind(self) -> str:

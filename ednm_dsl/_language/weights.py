@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import reduce
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias
 
 import sympy
@@ -17,7 +18,7 @@ from ednm_dsl.compilers.symbolic.weight_shape import WeightShape, whole_size
 from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.support.arguments import ANY_FUNCTION, typechecked
 from ednm_dsl.spaces.support.arrays import Real, positive
-from ednm_dsl.spaces.support.errors import ModelError, listing
+from ednm_dsl.spaces.support.errors import ModelError, listing, warn
 from ednm_dsl.spaces.support.hints import Constraint, Expression
 from ednm_dsl.spaces.support.printing import AND, ATOM, call, show
 
@@ -34,8 +35,9 @@ WeightRule: TypeAlias = Annotated[Callable[[Expression, Study], Iterable[Constra
 class Weights(Conditions):
     """The weights that are allowed, which decide what kind of comparison group you get.
 
-    Weights on the controls are always non-negative and sum to 1. Build a set with the static methods, and intersect
-    sets with `A & B`. `space @ weights` is a `Model`. `@` binds more tightly than `&`, so write `space @ (A & B)`.
+    Weights on the controls sum to 1, and only `general` lets them be negative. Build a set with the static methods,
+    and intersect sets with `A & B`. `space @ weights` is a `Model`. `@` binds more tightly than `&`, so write
+    `space @ (A & B)`.
 
     A size or a bound is a number, or an expression in the symbols `n0` and `n1`, such as `2 * n1`. For the ATT, these
     count the controls and the treated.
@@ -69,6 +71,58 @@ class Weights(Conditions):
             The weight set.
         """
         return _one(call("Weights.probability"), WeightShape())
+
+    @staticmethod
+    @typechecked
+    def general(*rules: Weights) -> Weights:
+        """Allow weights of any sign that sum to 1, as a regression does.
+
+        Negative weights extrapolate: they can balance a target that lies beyond all the controls, but only as far as
+        the outcome function really is in the space. With `Space.linear()` they give least squares on the controls, and
+        with a penalised kernel they give kernel ridge regression.
+
+        Parameters
+        ----------
+        *rules : Weights
+            Further conditions, from `Weights.balanced`, `Weights.custom` or `Weights.bounded`, which here limits each
+            weight's size. Pass them as arguments, because on their own these sets are non-negative, and so is their
+            intersection with this one by `&`.
+
+        Returns
+        -------
+        Weights
+            The weight set.
+
+        Raises
+        ------
+        ModelError
+            If a rule is a set of whole units, or `Weights.probability()`.
+
+        Notes
+        -----
+        Give a kernel a penalty, or its weights will be huge. A lone Lipschitz space gains nothing from negative
+        weights, and neither does one with a caliper or neighbours. In a sum or under rules it is slow, and needs a
+        penalty beyond a few hundred units. `unmatched="drop"` drops units only for strata, cells and calipers, and
+        not to meet the rules.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde("cps"), "treat", ["age", "educ", "re74", "re75"])
+        >>> match = (Space.linear() @ Weights.general()).solve(study)
+        >>> match.status, round(match.error, 9), bool(match.weights.min() < 0)
+        ('optimal', 0.0, True)
+        """
+        inner = tuple(each for rule in rules for each in rule._all_conditions)
+        for condition in inner:
+            if condition.shape.is_integer or condition.shape == WeightShape():
+                raise ModelError(
+                    f"{condition.text} has no negative weights, so it cannot be a rule of Weights.general. "
+                    "Use Weights.balanced, Weights.bounded or Weights.custom, or use that set alone."
+                )
+        stated = reduce(WeightShape.__and__, (rule._shape for rule in rules), WeightShape())
+        text = f"Weights.general({', '.join(map(repr, rules))})"
+        return Weights((Condition(text, replace(stated, is_signed=True), inner=inner),))
 
     @staticmethod
     @typechecked
@@ -278,7 +332,16 @@ class Weights(Conditions):
         return Weights((Condition(text, WeightShape(sides=(text,)), rule=rule),))
 
     def __and__(self, other: object) -> Weights:
-        return Weights(self._conditions + other._conditions) if isinstance(other, Weights) else NotImplemented
+        if not isinstance(other, Weights):
+            return NotImplemented
+        for general, rule in ((self, other), (other, self)):
+            shape = rule._shape
+            if general._shape.is_signed and not (shape.is_signed or shape.is_integer or shape == WeightShape()):
+                warn(
+                    f"{rule!r} holds only non-negative weights, and so does its intersection with Weights.general. "
+                    f"To allow negative ones, write Weights.general({rule!r})."
+                )
+        return Weights(self._conditions + other._conditions)
 
     @typechecked
     def __rmatmul__(self, space: Space) -> Model:

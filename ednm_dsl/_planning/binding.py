@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._input.aligning import aligned
 from ednm_dsl._input.columns import as_numbers, column, is_missing, levels_of, rows_named
 from ednm_dsl._input.frames import LARGEST_EXACT_WHOLE
 from ednm_dsl._input.population import ONE_ARM, Population
@@ -28,7 +27,6 @@ from ednm_dsl.spaces.data.units import Needs, Units
 from ednm_dsl.spaces.space import Space, ball_of
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import DataError, InfeasibleError, SolverError, listing, warn
-from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,59 +160,3 @@ def _why_weighted(arm: Arm, population: Population) -> str:
         " This arm is weighted too, because some of its rows have a gap in what must be observed. "
         "Use Weights.probability(), or leave those rows out."
     )
-
-
-def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Floats]]:
-    """Each arm, and a user's weights against the target on its rows. `w` may follow the rows of the `whole` study."""
-    population, arms = binding.population, binding.arms
-    units = population.units
-    weights = _by_unit(binding, w, whole)
-    stated = weights * units.arm(not arms[0].treated)
-    target = population.masses
-    if len(arms) == 1 and stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
-        is_plain = population.name != "custom" and units.sampling is None
-        target = stated if is_plain else target * np.sign(stated)
-    if any(weights[units.arm(arm.treated) & ~units.pool(arm.treated)].any() for arm in arms):
-        # Weights from elsewhere need not respect the base weights.
-        without_base = replace(population, units=replace(units, base=None))
-        arms = replace(binding, population=without_base).arms
-    signed = []
-    for arm in arms:
-        total = weights[arm.pool].sum()
-        if total <= 0 or (target < 0).any() or not target.any():
-            raise DataError(
-                f"The weights of the {arm.view.nouns.pool} must have a positive sum, "
-                "and so must those of the target, none of which may be negative."
-            )
-        signed.append((arm, arm.on_rows(target / target.sum()) - arm.view.in_pool * weights[arm.rows] / total))
-    return signed
-
-
-def _by_unit(binding: Binding, w: Any, whole: Study) -> Floats:
-    """A user's weights in the units' order, with 0 for the units that they leave out."""
-    units = binding.population.units
-    rows = _rows_meant(binding, len(w) if np.ndim(w) else 1, whole)
-    given = np.zeros(len(units.all_labels))
-    given[rows] = aligned(binding.study._frame.index[rows], w, "w")
-    weights = given[units.row]
-    if not np.isfinite(weights).all():
-        labels = listing(units.labels(np.flatnonzero(~np.isfinite(weights))))
-        raise DataError(f"w is NaN or infinite at the index {labels}. Give unmatched units the weight 0.")
-    return weights
-
-
-def _rows_meant(binding: Binding, length: int, whole: Study) -> Indices:
-    """The rows that so many weights stand for: all of them, those of the one weighted arm, or those in use."""
-    arm = binding.arms[0]
-    is_one_arm = len(binding.arms) == 1
-    n = len(binding.study._frame)
-    choices = [np.arange(n)]
-    for study in (whole, binding.study):
-        if is_one_arm:
-            choices.append(study._kept[study.T.to_numpy() == arm.treated])
-        choices.append(study._kept)
-    for rows in choices:
-        if len(rows) == length:
-            return rows
-    for_arm = f"{len(choices[1])}, one a {arm.view.nouns.one}, or " if is_one_arm else ""
-    raise DataError(f"w has {length} entries. Give {for_arm}{n}, one a row.")

@@ -26,6 +26,8 @@ class Condition:
     #: For `balanced`: each group of terms, and its tolerance. For `custom`: the rule.
     balanced: tuple[tuple[tuple[Any, ...], float], ...] = ()
     rule: Callable[..., Any] | None = None
+    #: For `general`: the conditions inside it.
+    inner: tuple[Condition, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,12 @@ class Conditions:
         return reduce(WeightShape.__and__, (condition.shape for condition in self._conditions))
 
     @property
+    def _all_conditions(self) -> list[Condition]:
+        return [each for outer in self._conditions for each in (outer, *outer.inner)]
+
+    @property
     def _terms(self) -> list[Term]:
-        return [term for each in self._conditions for terms, _ in each.balanced for term in terms]
+        return [term for each in self._all_conditions for terms, _ in each.balanced for term in terms]
 
     @property
     def _needs(self) -> Needs:
@@ -50,7 +56,7 @@ class Conditions:
         """The side constraints in numbers for one arm, and for the target that remains."""
         units = population.units
         bands, rules = [], []
-        for condition in self._conditions:
+        for condition in self._all_conditions:
             for terms, width in condition.balanced:
                 X = on_terms(study, population, terms).X
                 spread = standardising_spread(X, population)

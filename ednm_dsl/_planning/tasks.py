@@ -15,12 +15,14 @@ from ednm_dsl.compilers.bound.arms import Arm, Task
 from ednm_dsl.compilers.bound.flows import flows_in, without_idle_shares
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import WeightSet, resolve
+from ednm_dsl.compilers.checking.rewrites import without_penalty
 from ednm_dsl.compilers.search.admissible import restrictions
 from ednm_dsl.compilers.search.cardinality import is_surely_possible, most_balanced, needs_whole_check
 from ednm_dsl.compilers.search.fewer import with_fewer_controls, with_fewer_neighbours
 from ednm_dsl.compilers.search.last_resort import is_ruled_out, most_servable, sets_at
 from ednm_dsl.compilers.search.ratio_slip import stated_ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.compilers.symbolic.derivation import Penalty
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.deadline import seconds_left
 from ednm_dsl.spaces.support.errors import LimitError, ModelError, warn
@@ -42,14 +44,11 @@ class _Setup:
 
     binding: Binding
     weights: Conditions
-    lam: float
+    shape: WeightShape
+    penalty: Penalty
     arms: tuple[Arm, ...]
     #: k of subset(k * n1) where a unit may have fewer controls than that, and otherwise 1.
     ratio: int
-
-    @property
-    def shape(self) -> WeightShape:
-        return self.weights._shape
 
     @property
     def least_shape(self) -> WeightShape:
@@ -61,16 +60,17 @@ class _Setup:
         return tuple(_task(self, arm, masses, known) for arm, known in zip(self.arms, choice.known, strict=True))
 
 
-def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str) -> tuple[Mask, tuple[Task, ...]]:
+def tasks_for(
+    binding: Binding, weights: Conditions, shape: WeightShape, penalty: Penalty, unmatched: str
+) -> tuple[Mask, tuple[Task, ...]]:
     """Which units leave the target, and each weighted arm's task."""
-    shape = weights._shape
     dropping = unmatched != "raise"
     ratio = _ratio(binding, shape) if unmatched == "fewer" else 1
     if not dropping or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
         _refuse_empty_set(binding, shape)
     _warn_if_uneven(binding, shape)
     _warn_of_ratio(binding, shape)
-    setup = _Setup(binding, weights, lam, _arms(binding, shape, unmatched), ratio)
+    setup = _Setup(binding, weights, shape, penalty, _arms(binding, shape, unmatched), ratio)
 
     quick = Losses.found(binding.population, setup.arms, setup.least_shape, dropping)
     nothing_known = [None] * len(setup.arms)
@@ -78,10 +78,25 @@ def tasks_for(binding: Binding, weights: Conditions, lam: float, unmatched: str)
     if choice.losses.causes and not dropping:
         raise choice.losses.refusal()
     tasks = setup.tasks(choice)
-    if dropping and quick.kept:
+    if dropping and quick.kept and not shape.is_signed:
         choice, tasks = _made_possible(setup, choice, tasks)
+    for task in tasks:
+        refuse_entropy_of_whole_units(task.instance)
     choice.losses.warn()
     return choice.losses.left_out, tasks
+
+
+def refuse_entropy_of_whole_units(instance: Instance) -> None:
+    allowed = instance.allowed
+    if (
+        instance.is_entropic
+        and allowed.is_integer
+        and (allowed.held or allowed.at_least or not without_penalty(instance))
+    ):
+        raise ModelError(
+            "The entropy penalty cannot choose between samples of whole units. "
+            'Use Weights.probability() or Weights.bounded, or leave out penalty="entropy".'
+        )
 
 
 def _is_even(binding: Binding) -> bool:
@@ -190,8 +205,8 @@ def _last_resort(setup: _Setup, quick: Losses) -> _Choice:
     """A choice by the slow search. If that keeps nobody either, the refusal says whether it has a proof."""
     binding, shape = setup.binding, setup.shape
     losses = Losses.certain(binding.population, setup.arms)
-    if not losses.kept:
-        raise losses.refusal()
+    if not losses.kept or shape.is_signed:
+        raise (quick if losses.kept else losses).refusal()
     sides = [setup.weights._with_sides(WeightSet(), binding.study, binding.population, arm) for arm in setup.arms]
     found = most_servable(setup.arms, sides, losses.masses, shape if shape.sides else setup.least_shape)
     # A side constraint was tried only with all k controls, so the bound says nothing of fewer.
@@ -246,4 +261,4 @@ def _task(setup: _Setup, arm: Arm, masses: Floats, known: Floats | None) -> Task
             for symbol, _ in flows_in(arm.error, view)
         }
         view = view.with_values(shared)
-    return Task(replace(arm, view=view), Instance(arm.error, view, target, allowed, setup.lam))
+    return Task(replace(arm, view=view), Instance(arm.error, view, target, allowed, *setup.penalty))

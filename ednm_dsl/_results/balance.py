@@ -129,8 +129,10 @@ def moments(x: Floats, w: Floats) -> tuple[float, float]:
         return np.nan, np.nan
     mean = float(w @ x)
     freedom = 1 - float(w @ w)
-    used = x[w > 0]
+    used = x[w != 0]
     if np.ptp(used) == 0:
         variance = 0.0 if freedom > 1e-12 else np.nan
         return float(used[0]), variance
-    return mean, float(w @ (x - mean) ** 2) / freedom
+    squares = float(w @ (x - mean) ** 2)
+    # Negative weights can leave either of the two below 0, and then there is no variance to speak of.
+    return mean, squares / freedom if min(squares, freedom) > 0 else np.nan

@@ -55,6 +55,8 @@ class Result:
     #: The model as it prints, and whose outcome it was tuned on.
     model: str
     tuned_on: str | None
+    #: Whether the weights came from elsewhere.
+    is_given: bool = False
 
     @property
     def units(self) -> Units:
@@ -77,6 +79,10 @@ class Result:
             weights[self.units.arm(task.arm.treated)] = 0
             weights[task.arm.pool] = solution.weights
         return np.asarray(weights)
+
+    @property
+    def has_negative_weights(self) -> bool:
+        return bool(self.weights.min() < 0)
 
     @property
     def signed(self) -> Array:
@@ -105,7 +111,9 @@ class Result:
         return max(task.instance.gap(self.total.objective, self.total.lower_bound) for task in self.tasks)
 
     @property
-    def status(self) -> str:
+    def status(self) -> Literal["optimal", "feasible", "given"]:
+        if self.is_given:
+            return "given"
         is_proven = self.gap <= self.tolerance and all(solution.is_settled for solution in self.solutions)
         return "optimal" if is_proven else "feasible"
 

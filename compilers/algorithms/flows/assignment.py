@@ -53,7 +53,7 @@ def cheapest_flow(arcs: Arcs, supply: Floats, capacity: Floats) -> Iterator[Rout
     The search starts from the arcs given, and adds to them.
     """
     distances, rows, columns = arcs.distances, arcs.rows, arcs.columns
-    is_free = not distances.is_restricted and capacity.sum() >= supply.sum()
+    is_free = not distances.may_forbid and capacity.sum() >= supply.sum()
     if isinstance(distances, PointDistances) and distances.points.shape[1] == 1 and not distances.floor:
         from ednm_dsl.compilers.algorithms.flows.line import line_flow
         from ednm_dsl.compilers.algorithms.flows.line_calipers import flow_within_reach
@@ -118,7 +118,7 @@ def _add_nearest(arcs: Arcs, wanted: Floats) -> Floats:
     tail, head, cost = arcs.cheapest(np.arange(len(arcs.rows)), wanted)
     is_admissible = np.isfinite(cost)
     arcs.add(tail[is_admissible], head[is_admissible])
-    horizon = np.zeros(len(arcs.rows))
+    horizon = np.full(len(arcs.rows), -np.inf)
     np.maximum.at(horizon, tail, cost)
     horizon[np.bincount(tail) == len(arcs.columns)] = np.inf
     return horizon

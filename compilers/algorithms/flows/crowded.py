@@ -30,7 +30,7 @@ def crowded_flow(
         # How much the keenest row would gain from each column that is still outside.
         outside = np.setdiff1d(np.arange(len(columns)), active)
         highest = value.max()
-        gain = highest - _least_cost(distances, columns[outside], rows, highest - value)
+        gain = highest - _least_cost(distances.reversed(), columns[outside], rows, highest - value)
         if routing is not None and not gain.max(initial=0) > 1e-12 * highest:
             return
         entering = np.argsort(-gain, kind="stable")[: int(_GROWTH * len(active)) + _FEW]

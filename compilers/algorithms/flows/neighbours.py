@@ -6,10 +6,11 @@ columns, and strata, have a tree of their own. A rule that no tree can follow is
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
+from ednm_dsl.spaces.data.costs import Capped
 from ednm_dsl.spaces.data.distances import Distances, PointDistances
 from ednm_dsl.spaces.data.pair_rules import TIE, Unequal, Window
 from ednm_dsl.spaces.support.arrays import Array
@@ -54,6 +55,8 @@ def _searched(distances: Distances, rows: Array, columns: Array, k: int, prices:
     prices = np.zeros(len(columns)) if prices is None else prices
     if any(not isinstance(rule, Window | Unequal) for rule in distances.rules):
         return _by_asking(distances, rows, columns, k, prices)
+    if _is_capped_norm(distances):
+        return _under_ceiling(distances, rows, columns, k, prices)
     if not isinstance(distances, PointDistances) or len(rows) * len(columns) <= _SMALL:
         return _least(*_by_blocks(distances, rows, columns, k, prices), k)
     if distances.rules:
@@ -67,6 +70,27 @@ def _searched(distances: Distances, rows: Array, columns: Array, k: int, prices:
     priced = np.flatnonzero(prices)
     others, other_cost = _by_scan(distances, rows, columns[priced], min(k, len(priced)), prices[priced])
     return _least(np.hstack([free[found], priced[others]]), np.hstack([cost, other_cost]), k)
+
+
+def _is_capped_norm(distances: Distances) -> TypeGuard[Capped]:
+    is_norm = isinstance(distances, Capped) and isinstance(distances.uncapped, PointDistances)
+    return is_norm and not distances.is_restricted
+
+
+def _under_ceiling(distances: Capped, rows: Array, columns: Array, k: int, prices: Array) -> tuple[Array, Array]:
+    """Each of the k least is among the k least without the ceiling, or among the k lowest prices."""
+    near, _ = _searched(distances.uncapped, rows, columns, k, prices)
+    found = near
+    if np.ptp(prices):
+        cheap = np.argpartition(prices, k - 1)[:k]
+        found = np.hstack([near, np.broadcast_to(cheap, near.shape)])
+    apart = distances.paired(np.repeat(rows, found.shape[1]), columns[found.ravel()])
+    cost = apart.reshape(found.shape) + prices[found]
+    # A column that is on both lists counts once.
+    order = np.argsort(found, axis=1, kind="stable")
+    i, slot = np.nonzero(np.diff(np.take_along_axis(found, order, 1), axis=1) == 0)
+    cost[i, order[i, slot + 1]] = np.inf
+    return _least(found, cost, k)
 
 
 def suits_tree(distances: PointDistances, queries: int, k: int) -> bool:
@@ -169,8 +193,10 @@ def _by_tree(distances: PointDistances, rows: Array, columns: Array, k: int) -> 
 def tied_nearest(distances: Distances, rows: Array, columns: Array, count: Array) -> tuple[Array, Array, Array, Array]:
     """Row, column and distance of each pair up to the row's last neighbour, ties included; and that last distance.
 
-    A column stands for `count` units.
+    A column stands for `count` units. Beyond a ceiling all would tie, so there the nearest are taken.
     """
+    if _is_capped_norm(distances):
+        return _nearest_under_ceiling(distances, rows, columns, count)
     wanted = np.ones(len(rows), dtype=int) if distances.neighbours is None else distances.neighbours[rows]
     found, cost = nearest(distances, rows, columns, wanted.max() - 1 + _FIRST_TIES)
     place = np.minimum((np.cumsum(count[found], axis=1) < wanted[:, None]).sum(axis=1), cost.shape[1] - 1)
@@ -186,14 +212,29 @@ def tied_nearest(distances: Distances, rows: Array, columns: Array, count: Array
         found, cost = nearest(distances, rows[pending], columns, _MORE_TIES * cost.shape[1])
 
 
+def _nearest_under_ceiling(
+    distances: Capped, rows: Array, columns: Array, count: Array
+) -> tuple[Array, Array, Array, Array]:
+    plain = replace(distances.uncapped, floor=0.0)
+
+    def capped(raw: Array) -> Array:
+        return np.minimum(distances.uncapped.adjusted(raw), distances.ceiling)
+
+    row, column, apart, last = tied_nearest(plain, rows, columns, count)
+    distances.searched[:] = [earlier._replace(cost=capped(earlier.cost)) for earlier in plain.searched]
+    return row, column, capped(apart), capped(last)
+
+
 def longest(distances: Distances, rows: Array, columns: Array) -> float:
-    """No admissible pair is further apart than this."""
+    """No admissible pair's distance is larger in size than this."""
+    if isinstance(distances, Capped) and distances.is_metric:
+        return distances.ceiling
     if isinstance(distances, PointDistances):
         span = distances.points.max() - distances.points.min()
         return float(min(max(span * distances.points.shape[1], distances.floor), distances.caliper))
 
     def largest(part: slice) -> float:
         block = replace(distances, rules=()).between(rows[part], columns)
-        return float(block[np.isfinite(block)].max(initial=0))
+        return float(abs(block[np.isfinite(block)]).max(initial=0))
 
     return max(map_blocks(largest, len(rows), len(columns), 1 << 20))

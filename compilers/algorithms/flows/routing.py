@@ -31,6 +31,7 @@ def network_simplex(cost: Floats, supply: Floats, demand: Floats) -> tuple[tuple
 
     barred = np.isinf(cost)
     # POT's pivoting tolerance is absolute, so costs are brought to the order of one.
+    cost = cost - cost[~barred].min(initial=0)  # It takes no negative cost, and a shift changes no choice.
     scale = cost[~barred].max(initial=0) or 1.0
     cost = np.where(barred, min(cost.shape) + 1, cost / scale)
     flow, log = ot.emd(supply, demand, cost, numItermax=2**62, log=True, check_marginals=False)

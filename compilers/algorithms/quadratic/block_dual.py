@@ -8,6 +8,8 @@ Lagrangian method of Li, Sun and Toh (2018). Only controls strictly inside their
 
 F comes in panels of rows. Each has columns of its own, and the last columns are shared by all, so the Hessian is an
 arrow and strata cost no more together than apart. Nothing here claims a bound.
+
+Another `penalty` puts its own function in the place of the clip.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.cholesky import Cholesky, factor_of
 from ednm_dsl.compilers.algorithms.quadratic.panels import Panel
+from ednm_dsl.compilers.algorithms.quadratic.penalties import Squares
 from ednm_dsl.compilers.algorithms.quadratic.shrinkage import Shrunk, clip_softly, group_norms, shrink_groups
 from ednm_dsl.compilers.algorithms.quadratic.wide import WidePanel
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
@@ -63,6 +66,7 @@ class BlockDual:
     #: What each row counts for in the penalty, which need not be a whole number; and the limit on x/count.
     count: Floats
     cap: Floats | float
+    penalty: Squares
     ridge: float
     #: The price of each unit by which z leaves its box.
     elastic: float
@@ -107,7 +111,7 @@ class BlockDual:
         return bool(in_groups and in_box)
 
     def _weights(self, score: Floats) -> Floats:
-        return np.asarray(self.count * np.clip(score, 0, self.cap))
+        return np.asarray(self.count * self.penalty.weights(score, self.cap))
 
     def _times(self, y: Floats) -> Floats:
         product = np.empty(len(self.count))
@@ -157,7 +161,7 @@ class BlockDual:
         u = np.append(shrunk.direction, in_box)
         radial = np.append(weight * shrunk.radial[self.group], in_box)
         group = np.append(self.group, np.full(len(in_box), -1))
-        inside = self.count * ((self.score > 0) & (self.score < self.cap))
+        inside = self.count * self.penalty.slopes(self.score, self.cap)
 
         def of_low_rank(v: Floats) -> Floats:
             along = np.bincount(group + 1, u * v)[group + 1]

@@ -75,11 +75,12 @@ class NewtonMaster:
         is_max = np.repeat([block.q == math.inf for block in blocks], widths[:-1])[opens]
         goal = np.concatenate([*(block.factor * block.goal for block in blocks), np.zeros(len(sides.low))])
         scales = np.repeat([*(block.factor for block in blocks), 1.0], widths)
-        base, ridge = restriction.base, restriction.ridge
+        base, penalty = restriction.base, restriction.penalty
+        ridge = restriction.ridge * penalty.as_squares
         cap = cap_over_base(restriction.cap, restriction.count, base)
         panels = self._laid_out(restriction, blocks, starts, scales)
         low, high = -sides.high, -sides.low
-        dual = BlockDual(panels, goal, group, is_max, low, high, base, cap, ridge, restriction.elastic, *state)
+        dual = BlockDual(panels, goal, group, is_max, low, high, base, cap, penalty, ridge, restriction.elastic, *state)
         x = dual.solve(accuracy, drift_allowed)
         if dual.has_failed:
             raise SolverError("Newton's method did not converge.")

@@ -9,12 +9,12 @@ import numpy as np
 from ednm_dsl.compilers.bound.restriction import Block, NormBlock
 from ednm_dsl.compilers.bound.witnesses import Coefficients
 from ednm_dsl.compilers.engines.composed.part import Extension, Part, Scope
-from ednm_dsl.spaces.support.arrays import Array
+from ednm_dsl.spaces.support.arrays import Array, conjugate
 from ednm_dsl.spaces.support.kinds import Floats
 
 
 class FeaturePart(Part):
-    def __init__(self, scope: Scope, features: Any, q: float) -> None:
+    def __init__(self, scope: Scope, features: Any, q: float, is_signed: bool = False) -> None:
         super().__init__(scope)
         self.q = q
         self.matrix = features[scope.units]
@@ -25,7 +25,7 @@ class FeaturePart(Part):
             # The weights' total is the target's, so centring changes nothing but the rounding.
             self.matrix -= self.goal / scope.target.sum()
             self.goal = np.zeros(len(self.goal))
-        elif q == 1 and self.matrix.min() >= 0 and (features[scope.sources].min() >= 0):
+        elif q == 1 and not is_signed and self.matrix.min() >= 0 and (features[scope.sources].min() >= 0):
             # Cells with no treated only ever have too much weight, so one column stands for them all.
             is_kept = self.goal != 0
             self.column = np.where(is_kept, np.cumsum(is_kept) - 1, is_kept.sum())
@@ -37,11 +37,10 @@ class FeaturePart(Part):
         return NormBlock(places, matrix, self.goal, self.q, self.scope.factor)
 
     def extended(self, multiplier: Array) -> Extension:
-        p = np.inf if self.q == 1 else 1 / (1 - 1 / self.q)
         return Extension(
             float(self.goal @ multiplier),
             self.matrix @ multiplier,
-            float(np.linalg.norm(multiplier, p)) / self.scope.factor,
+            float(np.linalg.norm(multiplier, conjugate(self.q))) / self.scope.factor,
             Coefficients(multiplier[self.column]),
         )
 

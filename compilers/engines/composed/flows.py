@@ -67,7 +67,7 @@ class FlowPart(Part):
         rate = radius * self.scope.factor
         top = self.values.max()
         found, cost = nearest(
-            self.distances, self.scope.units[controls], self.scope.sources, 1, (top - self.values) / rate
+            self.distances.reversed(), self.scope.units[controls], self.scope.sources, 1, (top - self.values) / rate
         )
         return top - rate * cost[:, 0], found[:, 0]
 
@@ -138,10 +138,17 @@ class FlowPart(Part):
             cost, sources = self.least_prices(controls, self.rate / self.scope.factor)
             self._offer(sources, controls, cost)
 
+    def offer_to_controls(self) -> int:
+        """Where all controls have weight, each also asks for its best source. Returns how many arcs were new."""
+        before = len(self.arcs.tail)
+        self.reach(np.arange(len(self.scope.units)))
+        return len(self.arcs.tail) - before
+
     def remoteness(self) -> Array:
         """What the cheapest arc into each control costs; for one with none, more than any."""
-        cost = self.scope.factor * nearest(self.distances, self.scope.units, self.scope.sources, 1)[1][:, 0]
-        return np.where(np.isfinite(cost), cost, 10 * cost[np.isfinite(cost)].max(initial=0) + 1)
+        cost = self.scope.factor * nearest(self.distances.reversed(), self.scope.units, self.scope.sources, 1)[1][:, 0]
+        cost = cost - cost.min(initial=0)
+        return np.asarray(np.where(np.isfinite(cost), cost, 10 * cost[np.isfinite(cost)].max(initial=0) + 1))
 
     def route_to(self, x: Floats) -> int:
         """Add the arcs of the cheapest flow onto these weights, if there is one. Returns how many were new."""
@@ -157,7 +164,7 @@ class FlowPart(Part):
         """The load of each control, once the flow has lost its dust and meets the supplies exactly."""
         arcs, n1 = self.arcs, len(self.supply)
         share = flow / self.supply[arcs.tail]
-        self.mean_cost = float(arcs.cost.mean()) or 1.0
+        self.mean_cost = float(abs(arcs.cost).mean()) or 1.0
         floor = np.full(len(flow), _DUST)
         if multiplier is not None and arcs.neighbours is None:
             # An interior point keeps flow times reduced cost level, so whichever is the smaller is meant to be 0.

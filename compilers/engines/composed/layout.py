@@ -17,8 +17,10 @@ from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.kernels import KernelPart
 from ednm_dsl.compilers.engines.composed.largest import LargestPart, has_many_columns
+from ednm_dsl.compilers.engines.composed.one_way import OneWayPart
 from ednm_dsl.compilers.engines.composed.part import Part, Scope
-from ednm_dsl.compilers.engines.composed.whole import WholePart
+from ednm_dsl.compilers.engines.composed.whole import BallPart, IntersectionPart, WholePart
+from ednm_dsl.compilers.programs.intersection import FEW_UNITS, can_be_cut_down
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.weight_shape import ROUNDING
 from ednm_dsl.spaces.data.partition import Partition
@@ -79,23 +81,28 @@ class Layout:
         """`place` has, for each unit of the piece, the class that it stands for, or −1."""
         units = np.flatnonzero(place >= 0)
         units = units[np.argsort(place[units])]
-        scope = Scope(piece.view, piece.target, piece.factor, piece.rows, place[units], units)
+        scope = Scope(piece.view, piece.target, piece.factor, piece.rows, place[units], units, piece.sign)
         term, values = piece.term, piece.view.values
+        is_signed = self.instance.allowed.is_signed
+        if isinstance(term, ex.Flow) and is_signed:  # Controls may send mass too, so any pair can be an arc.
+            return IntersectionPart(scope, term) if len(piece.view) > FEW_UNITS else WholePart(scope, term)
         if isinstance(term, ex.Flow | ex.Transport):
-            return FlowPart(
-                scope, flow_distances(term, piece.view), self.instance.allowed.cap, self.count[scope.controls]
-            )
+            distances = flow_distances(term, piece.view)
+            kind = FlowPart if distances.is_symmetric else OneWayPart
+            return kind(scope, distances, self.instance.allowed.cap, self.count[scope.controls])
         if isinstance(term, ex.Norm):
             symbol, _, q = ex.norm_parts(term)
             features = values[symbol]
             if q == math.inf and has_many_columns(features):
                 base = self.classes.base[scope.controls]
                 return LargestPart(scope, features, piece.target.sum() * base / base.sum())
-            return FeaturePart(scope, feature_matrix(features), q)
+            return FeaturePart(scope, feature_matrix(features), q, is_signed)
         if ex.is_two_norm(term):
             gram = values[term.base.args[0]]
             return KernelPart(scope, gram) if gram.features is None else FeaturePart(scope, gram.features, 2)
-        return WholePart(scope, term)
+        if can_be_cut_down(term, piece.view):
+            return IntersectionPart(scope, term)
+        return WholePart(scope, term) if isinstance(term, ex.Split) else BallPart(scope, term)
 
     def __len__(self) -> int:
         return len(self.units)

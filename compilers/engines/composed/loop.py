@@ -17,17 +17,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort
+from ednm_dsl.compilers.bound.candidates import Candidate, Clock, Effort, run
 from ednm_dsl.compilers.bound.instance import UNSETTLED, Instance
+from ednm_dsl.compilers.bound.pieces import usable_controls
 from ednm_dsl.compilers.bound.restriction import Answer, Restriction
 from ednm_dsl.compilers.bound.witnesses import NO_CLAIM, stronger
 from ednm_dsl.compilers.checking.bounds import lower_bound
 from ednm_dsl.compilers.checking.certify import certify
 from ednm_dsl.compilers.engines.composed.by_newton import NewtonMaster, suits_newton
-from ednm_dsl.compilers.engines.composed.layout import has_rule
 from ednm_dsl.compilers.engines.composed.pricing import Prices, price
 from ednm_dsl.compilers.engines.composed.selection import Selection
 from ednm_dsl.compilers.engines.composed.valid_start import has_routed_to_valid_weights
+from ednm_dsl.compilers.programs.intersection import can_be_cut_down
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.summands import leaves
 from ednm_dsl.spaces.support.errors import InfeasibleError, LimitError, SolverError, warn
 from ednm_dsl.spaces.support.kinds import Floats
@@ -47,6 +49,8 @@ _RIDGE_STEP, _STILL, _LEAST_RIDGE = 20.0, 1e-7, 1e-16
 #: The share of the tolerance at which the loop stops. Weights are fixed only to the root of the gap, so it goes on
 #: well past the proof, unless an exact pass costs more than this many kernel values.
 _CLOSE, _NEAR, _CHEAP_PASS = 1e-4, 0.9, 1e8
+#: The same where ties are not let in, since something new would then come in every round.
+_ENOUGH = 1e-2
 #: Landmarks are doubled unless the last round cut the gap to this share.
 _GOOD_ROUND = 0.65
 #: The accuracy of Newton's method; and the same, as a share of the objective, where rescaling makes any weights valid.
@@ -57,13 +61,20 @@ _LEAST_DRIFT, _MOST_DRIFT = 1e-10, 1e-2
 _AT_KINKS = 1e-2
 #: A control within this share of the objective of being worth its place may tie.
 _TIE = 1e-5
+#: The penalties that settle ties, as shares of the squared objective; the tolerance for them, as a share of those
+#: shares; and the least objective that counts, in the gap's unit.
+_SLIGHT, _SLIGHT_TOLERANCE, _LEAST_SIZE = (1e-3, 1e-5), 1e-3, 1e-2
 #: Idle arcs are pruned only in the first rounds, and above this gap: later they would come straight back.
 _PRUNING_ROUNDS, _FAR = 6, 1e-2
 
 
 def is_within_reach(instance: Instance) -> bool:
     """Whether the loop can cut anything down. A rule with integer variables has no prices."""
-    return any(map(has_rule, leaves(instance.error))) and not any(rule.is_integer for rule in instance.allowed.rules)
+    if instance.allowed.is_signed and not (instance.lam and usable_controls(instance).all()):
+        return False  # No prices would give a bound.
+    terms = leaves(instance.error)
+    can_cut = any(not isinstance(term, ex.Split) or can_be_cut_down(term, instance.view) for term in terms)
+    return can_cut and not any(rule.is_integer for rule in instance.allowed.rules)
 
 
 def restrict_and_price(instance: Instance, effort: Effort) -> Iterator[Candidate]:
@@ -81,9 +92,11 @@ class _Round(NamedTuple):
 class Loop:
     """Iterating gives ever better candidates. An integer search starts from the last round."""
 
-    def __init__(self, instance: Instance, effort: Effort) -> None:
+    def __init__(self, instance: Instance, effort: Effort, start: Selection | None = None) -> None:
+        """`start` is what a loop on the same error and weight set has let in. This one takes it over."""
         self.instance, self.effort = instance, effort
-        self.selection = selection = Selection(instance)
+        self.selection = selection = start or Selection(instance)
+        selection.instance = instance
         self.newton = NewtonMaster(selection.strata) if suits_newton(selection) else None
         self.has_only_total = bool(self.newton) and len(selection.sides.low) == 1
         self.ridge = instance.lam
@@ -119,7 +132,7 @@ class Loop:
             self._solve_and_price()
             self.claim = stronger(self.claim, self.prices.claim)
             if not self.is_feasible:
-                if number or not has_routed_to_valid_weights(self.selection):
+                if number or self.instance.is_dense or not has_routed_to_valid_weights(self.selection):
                     self._seek_feasibility()
                 continue
             if self.is_costly and not number:  # An exact pass would be wasted on so rough a start.
@@ -143,9 +156,11 @@ class Loop:
     def _measure(self) -> _Round:
         instance = self.instance
         error, found = self.selection.candidate(self.answer.details, self.claim)
+        if self.effort.is_timed and not all(cut.is_exact for cut in self.selection.intersections):
+            found = replace(found, is_error_exact=False)  # Working it out would take as long as finishing.
         if self.best is None or found.objective <= self.best.objective * (1 + 1e-12):
             self.best = found
-        ridged = math.sqrt(error**2 + self.ridge * instance.squared_norm(found.weights))
+        ridged = math.sqrt(error**2 + self.ridge * instance.penalty.value(found.weights, instance.base))
         self.size = max(found.objective, 1e-3 * instance.gap_unit)
         self.slack = ridged - self.prices.ridge_bound
         return _Round(
@@ -168,8 +183,10 @@ class Loop:
         if self.newton and not columns and now.gap <= self._aim and is_still:
             yield now.found
             return True
-        if not self.newton and not columns and now.gap <= (self._aim if functions else tolerance):
-            yield now.found if self.is_unique else self._least_norm(now.found)
+        is_complete = not columns or (self.selection.shuns_ties and now.gap <= _ENOUGH * tolerance)
+        if not self.newton and is_complete and now.gap <= (self._aim if functions else tolerance):
+            settle = self._under_slight_penalty if self.selection.shuns_ties else self._least_norm
+            yield now.found if self.is_unique else settle(now.found)
             return True
         return self._has_stalled(now, has_news=bool(columns or functions))
 
@@ -193,7 +210,7 @@ class Loop:
         try:
             self.answer = answer = self._by_newton(restriction) if self.newton else self._by_cvxpy(restriction)
         except SolverError as failure:
-            gap = self.instance.gap(self.best.objective, self.prices.claim.bound) if self.best else math.inf
+            gap = self.instance.gap(self.best.objective, self.claim.bound) if self.best else math.inf
             if gap <= self.effort.tolerance or not self.newton:
                 raise
             log_fall_back("Newton's method on the restricted program", failure)
@@ -209,8 +226,8 @@ class Loop:
 
     def _widen(self, double: bool, prune: bool) -> tuple[int, int]:
         # Under a ridge, a control that ties is worth its share of the weight.
-        tie = 0.0 if self.ridge else _TIE * self.instance.typical_error
-        return self.selection.widen(self.prices.worth, tie, double, prune)
+        tie = 0.0 if self.ridge or self.selection.shuns_ties else _TIE * self.instance.typical_error
+        return self.selection.widen(self.prices, tie, double, prune)
 
     def _by_newton(self, restriction: Restriction) -> Answer:
         assert self.newton
@@ -235,8 +252,7 @@ class Loop:
         return priced(restriction, clock)
 
     def _seek_feasibility(self) -> None:
-        base = self.instance.base
-        largest_penalty = self.instance.lam if base is None else self.instance.lam / base.min()
+        largest_penalty = self.instance.lam * self.instance.penalty.most(self.instance.base)
         ceiling = math.hypot(sum(part.ceiling() for part in self.selection.parts), math.sqrt(largest_penalty))
         # No weights with a finite error are that bad, so there are none.
         ceiling = ceiling * (1 + 1e-6) + 1e-9
@@ -246,6 +262,29 @@ class Loop:
             self.stiffness *= _ELASTIC_GROWTH
         if self.stiffness > _MOST_ELASTIC:
             raise SolverError("The constraints can be neither met nor proven impossible.")
+
+    def _under_slight_penalty(self, found: Candidate) -> Candidate:
+        """The tie rule, where not all that ties has come in.
+
+        On an LP, a small enough penalty picks the minimiser of least norm exactly (Mangasarian and Meyer 1979).
+        """
+        instance, effort = self.instance, self.effort
+        size = max(found.objective, _LEAST_SIZE * instance.gap_unit)
+        for share in _SLIGHT:
+            penalised = replace(instance, lam=share * size**2 / instance.squared_norm(found.weights))
+            loop = Loop(penalised, replace(effort, tolerance=share * _SLIGHT_TOLERANCE), self.selection)
+            loop.is_feasible, loop.best = True, replace(found, objective=math.inf)
+            loop.size = penalised.penalised(found.objective, found.weights)
+            with optional("The tie rule"):
+                tied = replace(run(iter(loop), effort.clock), claim=found.claim)
+                error = math.sqrt(max(tied.objective**2 - penalised.lam * instance.squared_norm(tied.weights), 0))
+                if share > _SLIGHT[-1] and instance.gap(error, found.objective) > _ENOUGH * effort.tolerance:
+                    continue
+                if (checked := certify(instance, tied, effort.tolerance)).is_optimal:
+                    return checked.as_candidate()
+        if effort.clock.remaining:
+            warn(UNSETTLED)
+        return found
 
     def _least_norm(self, found: Candidate) -> Candidate:
         """The tie rule. Every arc that could tie has come in, and an interior-point answer uses all that do."""

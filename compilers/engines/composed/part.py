@@ -25,6 +25,8 @@ class Scope:
     #: Its controls, as ascending positions in the pool and as units of the view.
     controls: Array
     units: Array
+    #: The direction of the bias for which it counts.
+    sign: int
 
     @property
     def sources(self) -> Array:

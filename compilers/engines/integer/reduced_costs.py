@@ -19,6 +19,7 @@ from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
 from ednm_dsl.compilers.engines.composed.largest import LargestPart
 from ednm_dsl.compilers.engines.composed.loop import Loop
+from ednm_dsl.compilers.engines.composed.one_way import OneWayPart
 from ednm_dsl.compilers.engines.composed.part import Part
 from ednm_dsl.compilers.engines.integer.slots import has_whole_supplies
 from ednm_dsl.spaces.support.arrays import Array
@@ -98,6 +99,8 @@ def by_reduced_costs(loop: Loop, size: int, objective: float, effort: Effort) ->
     is_linear, is_whole = _is_linear(loop), has_whole_supplies(loop, size)
     most = (_MOST_LINEAR if is_linear else _MOST_CURVED) * effort.work * (_TIMED if effort.is_timed else 1)
     in_use = _in_use(loop, is_whole)
+    if any(isinstance(flow, OneWayPart) for flow in selection.flows):
+        return  # Its relays have no reduced costs.
     if not prices.radius or (in_use > most and not effort.is_timed):
         return
     costs = _ReducedCosts(loop, is_whole, int(most))

@@ -19,6 +19,7 @@ from ednm_dsl.compilers.bound.flows import has_whole_arcs
 from ednm_dsl.compilers.checking.wasserstein import couple
 from ednm_dsl.compilers.engines.composed.flows import FlowPart, InUse
 from ednm_dsl.compilers.engines.composed.loop import Loop
+from ednm_dsl.compilers.engines.composed.one_way import OneWayPart
 from ednm_dsl.spaces.data.distances import PointDistances
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
@@ -65,7 +66,11 @@ def slot_counts(loop: Loop, size: int, copies: int, seed: int, work: float) -> I
     """Counts for each class that meet the constraints, from one or more searches."""
     random = np.random.default_rng(seed)
     x = loop.selection.x
-    flows = [flow.in_use for flow in loop.selection.flows]
+    # Mass that a one-way flow relays between its sources has no arcs to show for it.
+    found = [_best_flow(flow, x) if isinstance(flow, OneWayPart) else flow.in_use for flow in loop.selection.flows]
+    flows = [flow for flow in found if flow is not None]
+    if len(flows) < len(found):
+        return
     is_whole = loop.selection.flow_terms == 1 and has_whole_supplies(loop, size)
     # Bundles that split their sources may not be the best, so they are made again from the counts found.
     searches = 1 if is_whole or not flows else 3

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ednm_dsl.compilers.algorithms.quadratic.ridge_dual import RidgeDual
-from ednm_dsl.compilers.algorithms.quadratic.simplex import lowest, rebalanced
+from ednm_dsl.compilers.algorithms.quadratic.simplex import rebalanced
 from ednm_dsl.compilers.bound.candidates import Candidate, Effort
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.witnesses import Claim, Dual
@@ -62,9 +62,13 @@ def finite_features(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
 
 
 def has_only_bands(instance: Instance) -> bool:
-    """Whether `within_bands` serves: a penalised 2-norm of dense or factored features, under limits on some means."""
+    """Whether `within_bands` serves: a penalised 2-norm of dense or factored features, under limits on some means.
+
+    Weights of any sign, and the entropy penalty, need have no such limits.
+    """
     allowed, term = instance.allowed, instance.error
-    if not (instance.lam and allowed.bands and isinstance(term, ex.Norm) and ex.is_two_norm(term)):
+    is_wanted = allowed.bands or instance.is_dense
+    if not (instance.lam and is_wanted and isinstance(term, ex.Norm) and ex.is_two_norm(term)):
         return False
     features = instance.view.values[ex.norm_parts(term)[0]]
     is_few = isinstance(features, np.ndarray) and features.shape[1] <= MOST_FEATURES
@@ -74,35 +78,42 @@ def has_only_bands(instance: Instance) -> bool:
 def within_bands(form: QuadraticForm, effort: Effort) -> Iterator[Candidate]:
     """Nothing if the limits cannot be met. They are often slack, so the answer without them is tried first."""
     instance = form.instance
-    allowed, lam = instance.allowed, instance.lam
+    allowed = instance.allowed
 
     def is_allowed(weights: Array) -> bool:
-        return max(side.excess(weights) for side in allowed.linear_sides) <= ROUNDING
+        return all(side.excess(weights) <= ROUNDING for side in allowed.linear_sides)
 
-    *_, free = finite_features(form, effort)
-    if is_allowed(free.weights):
-        yield free
-        return
-    limited = np.hstack([band.matrix for band in allowed.bands])
-    widths = np.concatenate([np.full(band.matrix.shape[1], band.width) for band in allowed.bands])
-    columns = form.centred.beside(limited) if isinstance(form.centred, Factored) else np.hstack([form.centred, limited])
-    dual = RidgeDual(columns, allowed.cap, instance.base, widths)
-    ridge = np.inf
-    while ridge > lam:
-        ridge = max(min(ridge, len(instance.pool) * dual.variances.max()) / _RIDGE_STEP, lam)
+    if not instance.is_dense:
+        *_, free = finite_features(form, effort)
+        if is_allowed(free.weights):
+            yield free
+            return
+    columns, widths = form.centred, None
+    if allowed.bands:
+        limited = np.hstack([band.matrix for band in allowed.bands])
+        widths = np.concatenate([np.full(band.matrix.shape[1], band.width) for band in allowed.bands])
+        columns = columns.beside(limited) if isinstance(columns, Factored) else np.hstack([columns, limited])
+    dual = RidgeDual(columns, allowed.cap, instance.base, widths, instance.penalty)
+    ridge, last_ridge = np.inf, instance.lam * instance.penalty.as_squares
+    while ridge > last_ridge:
+        ridge = max(min(ridge, len(instance.pool) * dual.variances.max()) / _RIDGE_STEP, last_ridge)
         weights = dual.solve(0.0, ridge)
         if not is_allowed(weights):
             return
     objective = instance.penalised(form.slope(weights)[0] ** 0.5, weights)
-    yield Candidate(weights, objective, _claim(form, dual, columns, widths), "dual Newton")
+    yield Candidate(
+        weights, objective, _claim(form, dual, columns, np.zeros(0) if widths is None else widths), "dual Newton"
+    )
 
 
 def _claim(form: QuadraticForm, dual: RidgeDual, columns: Any, widths: Array) -> Claim:
     """From the dual's point at lam. The `columns` are the features, and then those that the `widths` limit."""
     instance = form.instance
+    penalty = instance.penalty
+    ridge = instance.lam * penalty.as_squares
     # A feature that is constant in the pool has no multiplier, and its best one is its imbalance.
-    multipliers = np.where(np.isinf(dual.spread), -dual.mean, instance.lam * dual.y[1:] / dual.spread)
+    multipliers = np.where(np.isinf(dual.spread), -dual.mean, ridge * dual.y[1:] / dual.spread)
     beta, prices = np.split(multipliers, [len(multipliers) - len(widths)])
-    least = lowest(columns @ (-2 * multipliers), instance.allowed.cap, instance.lam, instance.base)
+    least = penalty.lowest(columns @ (-2 * multipliers), instance.allowed.cap, instance.lam, instance.base)
     squared = float(least - beta @ beta - 2 * widths @ abs(prices))
     return Claim(max(squared, 0) ** 0.5, Dual([form.function(beta)], sides=prices if len(widths) else None))
