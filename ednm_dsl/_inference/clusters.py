@@ -26,7 +26,7 @@ def cluster_codes(cluster: Any, frame: pd.DataFrame, result: Result, population:
     is_named = isinstance(cluster, str | int)
     values = _named(cluster, frame, result) if is_named else by_row(frame.index, cluster, "the clusters")
     units = result.units
-    masses = result.weights + result.population.target if population else result.weights
+    masses = abs(result.weights) + result.population.target if population else abs(result.weights)
     target = result.population.frame
     if target is not None:
         values = pd.concat([values.astype(object), _in_target(values.name, target, population)])

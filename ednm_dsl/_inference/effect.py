@@ -96,6 +96,7 @@ class Estimate:
     #: The treatment's name, and the arms that were weighted.
     _treatment: str = field(default="the treatment", compare=False)
     _weighted: tuple[str, ...] = field(default=("control",), compare=False)
+    _extrapolates: bool = field(default=False, compare=False)
 
     def __repr__(self) -> str:
         name, _, kept = self.estimand.partition(" ")
@@ -134,6 +135,8 @@ class Estimate:
             notes.append(f"{self.clusters:,} clusters")
         if self.population:
             notes.append("for the effect in the population")
+        if self._extrapolates:
+            notes.append("some weights are negative, so it extrapolates")
         return "; ".join(notes)
 
     def _assumptions(self) -> str:

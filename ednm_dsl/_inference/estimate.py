@@ -71,6 +71,8 @@ def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
     freedom = degrees_of_freedom(sample, asked.clusters, variance)
 
     def bias_at(norm: float) -> float:
+        if not norm:
+            return 0.0
         if asked.scale == "difference" or not result.error:
             return norm * result.error
         return contrast.largest_move({arm: norm * result.arms[ARM_NAMES[arm]].error for arm in ARMS})
@@ -93,7 +95,9 @@ def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
         se=se,
         interval=(low, high),
         max_bias=max_bias,
-        breakdown=breakdown_norm(abs(contrast.value), spread, bias_at, asked.level),
+        breakdown=0.0
+        if math.isinf(result.error)
+        else breakdown_norm(abs(contrast.value), spread, bias_at, asked.level),
         level=asked.level,
         norm=asked.norm,
         estimand=result.estimand,
@@ -106,6 +110,7 @@ def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
         outcome=asked.outcome,
         allowance=allowance,
         _treatment=asked.treatment,
+        _extrapolates=result.has_negative_weights,
         _weighted=tuple(ARM_NAMES[arm] for arm in sample.units.weighted),
     )
 
@@ -177,7 +182,7 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: st
     if math.isnan(se):
         warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
         return se
-    used = {arm: sample.y[sample.own_weights(arm) > 0] for arm in ARMS}
+    used = {arm: sample.y[sample.own_weights(arm) != 0] for arm in ARMS}
     is_binary = bool(np.isin(sample.y[np.isfinite(sample.y)], (0, 1)).all())
     constant = [arm for arm in ARMS if np.ptp(used[arm]) == 0]
     if len(constant) == 2 and (is_binary or used[True][0] == used[False][0]):
@@ -194,12 +199,19 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: st
         )
     for arm in ARMS:
         if is_binary and not -_ROUNDING <= levels[arm] <= 1 + _ROUNDING:
-            way_out = "Leave out adjust" if adjust == "logistic" else 'Use adjust="logistic"'
-            warn(
-                f"The {ARM_NAMES[arm]} arm's adjusted risk is {levels[arm]:.3g}, outside 0 to 1. "
-                f"{way_out}, or choose weights that balance the covariates better."
-            )
+            _warn_of_risk(arm, levels[arm], adjust)
     return se
+
+
+def _warn_of_risk(arm: bool, risk: float, adjust: str | None) -> None:
+    if adjust is None:
+        warn(f"Negative weights put the {ARM_NAMES[arm]} arm's risk at {risk:.3g}. Use Weights.probability().")
+        return
+    way_out = "Leave out adjust" if adjust == "logistic" else 'Use adjust="logistic"'
+    warn(
+        f"The {ARM_NAMES[arm]} arm's adjusted risk is {risk:.3g}, outside 0 to 1. "
+        f"{way_out}, or choose weights that balance the covariates better."
+    )
 
 
 def _link(scale: str, means: dict[bool, float], y: Floats) -> tuple[Callable[[float], float], dict[bool, float]]:

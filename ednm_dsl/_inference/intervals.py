@@ -25,6 +25,8 @@ def half_width(se: float, bias: float, level: float) -> float:
 
     if not se > 0:
         return bias if se == 0 else math.nan
+    if math.isinf(bias):
+        return math.inf
     shift = bias / se
 
     def shortfall(z: float) -> float:

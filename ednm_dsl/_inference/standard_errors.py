@@ -59,8 +59,8 @@ def degrees_of_freedom(sample: Sample, clusters: Indices | None, variance: Varia
 
 def counted_clusters(sample: Sample, clusters: Indices, population: bool) -> int:
     """How many clusters count. Too few are refused."""
-    count = len(np.unique(clusters[sample.weights > 0]))
-    treated, controls = (len(np.unique(clusters[sample.own_weights(arm) > 0])) for arm in ARMS)
+    count = len(np.unique(clusters[sample.weights != 0]))
+    treated, controls = (len(np.unique(clusters[sample.own_weights(arm) != 0])) for arm in ARMS)
     if count < _FEWEST_CLUSTERS or min(treated, controls) < 2:
         raise DataError(
             f"The weights fall in {count} clusters, {treated} with treated units and {controls} with controls. A "
@@ -76,4 +76,4 @@ def counted_clusters(sample: Sample, clusters: Indices, population: bool) -> int
             "The target lies in one cluster, so nothing says how the effect varies between clusters. "
             "Leave out population=True, for the effect on that target itself."
         )
-    return len(np.unique(clusters[(sample.weights > 0) | (sample.target > 0)]))
+    return len(np.unique(clusters[(sample.weights != 0) | (sample.target > 0)]))

@@ -123,7 +123,7 @@ def _balance(result: Result, ax: Any) -> None:
 
 def _weights(result: Result, ax: Any) -> None:
     plan = result.solutions[0].plan
-    used = [solution.weights[solution.weights > 0] for solution in result.solutions]
+    used = [solution.weights[solution.weights != 0] for solution in result.solutions]
     if plan and len(used) == 1 and np.ptp(used[0]) <= 1e-9 * used[0][0]:  # Equal weights say nothing, and distances do.
         _pair_distances(ax, plan, len(used[0]))
         return

@@ -13,6 +13,7 @@ from ednm_dsl._input.population import ONE_ARM, Population
 from ednm_dsl._results.digits import percent
 from ednm_dsl._results.result import Result
 from ednm_dsl._results.subgroups import Imbalance
+from ednm_dsl._results.worst_case import worst_of_space
 from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.search.ratio_slip import ratio_slip
@@ -65,7 +66,7 @@ def _facts(result: Result) -> dict[str, str]:
 def _arm_size(result: Result, treated: bool) -> str:
     weights = result.weights[result.units.arm(treated)]
     text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
-    if treated in result.units.weighted or np.ptp(weights[weights > 0]):
+    if treated in result.units.weighted or np.ptp(weights[weights != 0]):
         text += f" have weight; effective sample {result.arms[ARM_NAMES[treated]].ess:,.1f}"
     return text
 
@@ -85,10 +86,14 @@ def _error(result: Result) -> str:
     text = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(result.units.weighted) > 1 and result.error:
         text += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
+    if subgroup := worst_of_space(result):
+        text += f"; the space's least balanced subgroup is {subgroup}"
     return text
 
 
 def _status(result: Result) -> str:
+    if result.is_given:
+        return "given: the weights come from elsewhere, and nothing was optimised"
     proof = "checked" if result.proof == "checked" else "the solver's word"
     bound = f"lower bound {result.total.lower_bound:.6g} ({proof})"
     return f"{result.status}: {bound}, gap {result.gap:.1e}, by {result.solver}"
@@ -215,6 +220,8 @@ def _imbalance(result: Result) -> list[str]:
         return []
     covariates = list(dict.fromkeys(result.units.sources))
     terms = str(covariates) if len(covariates) <= _LISTED else EVERY_COVARIATE
+    if result.is_given:
+        return [f"Not balanced: {' '.join(found)}"]
     allowed = result.tasks[0].instance.allowed
     otherwise = "If no weights can, the arms do not overlap."
     if allowed.is_integer or allowed.cap < 1:
@@ -227,6 +234,8 @@ def _imbalance(result: Result) -> list[str]:
 
 def _how_to_spread(instance: Instance, result: Result) -> str:
     """Only what the model does not do already."""
+    if result.is_given:
+        return "A few units carry most of the weight."
     if slip := ratio_slip(instance):
         return slip
     if instance.allowed.size and instance.allowed.most_copies == 1:
@@ -262,14 +271,28 @@ def _who_counts(result: Result) -> list[str]:
     return notes
 
 
+def _extrapolation(result: Result) -> list[str]:
+    notes = []
+    for task, solution in zip(result.tasks, result.solutions, strict=True):
+        negative = solution.weights[solution.weights < 0]
+        if len(negative):
+            notes.append(
+                f"{len(negative):,} {task.arm.view.nouns.pool} have negative weights, which add up to "
+                f"{negative.sum():.3g}. So the estimate extrapolates beyond the data, as a regression does, and rests "
+                "on the outcome function having the form that the space assumes."
+            )
+    return notes
+
+
 def cautions(result: Result) -> list[str]:
     notes = _imbalance(result) + _beyond_the_means(result)
     if result.stated.role == "one arm":
         notes.append(ONE_ARM)
-    if caution := base_only_in_ties(result.tasks):
+    if not result.is_given and (caution := base_only_in_ties(result.tasks)):
         notes.append(caution)
     notes += _who_counts(result)
-    if result.status != "optimal":
+    notes += _extrapolation(result)
+    if result.status == "feasible":
         notes.append(
             "Optimality is not proven. The weights and their error are valid, but better ones may exist, down "
             f"to an objective of {result.total.lower_bound:.6g}. A time_limit buys more search."

@@ -46,4 +46,6 @@ def _cell(x: Floats, weights: Floats, known: Mask, binary: bool) -> str:
     if binary:
         return f"{mean * np.count_nonzero(weights * known):z,.0f} ({100 * mean:z.1f})"
     spread = float(x[known].std())
+    if np.isnan(variance):
+        return to_precision(mean, spread, 3)
     return f"{to_precision(mean, spread, 3)} ({to_precision(np.sqrt(variance), spread, 3)})"
