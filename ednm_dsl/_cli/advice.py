@@ -23,6 +23,7 @@ _PHRASES = {
     "; match.model has it in full": "; --json has it in full",
     " match.unsupported lists those units.": "",
     'use the target "ATO"': "use --target ATO",
+    'model.targeting("ATE").adopt(study, weights)': "--target ATE",
     "treated=": "--treated ",
     "time_limit": "--time-limit",
     " `match.dropped` lists the others.": "",

@@ -15,6 +15,7 @@ models:
   'Space.piecewise_constant() @ Weights.probability()'        coarsened exact matching
   'Space.linear().within("site") @ Weights.probability()'     equal means in each site
   'Space.kernel(Kernel.gaussian()) @ Weights.probability()'   kernel matching
+  '(Space.variation() @ Weights.probability()).regularized(0.1)'   equal distributions
 
 exit status: 0 done, 1 the data or the model cannot be used, 2 wrong usage, 130 interrupted
 """
@@ -41,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands, "explain", "Derive a model's worst-case error; with a file, also describe its program."
     )
     _add_input(explain, required=False)
-    explain.set_defaults(outcome=None, cluster=None)
+    explain.set_defaults(outcome=None, cluster=None, adopt=None)
     return parser
 
 
@@ -71,7 +72,7 @@ def _add_analysis(match: argparse.ArgumentParser) -> None:
     analysis.add_argument(
         "--adjust",
         choices=["none", "linear", "logistic", "boosting"],
-        help="an outcome regression (default: boosting, or none with --model)",
+        help="an outcome regression (default: boosting, or none with --model or --adopt)",
     )
     analysis.add_argument(
         "--cluster",
@@ -85,6 +86,9 @@ def _add_analysis(match: argparse.ArgumentParser) -> None:
         choices=["difference", "ratio", "odds"],
         default="difference",
         help="of the effect (default difference)",
+    )
+    analysis.add_argument(
+        "--adopt", type=_text, metavar="COLUMN", help="judge and use the weights in this column, and solve nothing"
     )
     analysis.add_argument("--solver", default="auto", help="auto (default), or a CVXPY solver such as HIGHS or MOSEK")
     analysis.add_argument(

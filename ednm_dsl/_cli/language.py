@@ -21,9 +21,20 @@ _LARGEST = 1e100
 _BUILDERS: dict[str, tuple[type, list[str]]] = {
     "Space": (
         Space,
-        ["lipschitz", "piecewise_constant", "linear", "kernel", "splines", "variation", "features", "constant"],
+        [
+            "lipschitz",
+            "piecewise_constant",
+            "linear",
+            "kernel",
+            "splines",
+            "variation",
+            "monotone",
+            "bounded",
+            "features",
+            "constant",
+        ],
     ),
-    "Weights": (Weights, ["probability", "bounded", "subset", "multisubset", "balanced"]),
+    "Weights": (Weights, ["probability", "general", "bounded", "subset", "multisubset", "balanced"]),
     "Metric": (Metric, ["mahalanobis", "euclidean", "manhattan", "propensity", "precomputed"]),
     "Caliper": (Caliper, ["on", "unequal"]),
     "Kernel": (Kernel, ["gaussian", "exponential", "polynomial", "linear", "laplacian", "matern", "energy"]),

@@ -65,6 +65,8 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
             parser.error("--tune and --norm need --outcome")
         if options.adjust or options.cluster or options.population or options.scale != "difference":
             parser.error("--adjust, --cluster, --population and --scale need --outcome")
+    if options.adopt and (options.solver != "auto" or options.time_limit or options.unmatched != "raise"):
+        parser.error("--adopt solves nothing, so it takes no --solver, --time-limit or --unmatched")
     if options.model is None and options.file is None:
         parser.error("give --model, or a FILE to recommend one for")
     return options
@@ -119,7 +121,7 @@ def _match(options: Namespace) -> str:
             os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
             match.plot("balance").figure.savefig(plot, dpi=300)
     if options.json:
-        return json.dumps(_record(match, estimate, loaded.without_outcome))
+        return json.dumps(_finite(_record(match, estimate, loaded.without_outcome)))
     return _summary(match, estimate, loaded.without_outcome)
 
 
@@ -136,12 +138,16 @@ def _summary(match: Match, estimate: Estimate | None, without_outcome: int) -> s
 
 def _solved(loaded: Loaded, options: Namespace) -> Match:
     study, model = loaded.study, loaded.model
-    if options.model is None:
+    if options.adopt and options.model is None:
+        model = Model.recommended(study, target=model._target)
+    elif options.model is None:
         model = Model.recommended(study, loaded.outcome, target=model._target, seed=options.seed)
     elif options.tune:
         model = model.tune(study, loaded.outcome, seed=options.seed)
     if model.tuned_on and options.outcome:
         model = replace(model, tuned_on=options.outcome)
+    if options.adopt:
+        return model.adopt(study, options.adopt)
     return model.solve(
         study, options.solver, unmatched=options.unmatched, time_limit=options.time_limit, seed=options.seed
     )
@@ -149,7 +155,7 @@ def _solved(loaded: Loaded, options: Namespace) -> Match:
 
 def _estimate(match: Match, outcome: str | Outcome, options: Namespace) -> Estimate:
     adjust = None if options.adjust == "none" else options.adjust
-    if options.adjust is None and options.model is None:
+    if options.adjust is None and options.model is None and not options.adopt:
         units = match._result.units
         smallest_pool = min(units.pool(treated).sum() for treated in units.weighted)
         if smallest_pool >= FEWEST:
@@ -173,6 +179,15 @@ def _check_output(path: Path, flag: str, suffixes: Sequence[str], inputs: list[P
             raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
     if path.suffix.lower() not in suffixes:
         raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> dict[str, Any]:

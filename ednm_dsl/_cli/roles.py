@@ -34,7 +34,7 @@ class Roles:
 def read_columns(options: Namespace, model: Model) -> tuple[Columns, Roles]:
     """The file's table, and what its columns are for. Some of that depends on which columns it has."""
     needs = needs_of(model.space) | model.weights._needs
-    masses = _given(options.sampling_weights, target_column(options))
+    masses = _given(options.sampling_weights, target_column(options), options.adopt)
     readings = readings_of(options.outcome) if options.outcome else []
     # A name such as race_black may be a level of a covariate, which the file does not have.
     levels = [name for name in needs.columns if name.startswith(tuple(f"{each}_" for each in options.covariates))]
