@@ -78,3 +78,16 @@ def spline_surface(x, other):
     steps = [_steps(each, np.unique(own)) for each, own in zip((x, other), nodes, strict=True)]
     first, second = ((each - each.mean(axis=0)) / np.sqrt(each.var(axis=0).sum()) for each in steps)
     return (first[:, :, None] * second[:, None, :]).reshape(len(x), -1)
+
+
+def subgroups(X, depth=1, knots=None):
+    """The indicator of each side of each threshold, and at depth 2 of each corner of two columns."""
+    sides = []
+    for x in X.T:
+        cuts = np.unique(x)[:-1]
+        if knots and len(cuts) > knots:
+            cuts = np.quantile(x, np.arange(1, knots + 1) / (knots + 1), method="inverted_cdf")
+        sides.append([side for cut in cuts if cut < x.max() for side in (x <= cut, x > cut)])
+    corners = [one & other for own, others in combinations(sides, 2) for one in own for other in others]
+    every = [np.zeros(len(X)), *(side for own in sides for side in own), *(corners if depth == 2 else [])]
+    return np.column_stack(every).astype(float)

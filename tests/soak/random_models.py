@@ -43,6 +43,8 @@ class Allowed:
     longest: float | None = None
     #: Whether the rows are those of `Weights.balanced`, for which units are dropped too.
     is_band: bool = False
+    #: Whether weights may go down to −cap.
+    is_signed: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,12 @@ class Case:
     #: The frame's "tilt" is the target if this is "tilt", and its "sampling" multiplies any target. A row with a gap
     #: in "seen" gets no weight.
     target: str = "ATT"
+    penalty: str = "squares"
 
     @property
     def model(self) -> Model:
         target = self.frame["tilt"] if self.target == "tilt" else self.target
-        return (self.ball.space @ self.allowed.weights).regularized(self.lam).targeting(target)
+        return (self.ball.space @ self.allowed.weights).regularized(self.lam, self.penalty).targeting(target)
 
     @property
     def study(self) -> Study:
@@ -81,6 +84,9 @@ class Setting:
     target: str
     #: The source of the choices that came after the first release, or None to make none.
     extra: np.random.Generator | None = None
+    #: The same for the spaces, weights and penalty that came after the second.
+    newer: np.random.Generator | None = None
+    has_intersection: bool = False
 
     @property
     def T(self):
@@ -110,19 +116,42 @@ def pick(random, *choices):
     return choices[random.integers(len(choices))]
 
 
-def draw(seed, times=1, plain=False):
-    """`times` multiplies the numbers of units. `plain` keeps to the effect on the treated, with no weights."""
+def draw(seed, times=1, plain=False, older=False):
+    """`times` multiplies the numbers of units. `plain` keeps to the effect on the treated, with no weights.
+
+    It and `older` keep to the spaces, weights and penalty of 0.2.0, as half of all seeds do anyway.
+    """
     random, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     frame = _frame(random, times)
     setting = Setting(frame, "ATT") if plain else _setting(extra, frame)
     if not plain:
         setting = _with_base_weights(np.random.default_rng([seed, 2]), setting)
+    newer = np.random.default_rng([seed, 3])
+    if not (plain or older) and newer.random() < 0.5:
+        setting = replace(setting, newer=newer)
     ball = _composed(random, setting, pick(random, 0, 0, 1, 1, 1, 2, 2, 3))
     lam, unmatched = pick(random, 0, 0, 0, 0.01, 0.5, 20), pick(random, "raise", "drop", "drop")
     allowed = _allowed(random, setting)
     while allowed.repeats and allowed.follows_n1 and setting.target == "ATE":  # Too many to enumerate.
         allowed = _allowed(random, setting)
-    return Case(setting.frame, ball, allowed, lam, unmatched, {"seed": int(random.integers(100))}, setting.target)
+    case = Case(setting.frame, ball, allowed, lam, unmatched, {"seed": int(random.integers(100))}, setting.target)
+    return _with_dense_weights(newer, case, setting) if setting.newer else case
+
+
+def _with_dense_weights(random, case, setting):
+    """Sometimes weights of any sign, or the entropy penalty."""
+    kind = pick(random, "signed", "entropy", None, None)
+    if kind is None:
+        return case
+    cap = pick(random, None, None, 0.3, 1.5)
+    allowed = Allowed(Weights.bounded(cap or 1e9), lambda kept, pool: cap or np.inf, follows_n1=False)
+    allowed = _with_side(random, allowed, setting)
+    rules = [Weights((each,)) for each in allowed.weights._conditions[0 if cap else 1 :]]
+    if kind == "entropy":
+        return replace(case, allowed=allowed, lam=case.lam or 0.05, penalty="entropy")
+    # Without a penalty, a kernel's best weights are too large for the referee's solver.
+    lam = case.lam or (0.01 if "kernel" in repr(case.ball.space) and not cap else 0)
+    return replace(case, allowed=replace(allowed, weights=Weights.general(*rules), is_signed=True), lam=lam)
 
 
 def _setting(random, frame):
@@ -170,8 +199,12 @@ def _composed(random, setting, depth):
     step = pick(random, "times", "within", "plus", "plus", "and") if depth else "leaf"
     if step == "leaf":
         columns = pick(random, COVARIATES, COVARIATES, ["x0"], ["x1"])
-        leaf = pick(random, *_LEAVES)(random, frame[columns].to_numpy(), setting)
+        if setting.newer and setting.newer.random() < 0.6:
+            leaf = pick(random, *_NEWER_LEAVES)(random, frame[columns], setting)
+        else:
+            leaf = pick(random, *_LEAVES)(random, frame[columns].to_numpy(), setting)
         return leaf if columns == COVARIATES else replace(leaf, space=leaf.space.on(*columns))
+    setting = replace(setting, has_intersection=setting.has_intersection or step == "and")
     first = _composed(random, setting, depth - 1)
     if step == "times":
         c = pick(random, 0.05, 0.5, 3, 20)
@@ -353,6 +386,83 @@ def _custom(random, X, setting):
     return _stated(space, lambda f, t: ball(f, t, X[:, 0]), len(X))
 
 
+def _variation(random, frame, setting):
+    depth, knots = pick(random, 1, 1, 2), pick(random, None, None, 2)
+    return _image(Space.variation(depth, knots), oracles.subgroups(frame.to_numpy(), depth, knots), 1)
+
+
+def _limited(space, cost, is_plain=True):
+    """fᵢ − fⱼ ≤ costᵢⱼ."""
+
+    def inside(f, t, rows, sign):
+        among = cost[np.ix_(rows % len(cost), rows % len(cost))]
+        i, j = np.nonzero(np.isfinite(among) & ~np.eye(len(rows), dtype=bool))
+        return [sign * (f[i] - f[j]) <= t * among[i, j]] if len(i) else []
+
+    return Ball(space, inside, is_plain=is_plain)
+
+
+def _gaps(frame):
+    return frame.to_numpy()[:, None] - frame.to_numpy()
+
+
+def _monotone_lipschitz(random, frame, setting):
+    gaps, name = _gaps(frame), frame.columns[0]
+    way, sign = pick(random, ("increasing", 1), ("decreasing", -1))
+    gaps[..., 0] = np.maximum(sign * gaps[..., 0], 0)
+    metric, p = pick(random, ("euclidean", 2), (Metric.manhattan(), 1))
+    return _limited(Space.lipschitz(metric, **{way: [name]}), np.linalg.norm(gaps, p, axis=2))
+
+
+def _monotone(random, frame, setting):
+    signs = random.choice([1, -1], frame.shape[1])
+    space = Space.monotone(list(frame.columns[signs > 0]), list(frame.columns[signs < 0]))
+    return _limited(space, (_gaps(frame) * signs > 0).any(axis=2) * 1.0)
+
+
+def _bounded(random, frame, setting):
+    """Alone, or as the cap on another limit."""
+    bounded = _limited(Space.bounded(), _gaps(frame).any(axis=2) * 1.0)
+    euclidean = _limited(Space.lipschitz("euclidean"), np.linalg.norm(_gaps(frame), axis=2))
+    other = pick(
+        random,
+        None,
+        euclidean,
+        euclidean,
+        _monotone_lipschitz(random, frame, setting),
+        _differences(random, frame, replace(setting, has_intersection=True)),
+    )
+    if other is None:
+        return bounded
+    span = pick(random, 0.5, 2)
+
+    def inside(f, t, rows, sign):
+        return other.inside(f, t, rows, sign) + bounded.inside(f, span * t, rows, sign)
+
+    return Ball(other.space & span * bounded.space, inside)
+
+
+def _differences(random, frame, setting):
+    def lopsided(left, right):
+        gap = left[:, :1] - right[:, 0]
+        return np.maximum(2 * gap, -0.5 * gap)
+
+    def must_rise(left, right):
+        gap = left[:, :1] - right[:, 0]
+        return np.maximum(gap, 0.01 * gap)
+
+    def with_shortcuts(left, right):
+        return lopsided(left, right) ** 2
+
+    def only_near(left, right):
+        return np.where(cdist(left, right) < 2.01, lopsided(left, right), np.inf)
+
+    # Under &, a function that must rise could leave the ball empty.
+    cost = pick(random, lopsided, lopsided if setting.has_intersection else must_rise, with_shortcuts, only_near)
+    return _limited(Space.differences(cost), cost(frame.to_numpy(), frame.to_numpy()), cost is not only_near)
+
+
+_NEWER_LEAVES = (_variation, _variation, _monotone_lipschitz, _monotone, _bounded, _differences)
 _LEAVES = (
     _lipschitz,
     _lipschitz,
@@ -391,6 +501,10 @@ def _allowed(random, setting):
             True,
         ),
     )
+    return _with_side(random, allowed, setting)
+
+
+def _with_side(random, allowed, setting):
     side = pick(random, None, None, None, None, "balanced", "balanced", "linear", "conic")
     if side == "balanced":
         name, width = pick(random, *COVARIATES), pick(random, 0, 0.1, 0.5, 1, 2)

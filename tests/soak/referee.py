@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import oracles
 from random_models import Setting
+from scipy.special import rel_entr
 
 from ednm_dsl import InfeasibleError
 
@@ -68,13 +69,15 @@ class Referee:
         return np.hypot(error, self.penalty(w))
 
     def penalty(self, w):
+        if self.case.penalty == "entropy":
+            return np.sqrt(self.case.lam * max(rel_entr(w, self.base / self.pool).sum(), 0))
         return np.sqrt(self.case.lam * w @ (w / self.base))
 
     def is_allowed(self, target, w, slack=1e-6):
         allowed = self.case.allowed
         rows = all((G @ w <= h + slack).all() for G, h in (rows(target, self.arm) for rows in allowed.rows))
-        bounded = w.max() <= allowed.cap(np.count_nonzero(target), self.pool) + slack
-        return rows and bounded and np.linalg.norm(w) <= (allowed.longest or 1) + slack
+        bounded = abs(w).max() <= allowed.cap(np.count_nonzero(target), self.pool) + slack
+        return rows and bounded and np.linalg.norm(w) <= (allowed.longest or np.inf) + slack
 
     def whole_weights(self, target):
         allowed = self.case.allowed
@@ -110,17 +113,24 @@ class Referee:
         allowed, lam, controls = self.case.allowed, self.case.lam, self.pool
         level, at_cap, at_zero = cp.Variable(), cp.Variable(controls, nonneg=True), cp.Variable(controls, nonneg=True)
         pull = self.f[len(self.senders) :] - level - at_cap + at_zero
-        value = (
-            target[self.senders] @ self.f[: len(self.senders)]
-            - level
-            - min(allowed.cap(np.count_nonzero(target), self.pool), 1) * cp.sum(at_cap)
-        )
+        value = target[self.senders] @ self.f[: len(self.senders)] - level
+        cap = allowed.cap(np.count_nonzero(target), self.pool)
+        if not allowed.is_signed:
+            value -= min(cap, 1) * cp.sum(at_cap)
+        elif cap < np.inf:
+            value -= cap * cp.sum(at_cap + at_zero)
+        else:
+            pull = self.f[len(self.senders) :] - level
         for G, h in (rows(target, self.arm) for rows in allowed.rows):
             y = cp.Variable(len(h), nonneg=True)
             pull, value = pull - G.T @ y, value - h @ y
         if allowed.longest:
             y = cp.Variable(controls)
             pull, value = pull - y, value - allowed.longest * cp.norm(y)
+        if self.case.penalty == "entropy":
+            # Half the square of the objective, with the conjugate of half the penalty.
+            value -= cp.square(self.norm) / 2 + lam / 2 * (self.base / controls) @ cp.exp(2 * pull / lam - 1)
+            return np.sqrt(max(2 * _maximum(cp.Problem(cp.Maximize(value), self.inside)), 0))
         # The objective is the 2-norm of (error, √(lam/base)·w), so its dual ball is round too.
         u = cp.Variable(controls)
         limits = [pull == cp.multiply(np.sqrt(lam / self.base), u), cp.norm(cp.hstack([self.norm, u])) <= 1]
@@ -144,6 +154,11 @@ def judge(case):
 
 def _close(found, expected):
     return abs(found - expected) <= ACCURACY * max(1, abs(found))
+
+
+def _close_optimum(case, found, expected):
+    """Under the entropy the referee finds the square, and a root would magnify its rounding."""
+    return _close(found, expected) or (case.penalty == "entropy" and abs(found**2 - expected**2) <= ACCURACY**2 * 100)
 
 
 def _judge(case):
@@ -178,14 +193,17 @@ def _judge(case):
         figures = match.arms["treated" if setting.T[referee.arm][0] else "control"]
         best += _judge_arm(referee, target, weights[referee.arm], figures)
     assert _close(match.error, sum(arm.error for arm in match.arms.values()))
-    assert match.status != "optimal" or _close(match.objective, best), f"{match.objective} is not the optimum {best}"
+    assert match.status != "optimal" or _close_optimum(case, match.objective, best), (
+        f"{match.objective} is not the optimum {best}"
+    )
     return match.status
 
 
 def _judge_arm(referee, target, w, figures):
     """The arm's least objective."""
     case = referee.case
-    assert w.min() >= 0 and abs(w.sum() - 1) < 1e-9 and referee.is_allowed(target, w), "weights outside the set"
+    assert w.min() >= 0 or case.allowed.is_signed, "negative weights"
+    assert abs(w.sum() - 1) < 1e-9 and referee.is_allowed(target, w), "weights outside the set"
     assert not case.allowed.sizes or any(np.allclose(w, other, atol=1e-12) for other in referee.whole_weights(target))
     error, best = referee.error(referee.signed(target, w)), referee.optimum(target)
     if figures.error < error < np.inf and not _close(figures.error, error) and "&" in repr(case.ball.space):
@@ -193,5 +211,7 @@ def _judge_arm(referee, target, w, figures):
         error = _maximum(referee.bias, _EXACTING)
     assert _close(figures.error, error), f"error {figures.error}, but {error} over the ball"
     assert _close(figures.objective, referee.objective(error, w))
-    assert figures.lower_bound < best or _close(figures.lower_bound, best), f"bound {figures.lower_bound} above {best}"
+    assert figures.lower_bound < best or _close_optimum(case, figures.lower_bound, best), (
+        f"bound {figures.lower_bound} above {best}"
+    )
     return best

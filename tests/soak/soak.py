@@ -32,7 +32,7 @@ def outcome(seed):
     try:
         case = draw(seed)
         verdict = judge(case)
-        if verdict == "refused" and case.unmatched == "drop":
+        if verdict == "refused" and case.unmatched == "drop" and not case.allowed.is_signed:
             check_refusal(case)
         return verdict
     except Undecided:

@@ -66,4 +66,8 @@ def test_what_a_solver_leaves_inexact_is_made_exact(seed):
 def test_dropping_mends_what_only_the_restrictions_together_forbid(monkeypatch, seed):
     # The faults that these seeds show were found without base weights, which would change the models.
     monkeypatch.setattr("random_models._with_base_weights", lambda random, setting: setting)
-    assert judge(draw(seed)) in ("optimal", "feasible")
+    assert judge(draw(seed, older=True)) in ("optimal", "feasible")
+
+
+def test_a_search_for_a_fixed_count_ends_with_a_verdict():
+    assert judge(draw(4567, older=True)) == "refused"
