@@ -46,8 +46,10 @@ class Space(ABC):
     -----
     Worst-case biases are in the units of their own space. Compare them between weights, and never between spaces.
 
-    `F & G` goes through CVXPY whole, which suits from a few hundred to a few thousand units. If one side is a nearly
-    singular kernel, rounding can leave its worst-case bias too large, and the status `"feasible"`.
+    `Space.lipschitz(metric) & B * Space.bounded()` is one space with its distances capped at B, and serves at any size.
+    Other intersections are CVXPY programs, whose lower bound is the solver's word. With a Lipschitz side, only the
+    limits on pairs that get broken are stated, which suits up to a few thousand units. If one side is a nearly singular
+    kernel, rounding can leave the worst-case bias too large, and the status `"feasible"`.
 
     Examples
     --------
@@ -205,7 +207,7 @@ class Space(ABC):
         >>> def rise(left, right):
         ...     return np.maximum(left - right.T, 0)
         >>> round((Space.differences(rise) @ Weights.probability()).solve(study).error)
-        37
+        24
         """
         from ednm_dsl.spaces.differences import LimitedDifferences
 
@@ -235,7 +237,7 @@ class Space(ABC):
         >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
         >>> match = (Space.monotone(["educ", "re75"]) @ Weights.probability()).regularized(0.1).solve(study)
         >>> match.status, round(match.error, 3)
-        ('optimal', 0.02)
+        ('optimal', 0.057)
         """
         from ednm_dsl.spaces.monotone import Monotone
 
@@ -267,7 +269,7 @@ class Space(ABC):
         >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
         >>> match = ((Space.lipschitz() & 0.5 * Space.bounded()) @ Weights.subset(n1)).solve(study)
         >>> round(match.error, 3), float(match.pairs["distance"].max())
-        (0.3, 0.5)
+        (0.267, 0.5)
         """
         from ednm_dsl.spaces.bounded import Bounded
 
@@ -596,8 +598,10 @@ class Space(ABC):
 
         Notes
         -----
-        Nothing makes `f` equal at units with equal covariates unless your operator says so. The program suits from a
-        few hundred to a few thousand units.
+        Nothing makes `f` equal at units with equal covariates unless your operator says so.
+
+        The solve brings in controls as it needs them, but keeps the whole operator. So return a sparse matrix in a
+        large study. The lower bound is checked, as for the built-in spaces.
 
         Examples
         --------
@@ -640,8 +644,11 @@ class Space(ABC):
         equal at units with equal covariates unless your ball says so.
 
         A ball that is not convex, is empty or has the wrong shape raises `ModelError` when it meets a study. One that
-        leaves the worst-case bias infinite for all weights raises `InfeasibleError`. The program suits from a few
-        hundred to a few thousand units.
+        leaves the worst-case bias infinite for all weights raises `InfeasibleError`.
+
+        The solve brings in controls as it needs them, but keeps the whole ball. In a large study, give the ball one
+        variable for each distinct value, and leave out the constraints that others imply. The lower bound is checked if
+        the constraints are linear or second-order cones. With other cones, it is the solver's word.
 
         Examples
         --------

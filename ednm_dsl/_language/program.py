@@ -198,9 +198,10 @@ class Program:
         **Stopping early.** Ctrl-C acts like a time limit, though a solver can take seconds to stop. If there are no
         valid weights to give yet, `KeyboardInterrupt` is raised. A solver that is cut short on a continuous program has
         its last iterate moved to the nearest allowed weights. That and the check come on top of the limit. A large
-        `F & G` that runs out of time gets the weights and the error of one of its spaces alone, with a warning. With a
-        large operator or custom ball, or a named solver on `F & G`, reaching the limit raises `SolverError`. A program
-        that would not fit in memory is refused before it is built.
+        `F & G` that runs out of time gets the best weights so far. These may be those of one of its spaces alone, with
+        that space's error and a warning. With a large operator or custom ball, or a named solver on `F & G`, reaching
+        the limit before there are any valid weights raises `SolverError`. A program that would not fit in memory is
+        refused before it is built.
 
         **Branch and bound.** Without a time limit it runs, with a node limit, on quadratic programs of up to 40
         controls and on other programs of up to about 10,000 coefficients. If rounding gave no valid weights, it runs on
