@@ -161,7 +161,7 @@ class BlockDual:
         u = np.append(shrunk.direction, in_box)
         radial = np.append(weight * shrunk.radial[self.group], in_box)
         group = np.append(self.group, np.full(len(in_box), -1))
-        inside = self.count * self.penalty.slopes(self.score, self.cap)
+        inside = self.count * self.penalty.slopes(self.penalty.weights(self.score, self.cap), self.cap)
 
         def of_low_rank(v: Floats) -> Floats:
             along = np.bincount(group + 1, u * v)[group + 1]

@@ -45,9 +45,9 @@ class Squares:
         """Each weight over its base weight. An even weight has the score 1/n."""
         return np.clip(score, 0, cap)
 
-    def slopes(self, score: Floats, cap: Floats | float) -> Floats:
-        """The derivative of `weights`."""
-        return np.asarray((score > 0) & (score < cap), dtype=float)
+    def slopes(self, weights: Floats, cap: Floats | float) -> Floats:
+        """The derivative of `weights` in the score, where it has these values."""
+        return np.asarray((weights > 0) & (weights < cap), dtype=float)
 
     def rebalanced(self, weights: Floats, cap: Floats | float) -> Floats:
         """The weights in their range, with their total restored."""
@@ -68,8 +68,8 @@ class SignedSquares(Squares):
     def weights(self, score: Floats, cap: Floats | float) -> Floats:
         return np.clip(score, -cap, cap)
 
-    def slopes(self, score: Floats, cap: Floats | float) -> Floats:
-        return np.asarray(abs(score) < cap, dtype=float)
+    def slopes(self, weights: Floats, cap: Floats | float) -> Floats:
+        return np.asarray(abs(weights) < cap, dtype=float)
 
     def rebalanced(self, weights: Floats, cap: Floats | float) -> Floats:
         weights = np.clip(weights, -cap, cap)
@@ -122,10 +122,10 @@ class Entropy(Squares):
         return self.n / 2
 
     def weights(self, score: Floats, cap: Floats | float) -> Floats:
-        return np.asarray(np.minimum(np.exp(np.minimum(self.n * score - 1, _LARGEST_LOG)) / self.n, cap))
+        logs = self.n * score - (1 + math.log(self.n))
+        return np.asarray(np.minimum(np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs), cap, out=logs))
 
-    def slopes(self, score: Floats, cap: Floats | float) -> Floats:
-        weights = self.weights(score, cap)
+    def slopes(self, weights: Floats, cap: Floats | float) -> Floats:
         return np.asarray(self.n * weights * (weights < cap))
 
     def lowest(self, linear: Floats, cap: float, lam: float = 0.0, base: Floats | None = None) -> float:

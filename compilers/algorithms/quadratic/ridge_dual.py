@@ -71,7 +71,7 @@ class RidgeDual:
         was_settled = False
         last_residual = np.inf
         for _ in range(_MOST_STEPS + 2 * len(self.y)):
-            weights, inside = self._weights(self.score), self._slopes(self.score)
+            weights, inside = self._weights(self.score)
             slope, signs = self._with_limits(goal - weights @ self.basis - penalty * self.y)
             # The dual is quadratic while the same units stay inside, and a second step there only polishes.
             piece = np.append(inside, signs != 0)
@@ -85,7 +85,7 @@ class RidgeDual:
 
             step = self._newton_step(inside, penalty, slope, signs)
             change = self.basis @ step
-            length = self._best_length(change, float(step @ slope + change @ weights), float(step**2 @ penalty))
+            length = self._best_length(change, float(step @ slope), float(change @ weights), float(step**2 @ penalty))
             # The step ends where a limit's multiplier returns to 0.
             to_zero = np.full(len(step), np.inf)
             np.divide(-self.y, step, out=to_zero, where=step * signs < 0)
@@ -95,13 +95,12 @@ class RidgeDual:
             self.score += length * change
             if abs(self.y[self.is_limit]).max(initial=0) > _DIVERGED:
                 break
-        return self.penalty.rebalanced(self._weights(self.score), self.cap)
+        return self.penalty.rebalanced(self._weights(self.score)[0], self.cap)
 
-    def _weights(self, score: Floats) -> Floats:
-        return self._times_base(self.penalty.weights(score, self.cap_over_base))
-
-    def _slopes(self, score: Floats) -> Floats:
-        return self._times_base(self.penalty.slopes(score, self.cap_over_base))
+    def _weights(self, score: Floats) -> tuple[Floats, Floats]:
+        """The weights, and their derivatives in the score."""
+        over_base = self.penalty.weights(score, self.cap_over_base)
+        return self._times_base(over_base), self._times_base(self.penalty.slopes(over_base, self.cap_over_base))
 
     def _with_limits(self, slope: Floats) -> tuple[Floats, Floats]:
         """The dual's slope, and for each limit the sign that its multiplier has or would take, if any."""
@@ -148,17 +147,15 @@ class RidgeDual:
             else:
                 self.products += rows.T @ (rows * np.sign(mass[part, None]))
 
-    def _best_length(self, change: Floats, constant: float, curvature: float) -> float:
-        """The root of the dual's derivative along the step, which is piecewise linear and falling."""
+    def _best_length(self, change: Floats, start: float, along: float, curvature: float) -> float:
+        """The root of the dual's derivative along the step, which falls from `start`. `along` is change·weights."""
         low, high = 0.0, np.inf
         length = 1.0
-        start = constant - change @ self._weights(self.score)
         if not start > 0:
             return 0.0
         for _ in range(_MOST_STEPS):
-            score = self.score + length * change
-            weights = self._weights(score)
-            derivative = constant - length * curvature - change @ weights
+            weights, slopes = self._weights(self.score + length * change)
+            derivative = start + along - length * curvature - change @ weights
             if abs(derivative) <= _FLAT * start:
                 return length
             if derivative > 0:
@@ -166,7 +163,7 @@ class RidgeDual:
             else:
                 high = length
             # Newton's guess if it lies in the bracket; else the bracket is widened, or cut.
-            bend = curvature + (self._slopes(score) * change) @ change
+            bend = curvature + (slopes * change) @ change
             guess = length + derivative / bend if bend > 0 else np.inf
             if low < guess < high:
                 length = guess
