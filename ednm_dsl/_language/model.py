@@ -230,7 +230,7 @@ class Model:
         Raises
         ------
         ModelError
-            If the space cannot be tuned. Lipschitz spaces, operators and `F & G` cannot.
+            If the space cannot be tuned. Lipschitz spaces, `Space.variation`, operators and `F & G` cannot.
 
         Notes
         -----

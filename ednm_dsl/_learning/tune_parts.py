@@ -12,6 +12,7 @@ from ednm_dsl._learning.likelihood import Fit, Process, Sample, fitted
 from ednm_dsl.compilers.symbolic.statement import strata_of
 from ednm_dsl.spaces.algebra import Multiple, On, Sum, Within
 from ednm_dsl.spaces.balls import Image, Source, WithConstants
+from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.data.partition import Partition
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.parts.kernels import Kernel
@@ -118,12 +119,14 @@ def _fixed(space: Space, units: Units, cells: Indices | None) -> tuple[Process, 
     ball = ball_of(space)
     if isinstance(ball, WithConstants):
         ball = ball.ball
-    if not (isinstance(ball, Image) and isinstance(ball.matrix, Source)):
+    features = None
+    if isinstance(ball, Image) and isinstance(ball.matrix, Source):
+        features = ball.matrix.bind(units)
+    if features is None or isinstance(features, Implicit):
         raise ModelError(
             f"tune needs kernels, features or cells, alone, added or within strata, not {space!r}. "
             "Use regularized(lam), or choose lam with model.frontier."
         )
-    features = ball.matrix.bind(units)
     if isinstance(features, Partition):
         cells = _crossed(cells, features.codes)
         features = np.ones((len(units), 1))

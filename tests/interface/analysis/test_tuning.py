@@ -89,3 +89,8 @@ def test_a_frontier_with_both_arms_and_no_outcome():
 def test_a_frontier_remembers_the_outcome_that_shaped_the_space():
     study = Study(table(20, 100), "t", AB)
     assert Model.recommended(study, "y").frontier(study, "event").best(1).tuned_on == "y, event"
+
+
+def test_a_space_whose_features_are_never_written_out_is_refused(nsw):
+    with pytest.raises(ModelError, match="tune needs kernels, features or cells"):
+        (Space.variation() @ FREE).tune(nsw, "re78")
