@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -108,6 +108,7 @@ def _measured(instance: Instance, candidate: Candidate, weights: Floats, toleran
     value = _value(instance, candidate, weights, bound.value, tolerance)
     if not math.isfinite(value.error):
         raise _refusal(candidate.solver, "their worst-case error is infinite")
+    value = replace(value, error=max(value.error, 0.0))  # A solver's 0 can be −1e-11.
     objective = instance.penalised(value.error, weights)
     if instance.gap(bound.value, objective) > max(tolerance, _REFUTED):
         bound, witness = Bound(0.0), None  # These very weights refute the bound, so nothing is proven.
