@@ -92,6 +92,6 @@ def require_room(term: Any, view: View) -> None:
     require_memory(
         _BYTES_PER_ENTRY * (entries(term, view) + 5 * len(view)),
         f"The CVXPY program for {len(view) - n0:,} {view.nouns.target} and {n0:,} {view.nouns.pool}",
-        'solver="auto" needs no such program unless the model has &, an operator or a custom ball. '
+        'With a named solver, try solver="auto", which seldom needs the whole program. '
         "Otherwise shrink it with a caliper or .within(...).",
     )
