@@ -17,7 +17,6 @@ import numpy as np
 from ednm_dsl.compilers.bound.candidates import Effort
 from ednm_dsl.compilers.engines.composed.features import FeaturePart
 from ednm_dsl.compilers.engines.composed.flows import FlowPart
-from ednm_dsl.compilers.engines.composed.largest import LargestPart
 from ednm_dsl.compilers.engines.composed.loop import Loop
 from ednm_dsl.compilers.engines.composed.one_way import OneWayPart
 from ednm_dsl.compilers.engines.composed.part import Part
@@ -123,7 +122,7 @@ def by_reduced_costs(loop: Loop, size: int, objective: float, effort: Effort) ->
 
 def _is_linear(loop: Loop) -> bool:
     def is_linear(part: Part) -> bool:
-        return isinstance(part, FlowPart | LargestPart) or (isinstance(part, FeaturePart) and part.q in (1, np.inf))
+        return isinstance(part, FlowPart) or (isinstance(part, FeaturePart) and part.q in (1, np.inf))
 
     return not loop.instance.lam and all(map(is_linear, loop.selection.parts))
 
