@@ -43,6 +43,7 @@ wheel: $(READY)
 	bash .ci/check-install $(abspath $(BIN))/python
 
 bench: $(READY)
+	$(BIN)/pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/speed.py $(ROWS)
 	$(if $(ROWS),,$(BIN)/python benchmarks/inference.py)
 

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 
 import composed
 import numpy as np
+import own_spaces
 import pairing
 import peers
 from measuring import cps, measure, paper, piqp, report, shifted
@@ -169,6 +170,7 @@ ROWS = [
     small,
     *composed.ROWS,
     *pairing.ROWS,
+    *own_spaces.ROWS,
 ]
 
 if __name__ == "__main__":
