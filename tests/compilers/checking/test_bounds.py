@@ -38,6 +38,11 @@ MODELS = {
     "features in bands": (Space.splines(knots=3) @ Weights.balanced(["a"], 0.01)).regularized(30),
     "kernel": GAUSSIAN @ FREE,
     "kernel in bands": (GAUSSIAN @ Weights.balanced(["a", "b"], 0.01)).regularized(3),
+    "variation": (Space.variation(depth=2) @ FREE).regularized(1),
+    "a one-way flow": Space.lipschitz("euclidean", increasing=["a"]) @ FREE,
+    "a custom ball": (Space.custom(lambda f, X: [cp.norm(f) <= 1, f <= X.a.abs().to_numpy()]) @ FREE).regularized(1),
+    "any sign": ((GAUSSIAN + CELLS) @ Weights.general(Weights.bounded(0.06))).regularized(0.1),
+    "entropy": (GAUSSIAN @ Weights.bounded(0.05)).regularized(0.01, "entropy"),
     "strata": GAUSSIAN.within("site") @ FREE,
     "a sum in strata": ((NEAR + 2 * GAUSSIAN + CELLS).within("site") @ FREE).regularized(1),
 }
@@ -73,8 +78,10 @@ def corrupted(witness, random):
     match witness:
         case w.Dual(functions, radius, totals, sides):
             prices = (None if each is None else moved(each) for each in (totals, sides))
-            return w.Dual([corrupted(each, random) for each in functions], radius * random.choice([0, 0.5, 1]), *prices)
-        case w.Coefficients(values) | w.Combination(values):
+            share = random.choice([witness.share_up, 0, 0.3, 1.5])
+            functions = [corrupted(each, random) for each in functions]
+            return w.Dual(functions, radius * random.choice([0, 0.5, 1]), *prices, share)
+        case w.Coefficients(values) | w.Combination(values) | w.BallPoint(values):
             return type(witness)(moved(values))
         case w.FlowPrices(prices, stand_in):
             return w.FlowPrices(moved(prices), random.permutation(stand_in) if random.random() < 0.2 else stand_in)

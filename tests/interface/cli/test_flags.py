@@ -129,3 +129,26 @@ def test_a_logistic_adjustment(run):
     record, _ = run(saved(ROWS), "--outcome", "event", "--adjust", "logistic")
     assert record["estimate"] == approx(solved(PAIRS).estimate("event", adjust="logistic").value)
     assert "--outcome column=value" in run("a.csv", "--outcome", "y", "--adjust", "logistic")[1]
+
+
+def test_general_weights_go_to_a_file_and_are_adopted_from_it(run):
+    pd.DataFrame({"x": [5, 7, 0, 1, 2], "t": [1, 1, 0, 0, 0], "y": [9, 11, 0, 1, 2]}).to_csv("in.csv", index=False)
+    solved, _ = run("in.csv", "--outcome", "y", "--out", "out.csv", model="Space.linear() @ Weights.general()")
+    cells = "Space.piecewise_constant() @ Weights.probability()"
+    given, _ = run("out.csv", "--outcome", "y", "--adopt", "weight", model=cells)
+    assert (solved["estimate"], given["estimate"]) == pytest.approx((4, 4))
+    assert given["status"] == "given"
+    assert any("negative weights" in note for note in given["warnings"])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "(Space.constant() @ Weights.balanced(['x'])).regularized(1, penalty='entropy')",
+        "(Space.lipschitz('euclidean', increasing=['x']) & 2 * Space.bounded()) @ Weights.probability()",
+        "(Space.variation(depth=2) + Space.monotone(['x'])) @ Weights.general(Weights.bounded(1))",
+    ],
+)
+def test_the_model_can_name_the_spaces_and_weights_that_need_no_function(run, model):
+    pd.DataFrame({"x": [1, 2, 0, 1, 3], "t": [1, 1, 0, 0, 0]}).to_csv("in.csv", index=False)
+    assert run("in.csv", model=model)[0]["status"] == "optimal"
