@@ -18,6 +18,7 @@ from ednm_dsl.compilers.bound.view import stratum_error
 from ednm_dsl.compilers.checking.rewrites import Rewrite, without_factor, without_penalty
 from ednm_dsl.compilers.engines.cells import cell_subsets, cell_weights, has_closed_form
 from ednm_dsl.compilers.engines.composed.loop import is_within_reach, restrict_and_price
+from ednm_dsl.compilers.engines.composed.many_binding import by_interior_point, has_many_binding
 from ednm_dsl.compilers.engines.flows.bounded import bounded_matching
 from ednm_dsl.compilers.engines.flows.nearest import nearest_neighbours
 from ednm_dsl.compilers.engines.flows.penalised import penalised_flow
@@ -245,6 +246,12 @@ ENGINES: tuple[Route, ...] = (
         has_only_bands,
         partial(wrappers.in_turn, _in_bands, _guarded(restrict_and_price)),
         "dual Newton, because the error is a penalised 2-norm of features",
+    ),
+    Route(
+        "many columns that bind",
+        has_many_binding,
+        partial(wrappers.in_turn, by_interior_point, _guarded(restrict_and_price)),
+        "an interior-point method, because the error is the largest of many nested imbalances, and thousands bind",
     ),
     Route(
         "a kernel under side constraints",

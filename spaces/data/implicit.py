@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from ednm_dsl.spaces.support.resources import require_memory
 
 #: A block of columns that is written out at once has about this many entries.
 _BLOCK_ENTRIES = 1 << 22
+
+
+class Binding(NamedTuple):
+    """The columns in which an imbalance can be largest: as `columns` of narrower `features`, and by their `places`."""
+
+    features: Implicit
+    columns: Indices
+    places: Indices
 
 
 class Implicit(ABC):
@@ -55,6 +63,16 @@ class Implicit(ABC):
     def largest_entry(self) -> float:
         """No entry is larger in size."""
         return np.inf
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the columns are a few chains of nested sets. Then `approximate_inverse` is nearly exact."""
+        return False
+
+    def binding(self, target: Floats, pool: Indices) -> Binding:
+        """Enough columns to find the largest imbalance of any weights on the pool that are a distribution."""
+        every = np.arange(self.shape[1])
+        return Binding(self, every, every)
 
     def approximate_inverse(self, chosen: Indices, mass: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
         """Roughly solves Φᵀ·diag(mass)·Φ + diag(diagonal), on the chosen columns. The rougher, the slower a solve."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ednm_dsl.spaces.data.implicit import Implicit
+from ednm_dsl.spaces.data.implicit import Binding, Implicit
 from ednm_dsl.spaces.data.thresholds import Cuts, Side
 from ednm_dsl.spaces.support.arrays import Array, members
 from ednm_dsl.spaces.support.kinds import Floats, Indices
@@ -100,6 +100,30 @@ class Indicators(Implicit):
                 found[own] &= (self.cuts[k].bins > cut[:, None]) == is_above[:, None].astype(bool)
         return found.T.astype(float, order="C")
 
+    @property
+    def is_nested(self) -> bool:
+        return all(len(group) == 1 for group in self.groups)
+
+    def binding(self, target: Floats, pool: Indices) -> Binding:
+        """One side of each threshold, since the other's imbalance is its negative.
+
+        Across bins that lack the target, or that lack the pool, the imbalance moves one way. So only the ends count.
+        """
+        if not self.is_nested:
+            return super().binding(target, pool)
+        cuts, places = list(self.cuts), []
+        for (k,), start in zip(self.groups, self._starts, strict=False):
+            kept = np.arange(len(cuts[k].thresholds))
+            for rows in (np.flatnonzero(target), pool):
+                is_held = np.bincount(cuts[k].bins[rows], minlength=len(kept) + 1) > 0
+                is_end = is_held[:-1] | is_held[1:]
+                kept = kept[is_end]
+                cuts[k] = Cuts(cuts[k].thresholds[is_end], np.append(0, np.cumsum(is_end))[cuts[k].bins])
+            places.append(start + kept)
+        narrower = replace(self, cuts=tuple(cuts))
+        columns = [start + np.arange(len(own)) for start, own in zip(narrower._starts, places, strict=False)]
+        return Binding(narrower, np.concatenate(columns), np.concatenate(places))
+
     def recurrence(self) -> Recurrence:
         """Each c is the mass at or below a bin, or a pair of bins. Its differences are the histogram."""
         from scipy import sparse
@@ -165,13 +189,21 @@ def _chain_inverse(
 
     So (T⁻¹ + D)⁻¹ = T(1 + DT)⁻¹ takes one banded solve.
     """
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+    from scipy.linalg import solve_banded
 
     below = np.cumsum(np.bincount(cuts.bins, mass, len(cuts.thresholds) + 1))
+    between = np.diff(below[cut], prepend=0, append=below[-1])
     # An interval with no mass would make T infinite.
-    links = 1 / np.maximum(np.diff(below[cut], prepend=0, append=below[-1]), 0.1 * mass.max(initial=0) or 1)
-    T = sparse.diags_array([-links[1:-1], links[:-1] + links[1:], -links[1:-1]], offsets=[-1, 0, 1], format="csc")
-    factor = splu(sparse.csc_array(sparse.eye_array(len(cut)) + sparse.diags_array(diagonal) @ T), "NATURAL")
+    heaviest = mass.max(initial=0) or 1
+    links = 1 / np.where(between > 0, np.maximum(between, 1e-6 * heaviest), 0.1 * heaviest)
+    bands = np.zeros((3, len(cut)))
+    bands[0, 1:] = -diagonal[:-1] * links[1:-1]
+    bands[1] = 1 + diagonal * (links[:-1] + links[1:])
+    bands[2, :-1] = -diagonal[1:] * links[1:-1]
     sign = 1 - 2 * is_above
-    return lambda right: sign * (T @ factor.solve(sign * right))
+
+    def solved(right: Floats) -> Floats:
+        inner = solve_banded((1, 1), bands, sign * right, check_finite=False)
+        return np.asarray(-sign * np.diff(links * np.diff(inner, prepend=0, append=0)))
+
+    return solved
