@@ -7,7 +7,7 @@ A unit whose base weight is 0 is not in the pool, though it may be in the target
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,21 +20,20 @@ from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.kinds import Floats
 
-#: By whether the arm is the treated one.
-ARM_NAMES = {True: "treated", False: "control"}
-
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    treated: bool
+    #: Its code among the units, and what it goes by in results.
+    code: int
+    name: Hashable
     #: The unit that each row of the view stands for.
     rows: Array
     error: Any
     view: View
 
     @staticmethod
-    def of(treated: bool, units: Units, target: Floats, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
-        inside = units.pool(treated)
+    def of(code: int, units: Units, target: Floats, error: Any, values: Mapping[Any, Any], solve_term: Any) -> Arm:
+        inside = units.pool(code)
         others, pool = np.flatnonzero(~inside | (target > 0)), np.flatnonzero(inside)
         rows = np.append(others, pool)
         if not np.array_equal(rows, np.arange(len(units))):
@@ -45,19 +44,18 @@ class Arm:
             **values,
             **{s: replace(d, neighbours=np.where(inside[rows], 1, d.neighbours)) for s, d in shared.items()},
         }
-        nouns = Nouns("treated unit", "treated", "controls") if treated else Nouns()
+        nouns = Nouns("treated unit", "treated", "controls") if code else Nouns()
+        if units.arm_labels:
+            nouns = Nouns(units.who(code, one=True), units.who(code))
         if len(units.weighted) > 1:
             nouns = nouns._replace(target="units of the target")
         base = None if units.base is None else units.base[rows]
-        return Arm(treated, rows, error, View(values, np.arange(len(rows)) >= len(others), solve_term, nouns, base))
+        view = View(values, np.arange(len(rows)) >= len(others), solve_term, nouns, base)
+        return Arm(code, units.key(code), rows, error, view)
 
     def merged(self) -> Arm:
         error, view = with_strata_merged(self.error, self.view)
         return replace(self, error=error, view=view)
-
-    @property
-    def name(self) -> str:
-        return ARM_NAMES[self.treated]
 
     @property
     def pool(self) -> Array:

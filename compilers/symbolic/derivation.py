@@ -114,9 +114,9 @@ class Derivation:
         return f"$$\n{self.latex()}\n$$"
 
 
-_SIDES: dict[tuple[bool, ...], tuple[str, str]] = {
-    (False,): ("the controls", "the treated units"),
-    (True,): ("the treated units", "the controls"),
+_SIDES: dict[tuple[int, ...], tuple[str, str]] = {
+    (0,): ("the controls", "the treated units"),
+    (1,): ("the treated units", "the controls"),
 }
 _ON_PROGRAM = ("regularise", "square", "integral flow", "linearise")
 
@@ -156,13 +156,13 @@ def derive(
     shape: WeightShape,
     penalty: Penalty,
     whole: bool,
-    weighted: tuple[bool, ...],
+    weighted: Mapping[int, str],
     estimand: str,
     has_base: bool = False,
 ) -> Derivation:
     """Continue the error's steps to the program. `whole`: the weights are a (multi)subset that n1 divides.
 
-    `weighted` has the arms that are weighted, True standing for the treated. `has_base`: their base weights vary.
+    `weighted` has the code and the name of each arm that is weighted. `has_base`: their base weights vary.
     """
     lam, is_entropic = penalty
     steps = list(steps)
@@ -176,20 +176,21 @@ def derive(
         reason = "With z binary and t ≤ 1/m, W = z·t holds exactly when t − (1 − z)/m ≤ W ≤ min(t, z/m)."
         steps.append(Step("linearise", objective, reason))
 
-    pool, target = _SIDES.get(weighted, ("the arm being weighted", "the target's units"))
+    pool, target = _SIDES.get(tuple(weighted), ("the arm being weighted", "the target's units"))
     entries = {ex.WEIGHTS: Entry("W", f"the weights on {pool}"), **statement.legend}
     entries[ex.SIGNED] = Entry("a", f"the signed weights: V at {target}, less W at {pool}")
     entries["V"] = Entry("V", f"the target distribution, for {estimand}")
     if error.has(ex.Transport):
         entries["T₁, T₀"] = Entry(r"\mathcal{T}_1, \mathcal{T}_0", f"{target}, and {pool}")
     if len(weighted) > 1:
-        error, objective = (ex.in_both_arms(term) for term in (error, objective))
+        error, objective = (ex.in_arms(term, weighted) for term in (error, objective))
         reason = "Each arm is weighted towards the target on its own, unless it holds all of it. Their biases add."
-        steps += [Step("both arms", error, reason)]
-        for digit, arm in ((1, "treated"), (0, "controls")):
-            signed, weights = ex.ARM_SYMBOLS[digit]
-            entries[signed] = Entry(f"a_{digit}", f"a for the {arm}")
-            entries[weights] = Entry(f"W_{digit}", f"W for the {arm}; each arm's W meets the conditions")
+        steps += [Step("both arms" if set(weighted) == {0, 1} else "several arms", error, reason)]
+        for code, arm in weighted.items():
+            signed, weights = ex.arm_symbols(code)
+            index = code if code < 10 else f"{{{code}}}"
+            entries[signed] = Entry(f"a_{index}", f"a for the {arm}")
+            entries[weights] = Entry(f"W_{index}", f"W for the {arm}; each arm's W meets the conditions")
     if any(step.expression.has(ex.ZeroSum, ex.OverStrata) for step in steps):
         entries["ι"] = Entry(r"\iota", "0 where the condition holds, and ∞ elsewhere")
     if lam:

@@ -1,7 +1,7 @@
 """The SymPy vocabulary of a derivation. What the user reads is what the emitter walks."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import sympy
@@ -24,16 +24,19 @@ WEIGHTS = sympy.MatrixSymbol("W", n0, 1)
 BASE = sympy.MatrixSymbol("b", n0, 1)
 
 
-#: The same two for the treated arm (1) and the controls (0), where both are weighted.
-ARM_SYMBOLS = {
-    digit: (vector(f"a{mark}"), sympy.MatrixSymbol(f"W{mark}", n0, 1)) for digit, mark in ((1, "₁"), (0, "₀"))
-}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
-def in_both_arms(term: Any) -> Any:
-    """The sum of a term over both arms."""
-    arms = [term.xreplace({SIGNED: signed, WEIGHTS: weights}) for signed, weights in ARM_SYMBOLS.values()]
-    return sympy.Add(*arms, evaluate=False)
+def arm_symbols(arm: int) -> tuple[Any, Any]:
+    """`SIGNED` and `WEIGHTS` for one of several arms that are weighted. The treated are 1, and the controls 0."""
+    mark = str(arm).translate(_SUBSCRIPTS)
+    return vector(f"a{mark}"), sympy.MatrixSymbol(f"W{mark}", n0, 1)
+
+
+def in_arms(term: Any, arms: Iterable[int]) -> Any:
+    """The sum of a term over these arms."""
+    terms = [term.xreplace({SIGNED: signed, WEIGHTS: weights}) for signed, weights in map(arm_symbols, arms)]
+    return sympy.Add(*terms, evaluate=False)
 
 
 def number(value: float) -> Any:

@@ -16,7 +16,7 @@ import numpy as np
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.sample import ARMS
 from ednm_dsl._results.result import Result
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
+from ednm_dsl.spaces.data.units import ARM_NAMES
 
 #: On simulated designs, the bias that boosting misses is about this many times what it finds. What escapes a
 #: regression cannot be large against the noise, so it counts for at most this many standard errors.
@@ -24,7 +24,7 @@ _MISSED, _MOST_MISSED = 2.0, 2.0
 
 
 def bias_allowance(
-    result: Result, means: Means, boosted: Means, slopes: dict[bool, float], se: float, multiplier: float
+    result: Result, means: Means, boosted: Means, slopes: dict[int, float], se: float, multiplier: float
 ) -> float:
     """For the sum over the arms of slope times mean. A space's `multiplier` changes only the unit of its error."""
     sample = boosted.sample

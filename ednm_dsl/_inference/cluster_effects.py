@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ednm_dsl._inference.sample import ARMS, Sample
+from ednm_dsl._inference.sample import ARMS, CONTROL, TREATED, Sample
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
@@ -43,7 +43,7 @@ class ClusterEffects:
         has_unmarked = np.bincount(clusters[rows], is_unmarked, len(is_present)) > 0
         # Indicators made by hand leave out one level, which the others then identify.
         is_identified = is_present & ~has_unmarked if has_unmarked.sum() > 1 else is_present
-        has_both_arms = np.intersect1d(clusters[sample.seen[True]], clusters[sample.seen[False]])
+        has_both_arms = np.intersect1d(clusters[sample.seen[TREATED]], clusters[sample.seen[CONTROL]])
         if not is_identified[has_both_arms].any():
             return None
         numbers = np.where(is_identified, np.cumsum(is_identified), 0)

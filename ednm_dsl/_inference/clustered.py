@@ -31,10 +31,10 @@ _FOLDS = 10
 _NEIGHBOURS, _MOST_POINTS = 12, 20_000
 
 #: For each arm, a fit at all units in two rows: from all the clusters, and from those outside each unit's fold.
-_Fits = dict[bool, Floats]
+_Fits = dict[int, Floats]
 
 
-def clustered_variances(means: Means, slopes: dict[bool, float]) -> tuple[float, float]:
+def clustered_variances(means: Means, slopes: dict[int, float]) -> tuple[float, float]:
     """For the sample's effect, and for the population's."""
     sample = means.sample
     clusters = sample.cluster_codes
@@ -61,7 +61,7 @@ class _Totals:
 
     sample: Sample
     clusters: Indices
-    slopes: dict[bool, float]
+    slopes: dict[int, float]
 
     def summed(self, terms: Floats) -> Floats:
         return np.bincount(self.clusters, terms)
@@ -98,7 +98,7 @@ def _own_fits(totals: _Totals, is_bent: bool) -> _Fits:
     return _bent(totals, fits, points, y) if is_bent else fits
 
 
-def _least_squares(sample: Sample, arm: bool, points: Floats, y: Floats, fold: Indices) -> Floats:
+def _least_squares(sample: Sample, arm: int, points: Floats, y: Floats, fold: Indices) -> Floats:
     """Slopes alone: the fits are 0 at the arm's weighted mean, and the totals are centred later."""
     rows = sample.seen[arm]
     centred = points - sample.weights[rows] @ points[rows]
@@ -129,7 +129,7 @@ def _bent(totals: _Totals, fits: _Fits, points: Floats, y: Floats) -> _Fits:
     return {arm: fits[arm] + share * bends[arm] for arm in ARMS}
 
 
-def _neighbours_mean(totals: _Totals, arm: bool, points: Floats, residuals: Floats) -> Floats:
+def _neighbours_mean(totals: _Totals, arm: int, points: Floats, residuals: Floats) -> Floats:
     """For each unit that counts, the mean residual of its neighbours in this arm and in other clusters, or else 0."""
     from scipy import sparse
 

@@ -15,12 +15,12 @@ from ednm_dsl._inference.effect import SCALES, Estimate
 from ednm_dsl._inference.intervals import breakdown_norm, half_width, p_value, widening
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
-from ednm_dsl._inference.sample import ARMS, Sample
+from ednm_dsl._inference.sample import ARMS, CONTROL, TREATED, Sample
 from ednm_dsl._inference.standard_errors import counted_clusters, degrees_of_freedom, variance_of
 from ednm_dsl._learning.spline_regression import SplineRegression
 from ednm_dsl._results.result import Result
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.search.progress import counting
+from ednm_dsl.spaces.data.units import ARM_NAMES
 from ednm_dsl.spaces.splines import Splines
 from ednm_dsl.spaces.support.arrays import positive
 from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
@@ -146,10 +146,10 @@ class _Contrast:
     """The difference between the arms' means, after a link such as the logarithm."""
 
     value: float
-    levels: dict[bool, float]
+    levels: dict[int, float]
     link: Callable[[float], float]
     #: The value's slope in each arm's mean.
-    slopes: dict[bool, float]
+    slopes: dict[int, float]
     #: The order of the terms that were added up to give it.
     size: float
 
@@ -160,15 +160,19 @@ class _Contrast:
         largest = float(abs(used).max())
         levels = {arm: _without_rounding(means.origin + values[arm], largest) for arm in ARMS}
         link, slopes = _link(scale, levels, means.origin + used)
-        value = values[True] - values[False] if scale == "difference" else link(levels[True]) - link(levels[False])
+        value = (
+            values[TREATED] - values[CONTROL]
+            if scale == "difference"
+            else link(levels[TREATED]) - link(levels[CONTROL])
+        )
         size = largest * max(map(abs, slopes.values()))
         return _Contrast(_without_rounding(value, size), levels, link, slopes, size)
 
-    def largest_move(self, reach: dict[bool, float]) -> float:
+    def largest_move(self, reach: dict[int, float]) -> float:
         """If each mean is off by its reach, in whichever directions move the contrast most."""
-        treated, control = self.levels[True], self.levels[False]
+        treated, control = self.levels[TREATED], self.levels[CONTROL]
         return max(
-            abs(self.link(treated + sign * reach[True]) - self.link(control - sign * reach[False]) - self.value)
+            abs(self.link(treated + sign * reach[TREATED]) - self.link(control - sign * reach[CONTROL]) - self.value)
             for sign in (1, -1)
         )
 
@@ -177,7 +181,7 @@ def _without_rounding(value: float, size: float) -> float:
     return 0.0 if abs(value) <= _ROUNDING * size else value
 
 
-def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: str | None) -> float:
+def _believable(se: float, sample: Sample, levels: dict[int, float], adjust: str | None) -> float:
     """The standard error, or NaN if it is 0 for want of events. Warns of what else the figures cannot bear."""
     if math.isnan(se):
         warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
@@ -185,10 +189,10 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: st
     used = {arm: sample.y[sample.own_weights(arm) != 0] for arm in ARMS}
     is_binary = bool(np.isin(sample.y[np.isfinite(sample.y)], (0, 1)).all())
     constant = [arm for arm in ARMS if np.ptp(used[arm]) == 0]
-    if len(constant) == 2 and (is_binary or used[True][0] == used[False][0]):
+    if len(constant) == 2 and (is_binary or used[TREATED][0] == used[CONTROL][0]):
         warn(
-            f"The outcome is {used[True][0]:g} for all the treated and {used[False][0]:g} for all the controls who "
-            "have weight, so nothing shows how much it varies. No standard error can be estimated, and no interval."
+            f"The outcome is {used[TREATED][0]:g} for all the treated and {used[CONTROL][0]:g} for all the controls "
+            "who have weight, so nothing shows how much it varies. No standard error can be estimated, and no interval."
         )
         return math.nan
     if is_binary and constant:
@@ -203,7 +207,7 @@ def _believable(se: float, sample: Sample, levels: dict[bool, float], adjust: st
     return se
 
 
-def _warn_of_risk(arm: bool, risk: float, adjust: str | None) -> None:
+def _warn_of_risk(arm: int, risk: float, adjust: str | None) -> None:
     if adjust is None:
         warn(f"Negative weights put the {ARM_NAMES[arm]} arm's risk at {risk:.3g}. Use Weights.probability().")
         return
@@ -214,15 +218,15 @@ def _warn_of_risk(arm: bool, risk: float, adjust: str | None) -> None:
     )
 
 
-def _link(scale: str, means: dict[bool, float], y: Floats) -> tuple[Callable[[float], float], dict[bool, float]]:
+def _link(scale: str, means: dict[int, float], y: Floats) -> tuple[Callable[[float], float], dict[int, float]]:
     """The function of a mean whose difference is estimated, and that difference's slope in each arm's mean."""
     if scale == "difference":
-        return float, {True: 1.0, False: -1.0}
+        return float, {TREATED: 1.0, CONTROL: -1.0}
     _check_scale(scale, means, y)
     if scale == "odds":
-        treated, control = means[True], means[False]
-        return _log_odds, {True: 1 / (treated * (1 - treated)), False: -1 / (control * (1 - control))}
-    return _log, {True: 1 / means[True], False: -1 / means[False]}
+        treated, control = means[TREATED], means[CONTROL]
+        return _log_odds, {TREATED: 1 / (treated * (1 - treated)), CONTROL: -1 / (control * (1 - control))}
+    return _log, {TREATED: 1 / means[TREATED], CONTROL: -1 / means[CONTROL]}
 
 
 def _log(mean: float) -> float:
@@ -237,7 +241,7 @@ def _log_odds(mean: float) -> float:
     return math.log(mean / (1 - mean))
 
 
-def _check_scale(scale: str, means: dict[bool, float], y: Floats) -> None:
+def _check_scale(scale: str, means: dict[int, float], y: Floats) -> None:
     """Refuses a ratio or odds that the outcome or its means do not have."""
     is_odds = scale == "odds"
     if is_odds and (y.min() < 0 or y.max() > 1):
@@ -253,7 +257,7 @@ def _check_scale(scale: str, means: dict[bool, float], y: Floats) -> None:
     lowest = 1e-12 * abs(y).max()
     highest = 1 - 1e-12 if is_odds else math.inf
     if not all(lowest < mean < highest for mean in means.values()):
-        found = f"{means[True]:.4g} for the treated and {means[False]:.4g} for the controls"
+        found = f"{means[TREATED]:.4g} for the treated and {means[CONTROL]:.4g} for the controls"
         needs = "between 0 and 1" if is_odds else "positive"
         is_overshot = y.min() >= 0 and y.max() <= 1 and not all(0 <= mean <= 1 for mean in means.values())
         way_out = 'adjust="logistic"' if is_overshot else 'scale="difference"'

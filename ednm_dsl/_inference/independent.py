@@ -14,7 +14,7 @@ from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 
-def sample_variance(means: Means, slopes: dict[bool, float]) -> float:
+def sample_variance(means: Means, slopes: dict[int, float]) -> float:
     """Of the sum over the arms of slope times mean, given the covariates and the treatment."""
     sample = means.sample
     variance = 0.0
@@ -30,7 +30,7 @@ def sample_variance(means: Means, slopes: dict[bool, float]) -> float:
     return variance
 
 
-def population_variance(means: Means, slopes: dict[bool, float]) -> float:
+def population_variance(means: Means, slopes: dict[int, float]) -> float:
     """The same where the target's units are a random sample."""
     sample = means.sample
     terms = np.zeros(len(sample.y))

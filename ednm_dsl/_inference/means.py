@@ -9,7 +9,7 @@ import numpy as np
 
 from ednm_dsl._inference.cluster_effects import ClusterEffects
 from ednm_dsl._inference.regression import FEWEST, CrossFitting
-from ednm_dsl._inference.sample import ARMS, Sample
+from ednm_dsl._inference.sample import ARMS, CONTROL, TREATED, Sample
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.kinds import Floats
 
@@ -21,9 +21,9 @@ class Means:
     origin: float
     is_adjusted: bool = False
     #: Each arm's regression at all units, out of fold, for the variance.
-    fits: dict[bool, Floats] = field(default_factory=dict)
+    fits: dict[int, Floats] = field(default_factory=dict)
     #: The fits to whose residuals the weights apply, if there are any.
-    augmenting: dict[bool, Floats] = field(default_factory=dict)
+    augmenting: dict[int, Floats] = field(default_factory=dict)
 
     @staticmethod
     def plain(sample: Sample) -> Means:
@@ -31,7 +31,7 @@ class Means:
         return Means(replace(sample, y=sample.y - origin), origin)
 
     @property
-    def values(self) -> dict[bool, float]:
+    def values(self) -> dict[int, float]:
         """Each arm's mean, less `origin`."""
         sample = self.sample
         values = {arm: sample.mean(arm, sample.y) for arm in ARMS}
@@ -57,24 +57,24 @@ class Means:
 
     def _cross_fitted_with_levels(
         self, fitting: CrossFitting, effects: ClusterEffects
-    ) -> tuple[dict[bool, Floats], dict[bool, Floats]]:
+    ) -> tuple[dict[int, Floats], dict[int, Floats]]:
         """`fits` and `augmenting`, where each group stays in one fold and gets its level from least squares."""
         sample = self.sample
         blind, _ = self._cross_fitted(replace(fitting, together=effects.group))
         blind = {arm: effects.levelled(fit) for arm, fit in blind.items()}
-        residuals = sample.y - np.where(sample.units.treated, blind[True], blind[False])
+        residuals = sample.y - np.where(sample.units.treated, blind[TREATED], blind[CONTROL])
         levels = effects.levels(residuals, np.zeros((len(residuals), 0)))
         augmenting = {}
         for arm, rows in sample.seen.items():
             constant = np.average((residuals - levels)[rows], weights=sample.base_at(rows))
             augmenting[arm] = blind[arm] + levels + constant
-        residuals = np.nan_to_num(sample.y - np.where(sample.units.treated, augmenting[True], augmenting[False]))
+        residuals = np.nan_to_num(sample.y - np.where(sample.units.treated, augmenting[TREATED], augmenting[CONTROL]))
         # Moving both fits alike restores the residuals' variance, and leaves each unit's effect as it is.
         excess = residuals * (1 / np.sqrt(effects.shrinkage()) - 1)
         fits = {arm: fit - excess for arm, fit in augmenting.items()}
         return fits, augmenting
 
-    def _cross_fitted(self, fitting: CrossFitting) -> tuple[dict[bool, Floats], dict[bool, Floats]]:
+    def _cross_fitted(self, fitting: CrossFitting) -> tuple[dict[int, Floats], dict[int, Floats]]:
         """`fits` and `augmenting`."""
         y, seen = self.sample.y, self.sample.seen
         # A classifier, or a user's regressor with a Poisson loss, counts on the outcome's own range.
@@ -82,7 +82,7 @@ class Means:
         weighted = {arm: fitting.predictions(y + offset, seen[arm]).plus(-offset) for arm in self.sample.units.weighted}
         fits = {arm: found.held_out for arm, found in weighted.items()}
         for arm in set(ARMS) - fits.keys():  # It holds the target, and is fitted only for its variances.
-            rows, other = seen[arm], fits[not arm]
+            rows, other = seen[arm], fits[1 - arm]
             if len(rows) < FEWEST:
                 fits[arm] = other + (y - other)[rows].mean()
                 fits[arm][rows] -= (y - fits[arm])[rows] / (len(rows) - 1 or math.nan)

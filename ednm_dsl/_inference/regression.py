@@ -49,7 +49,7 @@ def checked_adjustment(adjust: Any, sample: Sample) -> str:
         size = len(sample.seen[arm])
         if size < FEWEST:
             raise DataError(
-                f"Cross-fitting needs at least {FEWEST} {'treated units' if arm else 'controls'} with an outcome, and "
+                f"Cross-fitting needs at least {FEWEST} {sample.units.who(arm)} with an outcome, and "
                 f"there are {size}. Leave out adjust."
             )
     return str(name)

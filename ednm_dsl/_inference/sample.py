@@ -10,8 +10,8 @@ import numpy as np
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
-#: Each arm goes by whether it is the treated one.
-ARMS = (True, False)
+#: An estimate compares two arms, which go by their codes.
+TREATED, CONTROL = ARMS = (1, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Sample:
     clusters: Indices | None
 
     @cached_property
-    def seen(self) -> dict[bool, Indices]:
+    def seen(self) -> dict[int, Indices]:
         """The units of each arm that have an outcome."""
         return {arm: np.flatnonzero(self.units.arm(arm) & np.isfinite(self.y)) for arm in ARMS}
 
@@ -50,10 +50,10 @@ class Sample:
     def base_at(self, rows: Indices) -> Floats:
         return np.ones(len(rows)) if self.base is None else self.base[rows]
 
-    def own_weights(self, arm: bool) -> Floats:
+    def own_weights(self, arm: int) -> Floats:
         """The weights, with 0 outside this arm."""
         return np.asarray(self.weights * self.units.arm(arm))
 
-    def mean(self, arm: bool, values: Floats) -> float:
+    def mean(self, arm: int, values: Floats) -> float:
         rows = self.seen[arm]
         return float(self.weights[rows] @ values[rows])

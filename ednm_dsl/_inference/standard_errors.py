@@ -30,7 +30,7 @@ class Variance:
         return math.sqrt(self.of_sample + self.added)
 
 
-def variance_of(means: Means, slopes: dict[bool, float], population: bool) -> Variance:
+def variance_of(means: Means, slopes: dict[int, float], population: bool) -> Variance:
     """Of the sum over the arms of slope times mean."""
     if means.sample.clusters is None and means.sample.base is None:
         of_sample = sample_variance(means, slopes)

@@ -53,8 +53,8 @@ def unit_variances(units: Units, y: Floats) -> Floats:
     """For every unit of the study that has an outcome; NaN for the others."""
     points = total_whitened(units)
     found = np.full(len(units), np.nan)
-    for treated in (True, False):
-        rows = np.flatnonzero(units.arm(treated) & np.isfinite(y))
+    for arm in units.arms:
+        rows = np.flatnonzero(units.arm(arm) & np.isfinite(y))
         found[rows] = residual_variances(points[rows], y[rows], np.arange(len(rows)))
     return found
 

@@ -172,6 +172,16 @@ def levels_of(values: pd.Series) -> tuple[Indices, pd.Index]:
     return codes, levels
 
 
+def sorted_levels(values: pd.Series) -> tuple[Indices, list[Hashable]]:
+    """The same in the order of the categories, or else of the values. A gap has the code −1."""
+    codes, levels = levels_of(values)
+    try:
+        order = levels.argsort()
+    except TypeError:  # Numbers among text.
+        order = levels.astype(str).argsort()
+    return np.append(np.argsort(order), -1)[codes], levels[order].tolist()
+
+
 def _indicators(values: pd.Series, name: str) -> list[tuple[str, Floats]]:
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     codes, levels = levels_of(values)

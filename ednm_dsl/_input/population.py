@@ -44,6 +44,8 @@ class Population:
     #: The rows of `units.outside`.
     frame: pd.DataFrame | None = None
     role: TiltRole | None = None
+    #: For the ATT and the ATC, the arm that is the target.
+    focal: int | None = None
 
     @cached_property
     def target(self) -> Floats:
@@ -51,17 +53,23 @@ class Population:
 
     @property
     def description(self) -> str:
+        text = f"the effect on the {self.focal_name}" if self.focal_name else ESTIMANDS[self.name]
         if self.units.sampling is not None and self.frame is None:
-            return f"{ESTIMANDS[self.name]}, under the sampling weights"
-        return ESTIMANDS[self.name]
+            return f"{text}, under the sampling weights"
+        return text
+
+    @property
+    def focal_name(self) -> str | None:
+        """Among three or more arms, "the treated" would not say which."""
+        return self.units.who(self.focal) if self.focal is not None and self.units.arm_labels else None
 
     def beyond_reach(self) -> Iterator[str]:
         """For each weighted arm, the columns in which the target lies outside its range."""
         units = self.units
         held = self.masses > 0
         X, shares = units.X[held], self.target[held]
-        for treated in units.weighted:
-            arm = units.X[units.pool(treated)]
+        for code in units.weighted:
+            arm = units.X[units.pool(code)]
             low, high = arm.min(axis=0), arm.max(axis=0)
             mean = X[0] + shares @ (X - X[0])
             outside = shares @ ((low > X) | (high < X))
@@ -74,7 +82,7 @@ class Population:
             if is_notable.any():
                 found = (f"{listing([units.names[k]])} ({outside[k]:.1%} of it)" for k in np.flatnonzero(is_notable))
                 yield (
-                    f"The target lies outside the range of the {'treated' if treated else 'controls'} in "
+                    f"The target lies outside the range of the {units.who(code).removesuffix(' units')} in "
                     f"{', '.join(found)}. No weights reach there, so that part rests on the space alone. "
                     "Narrow the target to where the arms overlap."
                 )

@@ -11,16 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._input.aligning import checked_masses, numbers_for
-from ednm_dsl._input.columns import (
-    column,
-    encode,
-    is_missing,
-    rows_named,
-    treatment_flags,
-)
+from ednm_dsl._input.arms import arms_of
+from ednm_dsl._input.columns import column, encode, is_missing, rows_named
 from ednm_dsl._input.frames import own_copy
 from ednm_dsl._input.outcome import Outcome, outcome_name, outcome_numbers
-from ednm_dsl.spaces.data.propensity import propensity_logit
+from ednm_dsl.spaces.data.propensity import log_propensities, propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import Choice, typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
@@ -34,7 +29,7 @@ _FEWEST_ROWS_A_COLUMN = 4
 
 
 class Study:
-    """The data: units with a binary treatment and covariates.
+    """The data: units with a treatment and covariates.
 
     Parameters
     ----------
@@ -42,11 +37,16 @@ class Study:
         One row for each unit. It is copied. Columns other than the covariates affect the weights only if a model names
         them.
     treatment : str or int
-        The name of the treatment's column. Its values are 0/1, boolean, yes/no, Y/N, T/F or treated/control.
+        The name of the treatment's column. Its values are 0/1, boolean, yes/no, Y/N, T/F or treated/control. For
+        other values, see `treated` and `reference`.
     covariates : str or list of str
         The names of the columns to balance.
     treated : hashable, optional
-        The value that marks the treated, for a treatment with any other two values.
+        The value that marks the treated, for a treatment with any other two values. With three or more arms, it names
+        the arm that is the target population of the ATT.
+    reference : hashable, optional
+        The value that marks the comparator. With it, the treatment may have three or more arms, up to 20. Each is then
+        weighted towards one target population, and `Match.contrasts` compares them.
     missing : {"raise", "drop", "indicator"}, default "raise"
         What to do about missing values. `"drop"` leaves out the rows that lack a covariate, the treatment or a column
         that the model names. `"indicator"` fills in a covariate's median, and adds a 0/1 column such as `age_missing`.
@@ -61,8 +61,8 @@ class Study:
     Raises
     ------
     DataError
-        If a column is absent or cannot be encoded, the treatment is not binary, or a value is missing under
-        `missing="raise"`.
+        If a column is absent or cannot be encoded, a value is missing under `missing="raise"`, or the treatment has
+        more than two values and no `reference`.
 
     Notes
     -----
@@ -100,6 +100,7 @@ class Study:
         covariates: str | Iterable[Hashable],
         *,
         treated: Hashable | None = None,
+        reference: Hashable | None = None,
         missing: Choice[Literal["raise", "drop", "indicator"]] = "raise",
         sampling_weights: Column | None = None,
         observed: str | int | Iterable[Hashable] | None = None,
@@ -114,7 +115,7 @@ class Study:
             raise DataError("There are no covariates. Name at least one column to match on.")
         if treatment in self._covariates:
             raise DataError(f"The treatment {treatment!r} is among the covariates. Leave it out of them.")
-        self._treated = treated
+        self._treated, self._reference = treated, reference
         self._sampling: Array | None = None
         if sampling_weights is not None:
             self._sampling = numbers_for(self._frame, sampling_weights, "the sampling weights")
@@ -132,13 +133,15 @@ class Study:
         columns = self._columns()
         if len(kept) < len(self._frame):
             columns = [values.iloc[kept] for values in columns]
-        flags = treatment_flags(columns[0], self._treated)
+        codes, labels, self._treated_arm = arms_of(columns[0], self._treated, self._reference)
         encoded = [(str(values.name), *pair) for values in columns[1:] for pair in encode(values)]
         X = np.column_stack([numbers for _, _, numbers in encoded])
-        order = content_order(X, columns[0].index, ~flags)
+        order = content_order(X, columns[0].index, codes == 0)
         names = _distinct_names(encoded)
         sources = tuple(source for source, _, _ in encoded)
-        self._units = Units(X[order], flags[order], order, names, sources, self._frame.index, self._kept[order])
+        self._units = Units(
+            X[order], codes[order], order, names, sources, self._frame.index, self._kept[order], arm_labels=labels
+        )
         self._units.X.flags.writeable = False
         # A covariate's last column is the one that marks its gaps.
         last_columns = dict(zip(sources, names, strict=True))
@@ -146,7 +149,7 @@ class Study:
         self._units = replace(self._units, gap_marks={source: last_columns[source] for source in gappy})
         if self._sampling is not None:
             sampling = checked_masses(self._sampling[kept], self._frame.index[kept], "The sampling weights")[order]
-            if not (sampling[flags[order]].any() and sampling[~flags[order]].any()):
+            if not np.bincount(codes[order], sampling).all():
                 raise DataError("The sampling weights are 0 throughout one arm. Some unit of each needs a weight.")
             self._units = replace(self._units, sampling=sampling, base=sampling)
         self._leave_unobserved_out_of_pools()
@@ -166,11 +169,11 @@ class Study:
             return
         base = 1.0 if units.base is None else units.base
         self._units = replace(units, base=np.where(has_gap[units.row], 0.0, base))
-        for treated, who in ((True, "treated unit"), (False, "control")):
-            if not self._units.pool(treated).any():
+        for arm in units.arms:
+            if not self._units.pool(arm).any():
                 raise DataError(
-                    f"Every {who} has a gap in {listing(self._observed)}, so none can have weight. "
-                    "Fill some in, or name other columns in observed=."
+                    f"Every {units.who(arm, one=True)} has a gap in {listing(self._observed)}, so none can have "
+                    "weight. Fill some in, or name other columns in observed=."
                 )
 
     @staticmethod
@@ -219,12 +222,12 @@ class Study:
 
     @property
     def n1(self) -> int:
-        """The number of treated units."""
-        return self._units.n1
+        """The number of treated units. With three or more arms, it counts all but the reference."""
+        return len(self._units) - self.n0
 
     @property
     def n0(self) -> int:
-        """The number of controls."""
+        """The number of controls, or of units in the reference arm."""
         return self._units.n0
 
     @property
@@ -234,23 +237,36 @@ class Study:
 
     @property
     def T(self) -> pd.Series:
-        """Whether each unit is treated; `study.X[~study.T]` lines up with the controls' weights."""
-        flags = self._units.to_input_order(self._units.treated)
-        return pd.Series(flags, self._frame.index[self._kept], name=self._treatment)
+        """Whether each unit is treated; `study.X[~study.T]` lines up with the controls' weights.
+
+        With three or more arms, it is each unit's label.
+        """
+        units = self._units
+        codes = units.to_input_order(units.codes)
+        arms = pd.Categorical.from_codes(codes, list(units.arm_labels)) if units.arm_labels else codes == 1
+        return pd.Series(arms, self._frame.index[self._kept], name=self._treatment)
 
     @property
-    def propensity(self) -> pd.Series:
+    def propensity(self) -> pd.Series | pd.DataFrame:
         """The propensity score: each unit's probability of treatment, from a logistic regression on the covariates.
 
         For a caliper on the probability, which is MatchIt's default, put it in a column and name that in `Caliper.on`.
+        With three or more arms, it is a frame with each arm's probability, from a multinomial regression.
         """
         from scipy.special import expit
 
+        if labels := self._units.arm_labels:
+            scores = self._units.to_input_order(np.exp(log_propensities(self._units)))
+            return pd.DataFrame(scores, self._frame.index[self._kept], list(labels))
         scores = self._units.to_input_order(expit(propensity_logit(self._units)[:, 0]))
         return pd.Series(scores, self._frame.index[self._kept], name="propensity")
 
     def __repr__(self) -> str:
-        return f"<Study of {self.n1:,} treated and {self.n0:,} controls on {listing(self._covariates, 12)}>"
+        units = self._units
+        sizes = f"{self.n1:,} treated and {self.n0:,} controls"
+        if units.arm_labels:
+            sizes = ", ".join(f"{units.arm(arm).sum():,} {units.key(arm)!r}" for arm in units.arms)
+        return f"<Study of {sizes} on {listing(self._covariates, 12)}>"
 
     def _complete_in(self, strata: Iterable[str]) -> Study:
         """With missing="drop", the study without the rows that lack one of these columns."""
@@ -270,11 +286,11 @@ class Study:
         """Whether this names a level's or an indicator's column, which the frame does not have."""
         return name in self._units.names and name not in self._units.sources
 
-    def _swapped(self) -> Study:
-        """The same rows with the labels exchanged."""
-        swapped = copy(self)
-        swapped._units = replace(self._units, treated=~self._units.treated)
-        return swapped
+    def _seen_from(self, arm: int) -> Study:
+        """The same rows, with this arm as the controls and all others as the treated."""
+        seen = copy(self)
+        seen._units = replace(self._units, codes=(self._units.codes != arm).astype(np.int8), arm_labels=())
+        return seen
 
     def _outcome(self, outcome: Any, units: Units, needed: Array, named: Iterable[str] = ()) -> Array:
         """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
@@ -304,7 +320,7 @@ class Study:
                 f"{listing(units.labels(absent))}, which the weights use. {way_out}"
             )
         # A unit that cannot have weight has no say in fits and variances either.
-        return np.where(units.pool(True) | units.pool(False), y, np.nan)
+        return np.where(units.in_pool, y, np.nan)
 
 
 def _warn_if_wide(units: Units) -> None:

@@ -15,14 +15,13 @@ from ednm_dsl._input.frames import own_copy
 from ednm_dsl._input.population import ESTIMANDS, Population, TiltRole
 from ednm_dsl._input.predictable import is_determined
 from ednm_dsl._input.study import Study, content_order
-from ednm_dsl.spaces.data.propensity import propensity_logit
+from ednm_dsl.spaces.data.propensity import overlap_weights
 from ednm_dsl.spaces.data.units import Units
-from ednm_dsl.spaces.support.errors import DataError, ModelError, warn
+from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 NAMED = ("ATT", "ATC", "ATE", "ATO")
-_WEIGHTED = {"ATT": (False,), "ATC": (True,)}
-_BOTH = (True, False)
+_WEIGHTED = {"ATT": (0,), "ATC": (1,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +59,9 @@ class Target:
         return Target("custom", pd.Series(masses, index), is_labelled)
 
     @property
-    def weighted(self) -> tuple[bool, ...]:
+    def weighted(self) -> tuple[int, ...]:
         """The arms to be weighted, as far as that is known without a study."""
-        return _WEIGHTED.get(self.name, _BOTH)
+        return _WEIGHTED.get(self.name, (1, 0))
 
     @property
     def description(self) -> str:
@@ -73,7 +72,8 @@ class Target:
         if self.frame is not None:
             return self._outside(study, needed)
         units = study._units
-        name, tilt = self._tilt(study)
+        focal, tilt = self._tilt(study)
+        name = self._name(study, focal)
         role: TiltRole | None = None
         if name == "custom":
             role = _role_of(tilt, units)
@@ -81,29 +81,35 @@ class Target:
             units = replace(units, base=tilt if units.base is None else tilt * units.base)
         masses = tilt if units.sampling is None else tilt * units.sampling
         _refuse_if_empty(units, masses)
-        weighted = tuple(arm for arm in _BOTH if masses[~units.pool(arm)].any())
+        weighted = tuple(arm for arm in units.arms if masses[~units.pool(arm)].any())
         order = _order(units, weighted)
         if order is not None:
             units = replace(units.reordered(order), weighted=weighted)
             masses = masses[order]
         if name == "ATO":
-            odds = np.exp(-abs(propensity_logit(units)[:, 0]))
-            masses = masses * odds / (1 + odds) ** 2
-        return Population(name, units, masses, role=role)
+            masses = masses * overlap_weights(units)
+        return Population(name, units, masses, role=role, focal=focal)
 
-    def _tilt(self, study: Study) -> tuple[str, Floats]:
-        """The estimand's name, and each unit's mass. Masses that only pick out one arm get that arm's estimand."""
+    def _tilt(self, study: Study) -> tuple[int | None, Floats]:
+        """The arm that is the target, if one is, and each unit's mass."""
         units = study._units
-        arms = {"ATT": units.treated, "ATC": ~units.treated}
         if self.masses is None:
-            flags = arms.get(self.name, np.ones(len(units)))
-            return self.name, flags.astype(float)
+            if self.name == "ATT" and study._treated_arm is None:
+                raise ModelError(
+                    f"The study has the arms {listing(units.arm_labels)}, so the ATT could be the effect on any of "
+                    f'them. Name one, as in treated={units.arm_labels[1]!r}, or use the target "ATE".'
+                )
+            focal = {"ATT": study._treated_arm, "ATC": 0}.get(self.name)
+            return focal, np.ones(len(units)) if focal is None else units.arm(focal).astype(float)
         given = aligned(units.index, self.masses if self.is_labelled else self.masses.to_numpy(), "the target")
         tilt = checked_masses(given[study._kept], units.index[study._kept], "The target's weights")[units.position]
-        for name, flags in arms.items():
-            if np.array_equal(tilt, flags):
-                return name, tilt
-        return self.name, tilt
+        return next((arm for arm in units.arms if np.array_equal(tilt, units.arm(arm))), None), tilt
+
+    def _name(self, study: Study, focal: int | None) -> str:
+        """Masses that only pick out one arm get that arm's estimand."""
+        if self.masses is None or focal is None:
+            return self.name
+        return "ATT" if focal or study._treated_arm == 0 else "ATC"
 
     def _outside(self, study: Study, needed: Iterable[str]) -> Population:
         assert self.frame is not None and self.masses is not None
@@ -125,13 +131,13 @@ class Target:
         units = replace(
             own,
             X=np.vstack([own.X, X[order]]),
-            treated=np.pad(own.treated, (0, len(X))),
+            codes=np.pad(own.codes, (0, len(X)), constant_values=-1),
             position=np.append(own.position, len(own) + order),
             row=np.append(own.row, len(own.index) + kept[order]),
             sampling=None if own.sampling is None else np.pad(own.sampling, (0, len(X))),
             base=None if own.base is None else np.pad(own.base, (0, len(X))),
             outside=self.frame.index,
-            weighted=_BOTH,
+            weighted=own.arms,
         )
         return Population(self.name, units, np.pad(masses[order], (len(own), 0)), self.frame)
 
@@ -173,28 +179,28 @@ def _rows_kept(columns: list[pd.Series], drop_missing: bool) -> Indices:
 def _refuse_if_empty(units: Units, masses: Floats) -> None:
     if not masses.any():
         raise DataError("The target and the sampling weights have no row in common. Widen the target.")
-    for treated in _BOTH:
-        if not units.pool(treated).any():
+    for arm in units.arms:
+        if not units.pool(arm).any():
             raise DataError(
-                f"No {'treated unit' if treated else 'control'} in the target can have weight: each has a sampling "
+                f"No {units.who(arm, one=True)} in the target can have weight: each has a sampling "
                 "weight of 0, or a gap in what must be observed. Widen the target."
             )
 
 
 def _role_of(tilt: Floats, units: Units) -> TiltRole:
-    arms = [arm for arm in (units.arm(True), units.arm(False)) if tilt[arm].any()]
+    arms = [arm for arm in map(units.arm, units.arms) if tilt[arm].any()]
     if len(arms) == 1:
         return "determined" if is_determined(tilt[arms[0]], units.X[arms[0]]) else "one arm"
     # In an order that does not depend on which arm is called treated, nor does the answer.
     order = content_order(units.X, units.index[units.row])
-    is_like_first = units.treated[order] == units.treated[order[0]]
-    return "determined" if is_determined(tilt[order], np.column_stack([units.X[order], is_like_first])) else "base"
+    in_arms = pd.factorize(units.codes[order])[0][:, None] == np.arange(len(units.arms) - 1)
+    return "determined" if is_determined(tilt[order], np.column_stack([units.X[order], in_arms])) else "base"
 
 
-def _order(units: Units, weighted: tuple[bool, ...]) -> Indices | None:
+def _order(units: Units, weighted: tuple[int, ...]) -> Indices | None:
     """An order of the units that does not depend on which arm is called treated; None if theirs is one."""
-    if weighted == (False,):
+    if weighted == (0,):
         return None
-    if weighted == (True,):
+    if weighted == (1,):
         return np.argsort(units.treated, kind="stable")
     return content_order(units.X, units.index[units.row])

@@ -73,6 +73,8 @@ def check_space(
     from ednm_dsl.compilers.programs.inner import objective_at
 
     study = (study or _small_study(int(seed)))._complete_in(needs_of(space).columns)
+    if study._units.has_several_arms:
+        raise DataError("The check needs a study of two arms. Give it the rows of any two.")
     if study.n0 + study.n1 > _MOST_UNITS:
         raise DataError(f"The check builds dense programs. Give it a sample of at most {_MOST_UNITS} units.")
     program = (space @ (weights or Weights.probability())).compile(study)

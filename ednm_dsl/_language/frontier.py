@@ -101,13 +101,18 @@ class Frontier:
         | `max_smd_target` | If both arms are weighted, the largest between an arm and the target |
         | `estimate`, `se` | With an outcome, the estimate without regression, and its standard error |
         | `status` | `"optimal"` or `"feasible"` |
+
+        With three or more arms, `ess` is the reference's, each other arm has a column such as `ess_aide`, and there
+        are no estimates.
         """
         rows = []
         for lam in self._grid:
             match = self._at(lam)
-            row = {"lam": lam, "error": match.error, "ess": match.ess, "ess_treated": match.arms["treated"].ess}
+            units = match._result.units
+            row = {"lam": lam, "error": match.error, "ess": match.ess}
+            row |= {f"ess_{units.key(arm)}": match.arms[units.key(arm)].ess for arm in units.arms if arm}
             row |= match._result.largest_smds
-            if self._y is not None:
+            if self._y is not None and not units.has_several_arms:
                 weights = match._result.signed
                 used = match._result.weights != 0
                 row |= {"estimate": float(weights[used] @ self._y[used]), "se": self._se(match, self._y)}
@@ -120,7 +125,7 @@ class Frontier:
     def _se(self, match: Match, y: Array) -> float:
         sample = sample_of(match._result, y)
         if sample.base is not None:
-            return variance_of(Means.plain(sample), {True: 1.0, False: -1.0}, population=False).se
+            return variance_of(Means.plain(sample), {1: 1.0, 0: -1.0}, population=False).se
         used = sample.weights != 0  # From the neighbours, which are found once for all lam.
         return math.sqrt(sample.weights[used] ** 2 @ self._variances[used])
 
@@ -174,7 +179,7 @@ class Frontier:
         model = self._model.regularized(min(on_grid, _rounded(math.exp(found.x)), key=length), self._model.penalty)
         if self._outcome is None:
             return model
-        read = model._having_read(self._outcome, (True, False))
+        read = model._having_read(self._outcome, self._program._binding.population.units.arms)
         # The space may still owe its shape to another outcome.
         outcomes = [name for name in (model.tuned_on, read.tuned_on) if name]
         return replace(read, tuned_on=", ".join(dict.fromkeys(outcomes)))
@@ -192,7 +197,7 @@ class Frontier:
         matplotlib.axes.Axes
             The axes. Save the plot with their `figure.savefig`.
         """
-        return draw_frontier(self.table, self._program._binding.population.units.weighted, ax)
+        return draw_frontier(self.table, self._program._binding.population.units, ax)
 
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.4g}".format)

@@ -24,7 +24,6 @@ from ednm_dsl._planning.given import adopted, signed_weights
 from ednm_dsl._planning.tasks import tasks_for
 from ednm_dsl._reporting.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
 from ednm_dsl._results.result import Result
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.search.progress import waiting
 from ednm_dsl.compilers.symbolic.derivation import Derivation, Penalty, derive, error_steps, for_weights
@@ -93,7 +92,8 @@ class Model:
         """Choose the estimand: the population whose average effect is wanted.
 
         Each arm is weighted towards that target population on its own, unless it already holds all of it. The effect is
-        always treated minus control.
+        always treated minus control. With three or more arms, `"ATT"` means the arm that the study names as `treated`,
+        `"ATC"` its `reference`, and `"ATO"` has the generalised overlap weights of Li and Li (2019).
 
         Parameters
         ----------
@@ -262,8 +262,10 @@ class Model:
             lam = float(f"{2 * lam / np.mean([units.pool(arm).sum() for arm in units.weighted]):.3g}")
         return replace(self, space=space, lam=lam)._having_read(outcome, units.weighted)
 
-    def _having_read(self, outcome: OutcomeLike, arms: tuple[bool, ...]) -> Model:
-        if len(arms) > 1:
+    def _having_read(self, outcome: OutcomeLike, arms: tuple[int, ...]) -> Model:
+        if max(arms) > 1:
+            whose = "the weighted arms'"
+        elif len(arms) > 1:
             whose = "both arms'"
         elif arms[0]:
             whose = "the treated units'"
@@ -343,7 +345,7 @@ class Model:
                 evenest = replace(self, space=Space.constant(), weights=rule, lam=1.0).solve(study, progress=False)
         except (InfeasibleError, SolverError):
             return self
-        is_spread = all(evenest.arms[ARM_NAMES[arm]].ess >= FEWEST_EFFECTIVE for arm in units.weighted)
+        is_spread = all(evenest.arms[units.key(arm)].ess >= FEWEST_EFFECTIVE for arm in units.weighted)
         return replace(self, weights=rule) if is_spread else self
 
     @typechecked
@@ -437,7 +439,8 @@ class Model:
             and target.name in ("ATT", "ATC", "ATE")
             and not steps[-1].expression.has(SharedTransport)
         )
-        return derive(statement, steps, shape, self._penalty, whole, target.weighted, target.description)
+        weighted = {arm: "treated" if arm else "controls" for arm in target.weighted}
+        return derive(statement, steps, shape, self._penalty, whole, weighted, target.description)
 
     @typechecked
     def compile(self, study: Study, *, unmatched: Choice[Literal["raise", "drop", "fewer"]] = "raise") -> Program:
@@ -514,7 +517,7 @@ class Model:
         whole = all(task.instance.whole_supplies for task in tasks)
         has_base = any(task.instance.base is not None for task in tasks)
         stated = binding.population
-        weighted = stated.units.weighted
+        weighted = {task.arm.code: task.arm.view.nouns.pool for task in tasks}
         derivation = derive(
             binding.statement, steps, shape, self._penalty, whole, weighted, stated.description, has_base
         )

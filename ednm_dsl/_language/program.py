@@ -125,7 +125,7 @@ class Program:
         tasks = self._tasks
         if len(tasks) == 1:
             return on_whole_arm(self._emit(tasks[0]).weights, tasks[0].arm, units)
-        n = units.n0 + units.n1
+        n = units.study_size
         return total([placed(self._emit(task).weights, units.position[task.arm.pool], n) for task in tasks])
 
     @typechecked

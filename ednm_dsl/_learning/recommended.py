@@ -26,7 +26,7 @@ _FEWEST_TO_TUNE = 30
 def blind_space(population: Population) -> Space:
     """The space where no outcome has a say."""
     units = population.units
-    pools, d = [int(units.pool(treated).sum()) for treated in units.weighted], len(units.names)
+    pools, d = [int(units.pool(arm).sum()) for arm in units.weighted], len(units.names)
     n1 = int((population.masses > 0).sum())
     if min(max(pools), _EACH * n1) <= _MOST_WEIGHTED and n1 * sum(pools) <= _MOST_PAIRS:
         return Space.kernel(Kernel.gaussian(), scale="zscore")
@@ -37,5 +37,5 @@ def blind_space(population: Population) -> Space:
 
 def can_tune(units: Units, y: Array) -> bool:
     """Whether each weighted arm has enough outcomes, and they differ."""
-    known = [y[units.pool(treated) & np.isfinite(y)] for treated in units.weighted]
+    known = [y[units.pool(arm) & np.isfinite(y)] for arm in units.weighted]
     return all(len(own) >= _FEWEST_TO_TUNE and np.ptp(own) > 0 for own in known)

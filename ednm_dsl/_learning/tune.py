@@ -72,12 +72,12 @@ def _with_splines_tuned(
 def _with_outcomes(units: Units, y: Floats) -> list[Indices]:
     """For each weighted arm, its units that have an outcome."""
     arms = []
-    for treated in units.weighted:
-        rows = np.flatnonzero(units.pool(treated) & np.isfinite(y))
-        who = "treated units" if treated else "controls"
+    for arm in units.weighted:
+        rows = np.flatnonzero(units.pool(arm) & np.isfinite(y))
+        who = units.who(arm)
         if len(rows) < 3 or np.ptp(y[rows]) == 0:
             raise DataError(f"Tuning needs at least 3 {who} whose outcomes are known and differ. Set lam yourself.")
-        if lacking := int(units.pool(treated).sum()) - len(rows):
+        if lacking := int(units.pool(arm).sum()) - len(rows):
             warn(f"{lacking} {who} have no outcome, so tuning used the other {len(rows)}.")
         arms.append(rows)
     return arms

@@ -37,9 +37,9 @@ def rounded(value: float, digits: int = 4) -> float:
 
 
 def useful_pool(units: Units) -> int:
-    """About how many units of an arm will carry its weight: all of them, or a few for each of the other's."""
-    sizes = {treated: int(units.pool(treated).sum()) for treated in (True, False)}
-    return min(min(sizes[treated], _EACH * sizes[not treated]) for treated in units.weighted)
+    """About how many units of an arm will carry its weight: all of them, or a few for each of the others."""
+    sizes = {arm: int(units.pool(arm).sum()) for arm in units.arms}
+    return min(min(sizes[arm], _EACH * (sum(sizes.values()) - sizes[arm])) for arm in units.weighted)
 
 
 def tuned_parts(space: Space, units: Units, samples: Sequence[Sample], relevance: bool) -> tuple[Space, float]:

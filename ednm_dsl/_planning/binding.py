@@ -75,7 +75,7 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
     units = population.units
     if population.role == "one arm":
         warn(ONE_ARM)
-    if population.name != "ATT" or (units.base is not None and not units.base.all()):
+    if population.name != "ATT" or units.has_several_arms or (units.base is not None and not units.base.all()):
         for caution in population.beyond_reach():
             warn(caution)
     elif hopeless := unbalanceable(units):
@@ -135,7 +135,7 @@ def on_whole_arm(weights: Any, arm: Arm, units: Units) -> Any:
     """A CVXPY expression for the pool's weights, as one for all the arm's units in the input's order."""
     from ednm_dsl.compilers.programs.emit import placed
 
-    rows = np.sort(units.row[units.arm(arm.treated)])
+    rows = np.sort(units.row[units.arm(arm.code)])
     if len(rows) == len(arm.pool):
         return weights[np.argsort(units.row[arm.pool])]
     return placed(weights, np.searchsorted(rows, units.row[arm.pool]), len(rows))
@@ -148,13 +148,14 @@ def naming(arm: Arm, binding: Binding) -> Iterator[None]:
         yield
     except (InfeasibleError, SolverError) as refusal:
         if len(binding.arms) > 1:
-            refusal.args = (f"In the {arm.name} arm: {refusal}{_why_weighted(arm, binding.population)}",)
+            where = f"arm {arm.name!r}" if binding.population.units.has_several_arms else f"{arm.name} arm"
+            refusal.args = (f"In the {where}: {refusal}{_why_weighted(arm, binding.population)}",)
         raise
 
 
 def _why_weighted(arm: Arm, population: Population) -> str:
     """Nobody expects the treated to be weighted for the ATT."""
-    if population.name != ("ATT" if arm.treated else "ATC"):
+    if population.focal != arm.code:
         return ""
     return (
         " This arm is weighted too, because some of its rows have a gap in what must be observed. "

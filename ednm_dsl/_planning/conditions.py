@@ -62,12 +62,12 @@ class Conditions:
                 spread = standardising_spread(X, population)
                 X = X - X[0]
                 X = (X[arm.rows] - population.target @ X) / spread
-                # Two arms share the tolerance, so that it holds between them too.
-                bands.append(Band(X[arm.view.in_pool], width / len(units.weighted), X[~arm.view.in_pool]))
+                # Weighted arms get half the tolerance each, so that it holds between any two of them too.
+                bands.append(Band(X[arm.view.in_pool], width / min(len(units.weighted), 2), X[~arm.view.in_pool]))
             if condition.rule:
                 from ednm_dsl.compilers.programs.rules import examined
 
-                seen = study._swapped() if arm.treated else study
+                seen = study._seen_from(arm.code)
                 rules.append(examined(partial(_apply_rule, condition.rule, seen, arm, units), len(arm.pool)))
         return replace(allowed, bands=tuple(bands), rules=tuple(rules))
 

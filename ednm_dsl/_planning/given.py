@@ -11,7 +11,7 @@ import numpy as np
 from ednm_dsl._input.aligning import aligned
 from ednm_dsl._input.study import Study
 from ednm_dsl._planning.binding import Binding
-from ednm_dsl.compilers.bound.arms import ARM_NAMES, Arm, Task
+from ednm_dsl.compilers.bound.arms import Arm, Task
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.checking.certify import Solution, as_given
@@ -65,17 +65,15 @@ def _left_out(binding: Binding, weights: Floats) -> Mask:
     population = binding.population
     units = population.units
     nobody = np.zeros(len(units), dtype=bool)
-    if len(units.weighted) > 1:
-        return nobody
-    holder = not units.weighted[0]
+    holder = units.holder
     in_target = population.masses > 0
-    if not weights[units.arm(holder)].any():
+    if holder is None or not weights[units.arm(holder)].any():
         return nobody
     kept = in_target & (weights != 0)
     ratios = (weights[kept], weights[kept] / population.masses[kept])
     if not (kept.any() and any(ratio.min() > 0 and np.ptp(ratio) <= _ALIKE * ratio.max() for ratio in ratios)):
         raise DataError(
-            f"The model's estimand is the {population.name}, for which the {ARM_NAMES[holder]} arm is the target and "
+            f"The model's estimand is the {population.name}, for which the {units.key(holder)} arm is the target and "
             "keeps its own weights. These weights change it, so they are for another estimand. "
             'Name that one, as in model.targeting("ATE").adopt(study, weights).'
         )
@@ -87,12 +85,12 @@ def signed_weights(binding: Binding, w: Any, whole: Study) -> list[tuple[Arm, Fl
     population, arms = binding.population, binding.arms
     units = population.units
     weights = _by_unit(binding, w, whole)
-    stated = weights * units.arm(not arms[0].treated)
+    stated = 0 * weights if units.holder is None else weights * units.arm(units.holder)
     target = population.masses
-    if len(arms) == 1 and stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
+    if stated.any():  # Other tools give each treated unit 1, whatever the model's own target is.
         is_plain = population.name != "custom" and units.sampling is None
         target = stated if is_plain else target * np.sign(stated)
-    if any(weights[units.arm(arm.treated) & ~units.pool(arm.treated)].any() for arm in arms):
+    if any(weights[units.arm(arm.code) & ~units.pool(arm.code)].any() for arm in arms):
         # Weights from elsewhere need not respect the base weights.
         without_base = replace(population, units=replace(units, base=None))
         arms = replace(binding, population=without_base).arms
@@ -129,7 +127,7 @@ def _rows_meant(binding: Binding, length: int, whole: Study) -> Indices:
     choices = [np.arange(n)]
     for study in (whole, binding.study):
         if is_one_arm:
-            choices.append(study._kept[study.T.to_numpy() == arm.treated])
+            choices.append(study._kept[study.T.to_numpy() == arm.code])
         choices.append(study._kept)
     for rows in choices:
         if len(rows) == length:

@@ -134,7 +134,7 @@ def _change(population: Population, out: Mask) -> str:
     shift = (after - before) @ (units.X - units.X[0]) / standardising_spread(units.X, population)
     k = int(np.argmax(abs(shift)))
     treated = int((out & units.treated).sum())
-    is_mixed = len(units.weighted) > 1 and population.frame is None
+    is_mixed = len(units.weighted) > 1 and population.frame is None and not units.has_several_arms
     who = f"They are {treated} treated and {out.sum() - treated} controls, and held" if is_mixed else "They held"
     return (
         f"{who} {before[out].sum():.1%} of the target's weight. "

@@ -14,15 +14,15 @@ from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._results.balance import balance_table, within
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.plans import Plan
-from ednm_dsl.spaces.data.propensity import propensity_logit
+from ednm_dsl.spaces.data.propensity import log_propensities, propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units, suggestion
 from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
 from ednm_dsl.spaces.support.kinds import Floats
 
 _BEFORE, _AFTER, _TARGET, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
-_ARMS = {True: _BEFORE, False: _AFTER}
-_NAMES = {True: "Treated", False: "Controls"}
+#: Okabe and Ito's colours, in the order of the arms' codes.
+_COLOURS, _MARKERS = (_AFTER, _BEFORE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"), "os^Dv<>"
 #: In inches: the most that fits a page, what a row of the balance plot takes if it can, and the rest of that plot.
 _PAGE, _ROW, _MARGINS = 9.0, 0.25, 1.2
 #: Beyond this many rows their labels could not be read, so only the least balanced are drawn.
@@ -37,6 +37,10 @@ class _Series(NamedTuple):
     mass: Floats
     colour: str
     style: str
+
+
+def colour_of(arm: int) -> str:
+    return _COLOURS[arm % len(_COLOURS)]
 
 
 def new_axes(height: float = 3.6) -> Any:
@@ -108,17 +112,37 @@ def _balance(result: Result, ax: Any) -> None:
     points = float(np.clip(0.85 * 72 * (ax.get_figure().get_figheight() - _MARGINS) / len(table), 5, 10))
     ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.hlines(rows, table["before"], table["after"], color=_GUIDE, linewidth=0.6)
-    ax.plot(table["before"], rows, "o", color=_BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
-    ax.plot(table["after"], rows, "o", color=_AFTER, markersize=0.6 * points, label="After")
-    if len(result.tasks) > 1:
-        ax.plot(table["target"], rows, "|", color=_TARGET, markersize=0.8 * points, label="Farther arm − target")
+    if result.units.has_several_arms:
+        _arms_against_target(result, ax, table.index, points)
+    else:
+        _before_and_after(ax, table, points, has_own_target=len(result.tasks) > 1)
     ax.set_yticks(rows, list(map(_short, table.index)), parse_math=False, fontsize=points)
-    label = "Standardised mean difference (treated − controls)"
+    between = "arm − target; hollow before" if result.units.has_several_arms else "treated − controls"
+    label = f"Standardised mean difference ({between})"
     if len(table) < len(every):
         label += f"\nThe {len(table)} largest of {len(every)}"
     ax.set(xlabel=label, ylim=(-0.6, len(table) - 0.4))
     ax.locator_params(axis="x", nbins=6)
+
+
+def _before_and_after(ax: Any, table: pd.DataFrame, points: float, has_own_target: bool) -> None:
+    rows = np.arange(len(table))
+    ax.hlines(rows, table["before"], table["after"], color=_GUIDE, linewidth=0.6)
+    ax.plot(table["before"], rows, "o", color=_BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
+    ax.plot(table["after"], rows, "o", color=_AFTER, markersize=0.6 * points, label="After")
+    if has_own_target:
+        ax.plot(table["target"], rows, "|", color=_TARGET, markersize=0.8 * points, label="Farther arm − target")
+
+
+def _arms_against_target(result: Result, ax: Any, covariates: pd.Index, points: float) -> None:
+    units = result.units
+    table = balance_table(result.population, result.weights).loc[covariates]
+    for arm, shift in zip(units.weighted, np.linspace(0.2, -0.2, len(units.weighted)), strict=True):
+        rows = np.arange(len(table)) + shift
+        before, after = (table[f"smd_{units.key(arm)}_target_{when}"] for when in ("before", "after"))
+        style = {"marker": _MARKERS[arm % len(_MARKERS)], "color": colour_of(arm), "markersize": 0.5 * points}
+        ax.plot(before, rows, linestyle="", markerfacecolor="white", **style)
+        ax.plot(after, rows, linestyle="", label=units.title(arm), **style)
 
 
 def _weights(result: Result, ax: Any) -> None:
@@ -129,8 +153,8 @@ def _weights(result: Result, ax: Any) -> None:
         return
     for task, solution, weights in zip(result.tasks, result.solutions, used, strict=True):
         ends = np.unique(np.linspace(0, len(weights), 2000).round().astype(int))
-        colour = _ARMS[task.arm.treated]
-        label = f"{_NAMES[task.arm.treated]} ({len(weights):,} of {len(solution.weights):,})"
+        colour = colour_of(task.arm.code)
+        label = f"{result.units.title(task.arm.code)} ({len(weights):,} of {len(solution.weights):,})"
         ax.stairs(np.sort(weights)[::-1][ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=label)
         ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective: {solution.ess:,.0f}")
     ax.axhline(
@@ -181,9 +205,9 @@ def _weightings(result: Result) -> dict[str, _Series]:
     """Each weighted arm before and after, and the target, by their labels."""
     units = result.units
     series = {}
-    for treated in units.weighted:
-        series[f"{_NAMES[treated]} before"] = _Series(units.before(treated), _ARMS[treated], ":")
-        series[f"{_NAMES[treated]} after"] = _Series(units.arm(treated) * result.weights, _ARMS[treated], "-")
+    for arm in units.weighted:
+        series[f"{units.title(arm)} before"] = _Series(units.before(arm), colour_of(arm), ":")
+        series[f"{units.title(arm)} after"] = _Series(units.arm(arm) * result.weights, colour_of(arm), "-")
     series["Target"] = _Series(result.population.target, _TARGET, "--")
     return series
 
@@ -223,24 +247,28 @@ def _overlap(result: Result, ax: Any) -> None:
     from scipy.special import expit
 
     units = result.units
+    if units.has_several_arms:
+        least = np.exp(log_propensities(units).min(axis=1))
+        _cumulative_shares(ax, least, "The least of a unit's propensity scores (multinomial)", _weightings(result))
+        return
     score = expit(propensity_logit(units)[:, 0])
     edges = np.histogram_bin_edges(score[units.in_study], _BINS)
-    for treated, sign in ((True, 1), (False, -1)):
-        before = np.histogram(score, edges, weights=units.before(treated))[0]
-        after = np.histogram(score, edges, weights=units.arm(treated) * result.weights)[0]
-        ax.stairs(sign * after, edges, fill=True, color=_ARMS[treated], alpha=0.6, label=f"{_NAMES[treated]} after")
-        ax.stairs(sign * before, edges, color=_ARMS[treated], linewidth=1.3, label=f"{_NAMES[treated]} before")
+    for arm, sign in ((1, 1), (0, -1)):
+        before = np.histogram(score, edges, weights=units.before(arm))[0]
+        after = np.histogram(score, edges, weights=units.arm(arm) * result.weights)[0]
+        ax.stairs(sign * after, edges, fill=True, color=colour_of(arm), alpha=0.6, label=f"{units.title(arm)} after")
+        ax.stairs(sign * before, edges, color=colour_of(arm), linewidth=1.3, label=f"{units.title(arm)} before")
     ax.axhline(0, color=_GUIDE, linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.3g}")
     ax.set(xlabel="Propensity score (logistic)", ylabel="Share: treated above, controls below")
 
 
-def draw_frontier(table: pd.DataFrame, weighted: tuple[bool, ...], ax: Any) -> Any:
+def draw_frontier(table: pd.DataFrame, units: Units, ax: Any) -> Any:
     ax = new_axes() if ax is None else ax
-    for treated in weighted:
-        ess = table["ess_treated" if treated else "ess"]
-        style = "s--" if treated else "o-"
-        ax.plot(ess, table["error"], style, color=_ARMS[treated], markersize=4, label=_NAMES[treated])
+    for arm in units.weighted:
+        ess = table[f"ess_{units.key(arm)}" if arm else "ess"]
+        style = "s--" if arm else "o-"
+        ax.plot(ess, table["error"], style, color=colour_of(arm), markersize=4, label=units.title(arm))
     # A label for each point that lies clear of the last one labelled.
     spans = np.array([np.ptp(ess) or 1, np.ptp(table["error"]) or 1])
     last = None

@@ -14,11 +14,12 @@ from ednm_dsl._results.digits import percent
 from ednm_dsl._results.result import Result
 from ednm_dsl._results.subgroups import Imbalance
 from ednm_dsl._results.worst_case import worst_of_space
-from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
+from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.search.ratio_slip import ratio_slip
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.compilers.symbolic.display import paragraph
+from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.errors import listing
 
 #: The usual limit on a standardised mean difference.
@@ -45,16 +46,17 @@ def _facts(result: Result) -> dict[str, str]:
     if len(result.units.weighted) > 1:
         kept = np.count_nonzero(result.population.masses)
         facts["Target"] = f"{kept:,} of {np.count_nonzero(stated.masses):,} units"
-    facts["Treated"] = _arm_size(result, treated=True)
-    facts["Controls"] = _arm_size(result, treated=False)
+    facts |= _arm_sizes(result)
     if base := _base_weights(stated):
         facts["Base"] = base
     facts["Balance"] = _balance(result)
     if worst := result.worst_subgroup:
-        facts["Subgroups"] = f"{_shares(worst)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
-    lacking = [treated for treated, places in result.unsupported.items() if (places != "").any()]
+        facts["Subgroups"] = (
+            f"{_shares(worst, result.units)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
+        )
+    lacking = [arm for arm, places in result.unsupported.items() if (places != "").any()]
     if lacking:
-        facts["Overlap"] = " ".join(_unsupported(result, treated) for treated in lacking)
+        facts["Overlap"] = " ".join(_unsupported(result, arm) for arm in lacking)
     facts["Model"] = _briefly(result.model)
     facts["Error"] = _error(result)
     if result.tasks[0].instance.lam:
@@ -63,12 +65,19 @@ def _facts(result: Result) -> dict[str, str]:
     return facts
 
 
-def _arm_size(result: Result, treated: bool) -> str:
-    weights = result.weights[result.units.arm(treated)]
-    text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
-    if treated in result.units.weighted or np.ptp(weights[weights != 0]):
-        text += f" have weight; effective sample {result.arms[ARM_NAMES[treated]].ess:,.1f}"
-    return text
+def _arm_sizes(result: Result) -> dict[str, str]:
+    units = result.units
+    sizes = {}
+    for arm in units.arms:
+        weights = result.weights[units.arm(arm)]
+        text = f"{np.count_nonzero(weights):,} of {len(weights):,}"
+        if arm in units.weighted or np.ptp(weights[weights != 0]):
+            text += f" have weight; effective sample {result.arms[units.key(arm)].ess:,.1f}"
+        heading = "Treated" if arm else "Controls"
+        if units.has_several_arms:
+            heading = f"Arm {arm + 1}" if arm else "Reference"
+        sizes[heading] = f"{units.title(arm)}: {text}" if units.arm_labels else text
+    return sizes
 
 
 def _balance(result: Result) -> str:
@@ -77,6 +86,8 @@ def _balance(result: Result) -> str:
     text = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
     if after.max() >= 5e-4:
         text += f" ({after.idxmax()})"
+    if result.units.has_several_arms:
+        text += " between any two arms"
     if len(result.units.weighted) > 1:
         text += f"; each arm within {sizes['target'].max():.3f} of the target"
     return text
@@ -99,18 +110,18 @@ def _status(result: Result) -> str:
     return f"{result.status}: {bound}, gap {result.gap:.1e}, by {result.solver}"
 
 
-def _shares(worst: Imbalance) -> str:
+def _shares(worst: Imbalance, units: Units) -> str:
     if abs(worst.difference) < 5e-4:
         return "every share is the target's"
-    arm = "controls" if worst.arm == "control" else worst.arm
+    arm = next(units.who(arm) for arm in units.arms if units.key(arm) == worst.arm).removesuffix(" units")
     return (
         f"least balanced is {worst.subgroup}, with {percent(worst.share)} of the weighted {arm} "
         f"and {percent(worst.target_share)} of the target"
     )
 
 
-def _unsupported(result: Result, treated: bool) -> str:
-    places = result.unsupported[treated]
+def _unsupported(result: Result, arm: int) -> str:
+    places = result.unsupported[arm]
     alone = np.flatnonzero(places != "")
     commonest = [place for place, _ in Counter(places[alone]).most_common()]
     where = "; ".join(commonest[:_PLACES])
@@ -119,7 +130,7 @@ def _unsupported(result: Result, treated: bool) -> str:
     who = "1 unit" if len(alone) == 1 else f"{len(alone):,} units"
     share = percent(result.population.target[alone].sum())
     labels = listing(result.units.labels(alone), 5)
-    one = "treated unit" if treated else "control"
+    one = result.units.who(arm, one=True)
     return f"No {one} is like {who} ({share} of the target), at the index {labels}. Look at {where}."
 
 
@@ -129,8 +140,8 @@ def _beyond_the_means(result: Result) -> list[str]:
     worst = result.worst_subgroup
     if worst and worst.is_beyond_chance:
         note = (
-            f"A subgroup is out of balance, well beyond chance: the {_shares(worst)}. If the outcome differs there, "
-            "the estimate is biased."
+            f"A subgroup is out of balance, well beyond chance: the {_shares(worst, result.units)}. If the outcome "
+            "differs there, the estimate is biased."
         )
         if not is_apart:
             advice = _TUNED if result.tuned_on else _UNTUNED
@@ -177,7 +188,7 @@ def _base_weights(population: Population) -> str:
         sentences.append("The covariates determine the target, so units outside it may serve it.")
     if population.role == "base":
         sentences.append("The covariates do not determine the target, so it multiplies the base weights.")
-    idle = units.in_study & ~units.pool(True) & ~units.pool(False)
+    idle = units.is_compared & ~units.in_pool
     unobserved = idle & (population.masses > 0)
     if unobserved.any():
         sentences.append(f"{unobserved.sum():,} units with a gap in what must be observed stay in the target.")

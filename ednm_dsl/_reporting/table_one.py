@@ -11,8 +11,6 @@ from ednm_dsl._results.digits import to_precision
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.support.kinds import Floats, Mask
 
-_ARMS = {"Treated": True, "Controls": False}
-
 
 def table_one(population: Population, weights: Floats) -> pd.DataFrame:
     """Every cell is text."""
@@ -27,9 +25,9 @@ def table_one(population: Population, weights: Floats) -> pd.DataFrame:
         return [f"{np.count_nonzero(weights):,}", f"{1 / (weights @ weights):,.1f}", *cells]
 
     for when in ("before", "after"):
-        for name, arm in _ARMS.items():
+        for arm in units.arms:
             own = units.before(arm) if when == "before" else weights * units.arm(arm)
-            columns[f"{name} {when}"] = described(own)
+            columns[f"{units.title(arm)} {when}"] = described(own)
         smds = ["" if np.isnan(smd) else f"{smd:z.3f}" for smd in differences[when]]
         columns[f"SMD {when}"] = ["", "", *smds]
     if len(units.weighted) > 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -33,9 +33,9 @@ def standardising_spread(X: Floats, population: Population, known: Mask | None =
         group -= weights @ group
         return np.asarray(weights @ group**2 / np.where(binary, 1, max(1 - weights @ weights, 1e-12)))
 
-    of_treated, of_controls = variance(units.before(True)), variance(units.before(False))
-    pooled = (of_treated + of_controls) / 2
-    own = {"ATT": of_treated, "ATC": of_controls}.get(population.name, pooled)
+    of_arms = {arm: variance(units.before(arm)) for arm in units.every_arm}
+    pooled = np.mean(list(of_arms.values()), axis=0)
+    own = pooled if population.focal is None else of_arms[population.focal]
     if own.all():
         return np.sqrt(own)
     choices = [own, pooled, variance(np.ones(len(X)))]
@@ -54,19 +54,24 @@ def _by_gaps(units: Units) -> Iterator[tuple[list[int], Mask]]:
         yield sorted(complete), np.ones(len(units), dtype=bool)
 
 
+def _between(of_arms: Floats) -> Floats:
+    """From one row an arm: treated less controls, or the largest difference between any two of several arms."""
+    return np.asarray(of_arms[0] - of_arms[1] if len(of_arms) == 2 else np.ptp(of_arms, axis=0))
+
+
 def standardised_differences(population: Population, weights: Floats) -> pd.DataFrame:
-    """Between the arms "before" and "after"; and from the "target" to whichever arm ends farther from it."""
+    """Between the arms "before" and "after"; and from the "target" to whichever arm ends farthest from it."""
     units = population.units
     found = np.empty((len(units.names), 3))
     for columns, known in _by_gaps(units):
         X = units.X[:, columns]
         spread = standardising_spread(X, population, known)
         X -= X[0].copy()
-        before = [within(units.before(arm), known) @ X for arm in (True, False)]
-        after = [within(weights * units.arm(arm), known) @ X for arm in (True, False)]
-        one, other = after - within(population.target, known) @ X
-        farther = np.where(abs(one) > abs(other), one, other)
-        found[columns] = np.column_stack([before[0] - before[1], after[0] - after[1], farther]) / spread[:, None]
+        before = np.array([within(units.before(arm), known) @ X for arm in units.arms])
+        after = np.array([within(weights * units.arm(arm), known) @ X for arm in units.arms])
+        from_target = (after - within(population.target, known) @ X)[::-1]
+        farthest = from_target[abs(from_target).argmax(axis=0), np.arange(len(columns))]
+        found[columns] = np.column_stack([_between(before), _between(after), farthest]) / spread[:, None]
     return pd.DataFrame(found, units.names, ["before", "after", "target"])
 
 
@@ -77,44 +82,46 @@ def balance_table(population: Population, weights: Floats, subgroup: Mask | None
     for columns, known in _by_gaps(units):
         counted = known if subgroup is None else known & subgroup
         masses = {
-            "before": [within(units.before(arm), counted) for arm in (True, False)],
-            "after": [within(weights * units.arm(arm), counted) for arm in (True, False)],
+            "before": {units.key(arm): within(units.before(arm), counted) for arm in units.arms},
+            "after": {units.key(arm): within(weights * units.arm(arm), counted) for arm in units.arms},
         }
         target = within(population.target, counted)
         spreads = standardising_spread(units.X[:, columns], population, known)
         for k, spread in zip(columns, spreads, strict=True):
             x = units.X[:, k]
             rows[k] = _row(x, spread, bool(is_binary(x[known])), masses, target)
-    statistics = ["smd", "variance_ratio", "ks", "mean_treated", "mean_control"]
+    names = [units.key(arm) for arm in units.arms]
+    statistics = ["smd", "variance_ratio", "ks", *(f"mean_{name}" for name in names)]
     # Where an arm is the target, the other columns say all that these would.
     has_own_target = population.name not in ("ATT", "ATC") or len(units.weighted) > 1
     if has_own_target:
-        statistics += ["smd_treated_target", "smd_control_target"]
+        statistics += [f"smd_{name}_target" for name in names]
     shown = [f"{statistic}_{when}" for statistic in statistics for when in ("before", "after")]
     if has_own_target:
         shown.append("mean_target")
     return pd.DataFrame([rows[k] for k in sorted(rows)], pd.Index(units.names, name="covariate"))[shown]
 
 
-def _row(x: Floats, spread: float, binary: bool, masses: dict[str, list[Floats]], target: Floats) -> dict[str, float]:
-    """`masses` has the weights of the treated and of the controls, before and after."""
+def _row(
+    x: Floats, spread: float, binary: bool, masses: dict[str, dict[Hashable, Floats]], target: Floats
+) -> dict[str, float]:
+    """`masses` has each arm's weights, before and after."""
     origin = x[0]
     x = x - origin
     order = np.argsort(x)
-    is_step = np.diff(x[order]) > 0
+    steps = np.flatnonzero(np.diff(x[order]) > 0)
     aim = float(target @ x)
     row = {"mean_target": origin + aim}
-    for when, (treated, controls) in masses.items():
-        mean1, variance1 = moments(x, treated)
-        mean0, variance0 = moments(x, controls)
-        cumulative_gap = np.cumsum((treated - controls)[order])
-        row[f"mean_treated_{when}"] = origin + mean1
-        row[f"mean_control_{when}"] = origin + mean0
-        row[f"smd_{when}"] = (mean1 - mean0) / spread
-        row[f"variance_ratio_{when}"] = variance1 / variance0 if variance0 > 0 and not binary else np.nan
-        row[f"ks_{when}"] = abs(cumulative_gap[:-1][is_step]).max(initial=0)
-        row[f"smd_treated_target_{when}"] = (mean1 - aim) / spread
-        row[f"smd_control_target_{when}"] = (mean0 - aim) / spread
+    for when, arms in masses.items():
+        means, variances = np.transpose([moments(x, weights) for weights in arms.values()])
+        cumulative = np.array([np.cumsum(weights[order])[steps] for weights in arms.values()])
+        row[f"smd_{when}"] = float(_between(means)) / spread
+        row[f"ks_{when}"] = abs(_between(cumulative)).max(initial=0)
+        above, below = variances if len(arms) == 2 else (variances.max(), variances.min())
+        row[f"variance_ratio_{when}"] = above / below if below > 0 and not binary else np.nan
+        for name, mean in zip(arms, means, strict=True):
+            row[f"mean_{name}_{when}"] = origin + mean
+            row[f"smd_{name}_target_{when}"] = (mean - aim) / spread
     return row
 
 

@@ -14,16 +14,14 @@ from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.partition import Partition
-from ednm_dsl.spaces.support.errors import warn
-from ednm_dsl.spaces.support.kinds import Indices
+from ednm_dsl.spaces.support.errors import ModelError, warn
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
-def added_columns(result: Result) -> dict[str, pd.Series]:
+def added_columns(result: Result, scale: str = "unit") -> dict[str, pd.Series]:
     units = result.units
-    columns = {"weight": units.series(result.weights, "weight")}
-    for name, on_arm in _groupings(result).items():
-        codes = np.empty(len(units), dtype=int)
-        codes[result.tasks[0].arm.rows] = on_arm
+    columns = {"weight": units.series(scaled_weights(result, scale), "weight")}
+    for name, codes in _groupings(result).items():
         # Numbered from 1, in the order of first appearance in the input.
         values = units.series(np.where(result.weights != 0, codes, np.nan), name, np.nan)
         numbers = pd.factorize(values)[0] + 1
@@ -31,18 +29,46 @@ def added_columns(result: Result) -> dict[str, pd.Series]:
     return columns
 
 
+def scaled_weights(result: Result, scale: str) -> Floats:
+    """Each arm's weights sum to 1, or for "count" to the number of its units that have any."""
+    if scale not in ("unit", "count"):
+        raise ModelError(f'scale must be "unit" or "count", not {scale!r}.')
+    weights = result.weights.copy()
+    if scale == "count":
+        for rows in map(result.units.arm, result.units.arms):
+            own = weights[rows]
+            # Equal weights become exactly 1, as packages that count them expect.
+            is_even = np.ptp(own[own != 0]) <= 1e-12 * own.max()
+            weights[rows] = own != 0 if is_even else own * np.count_nonzero(own)
+    return weights
+
+
 def _groupings(result: Result) -> dict[str, Indices]:
-    """The codes of the pairs and of the strata, if the match has them, in the order of the first arm's rows."""
-    task, plan = result.tasks[0], result.solutions[0].plan
+    """Each unit's code for its matched set and for its stratum, if the match has those."""
     found = {}
-    if len(result.tasks) == 1 and plan:
-        sets = _matched_sets(plan, len(result.units))
-        if sets is not None:
-            found["pair"] = sets
+    if (sets := _sets_across_arms(result)) is not None:
+        found["pair"] = sets
+    task = result.tasks[0]
     partitions = [partition.codes for partition in _partitions(task.instance.error, task.arm.view)]
     if partitions:
-        found["stratum"] = Partition.crossing(partitions).codes
+        found["stratum"] = np.empty(len(result.units), dtype=int)
+        found["stratum"][task.arm.rows] = Partition.crossing(partitions).codes
     return found
+
+
+def _sets_across_arms(result: Result) -> Indices | None:
+    """Where one arm is the target, each of its units with all that serve it in the other arms."""
+    if result.units.holder is None:
+        return None
+    owner = np.arange(len(result.units))
+    for task, solution in zip(result.tasks, result.solutions, strict=True):
+        rows = task.arm.rows
+        sets = _matched_sets(solution.plan, len(rows)) if solution.plan else None
+        if sets is None:
+            return None
+        is_own = result.units.arm(task.arm.code)[rows] | result.units.arm(result.units.holder)[rows]
+        owner[rows[is_own]] = rows[sets[is_own]]
+    return owner
 
 
 def _matched_sets(plan: Plan, n: int) -> Indices | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._results.result import Result
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
+from ednm_dsl.spaces.data.units import ARM_NAMES
 
 
 def pairs_table(result: Result) -> pd.DataFrame | None:
@@ -22,7 +22,7 @@ def pairs_table(result: Result) -> pd.DataFrame | None:
         source, sink = labels[rows[plan.source[order]]], labels[rows[plan.sink[order]]]
         ends = {"arm": arm.name, "target": source, "unit": sink}
         if len(result.tasks) == 1:
-            ends = {name: sink if treated == arm.treated else source for treated, name in ARM_NAMES.items()}
+            ends = {name: sink if code == arm.code else source for code, name in ARM_NAMES.items()}
         share = (plan.mass / task.instance.target[plan.source])[order].round(13)
         tables.append(pd.DataFrame(ends | {"distance": plan.distance[order], "share": share}))
     return pd.concat(tables, ignore_index=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -13,7 +14,7 @@ from ednm_dsl._input.population import Population
 from ednm_dsl._results.balance import standardised_differences
 from ednm_dsl._results.subgroups import Imbalance, Subgrouping, worst_subgroups
 from ednm_dsl._results.support import unsupported
-from ednm_dsl.compilers.bound.arms import ARM_NAMES, Task
+from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arrays import Array
@@ -74,9 +75,9 @@ class Result:
     @cached_property
     def weights(self) -> Array:
         """One a unit, summing to 1 in each arm."""
-        weights = self.population.target * self.units.in_study
+        weights = self.population.target * self.units.is_compared
         for task, solution in zip(self.tasks, self.solutions, strict=True):
-            weights[self.units.arm(task.arm.treated)] = 0
+            weights[self.units.arm(task.arm.code)] = 0
             weights[task.arm.pool] = solution.weights
         return np.asarray(weights)
 
@@ -89,14 +90,14 @@ class Result:
         return np.where(self.units.treated, self.weights, -self.weights)
 
     @cached_property
-    def arms(self) -> dict[str, ArmFigures]:
-        found = {name: ArmFigures(0.0, 0.0, 0.0, self._ess(treated)) for treated, name in ARM_NAMES.items()}
+    def arms(self) -> dict[Hashable, ArmFigures]:
+        found = {self.units.key(arm): ArmFigures(0.0, 0.0, 0.0, self._ess(arm)) for arm in self.units.arms}
         for task, solved in zip(self.tasks, self.solutions, strict=True):
             found[task.arm.name] = ArmFigures(solved.error, solved.objective, solved.lower_bound, solved.ess)
         return found
 
-    def _ess(self, treated: bool) -> float:
-        weights = self.weights[self.units.arm(treated)]
+    def _ess(self, arm: int) -> float:
+        weights = self.weights[self.units.arm(arm)]
         return 1 / float(weights @ weights)
 
     @cached_property
@@ -104,7 +105,7 @@ class Result:
         """The sums over the arms, and the controls' effective sample."""
         sums = (sum(getattr(each, name) for each in self.solutions) for name in ("error", "objective", "lower_bound"))
         error, objective, bound = sums
-        return ArmFigures(error, objective, bound, self.arms["control"].ess)
+        return ArmFigures(error, objective, bound, self.arms[self.units.key(0)].ess)
 
     @property
     def gap(self) -> float:
@@ -146,7 +147,7 @@ class Result:
         return next(iter(worst_subgroups(self.subgrouping, self.population, self.weights, top=1, depth=2)), None)
 
     @cached_property
-    def unsupported(self) -> dict[bool, Array]:
+    def unsupported(self) -> dict[int, Array]:
         return unsupported(self.subgrouping, self.population)
 
     @cached_property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._input.population import Population
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS, Cuts, Side, quoted
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.kinds import Floats, Mask
@@ -84,7 +83,7 @@ class Imbalance:
     """A subgroup's share of a weighted arm, and of the target."""
 
     subgroup: str
-    arm: str
+    arm: Hashable
     share: float
     target_share: float
     #: The largest difference among all the subgroups that chance would typically give, and would rarely exceed.
@@ -105,8 +104,8 @@ def worst_subgroups(
 ) -> list[Imbalance]:
     """The worst first. Each column, and each pair of columns, appears at most once an arm."""
     found = []
-    for treated in population.units.weighted:
-        own = weights * population.units.arm(treated)
+    for arm in population.units.weighted:
+        own = weights * population.units.arm(arm)
         excess = own - population.target
         scored = dict(_by_column(groups, population.target, excess))
         singles = np.zeros(len(groups.known))
@@ -122,7 +121,8 @@ def worst_subgroups(
         for sides in sorted(scored, key=lambda sides: -round(scored[sides], 12))[:top]:
             inside = groups.members(sides)
             share, target_share = float(own @ inside), float(population.target @ inside)
-            found.append(Imbalance(groups.rule(sides), ARM_NAMES[treated], share, target_share, chance, limit))
+            name = population.units.key(arm)
+            found.append(Imbalance(groups.rule(sides), name, share, target_share, chance, limit))
     return sorted(found, key=lambda each: -round(abs(each.difference), 12))[:top]
 
 

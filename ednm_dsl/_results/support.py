@@ -14,7 +14,6 @@ import pandas as pd
 
 from ednm_dsl._input.population import Population
 from ednm_dsl._results.subgroups import Subgrouping
-from ednm_dsl.compilers.bound.arms import ARM_NAMES
 from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.data.thresholds import PAIR_KNOTS
 from ednm_dsl.spaces.support.arrays import Array
@@ -28,14 +27,14 @@ _RARELY = 0.01
 _ROWS_A_COLUMN = 20
 
 
-def unsupported(groups: Subgrouping, population: Population) -> dict[bool, Array]:
+def unsupported(groups: Subgrouping, population: Population) -> dict[int, Array]:
     """For each weighted arm, and each unit, the first place where it has nothing like it in that arm, or else ""."""
-    return {treated: _places(groups, population, treated) for treated in population.units.weighted}
+    return {arm: _places(groups, population, arm) for arm in population.units.weighted}
 
 
-def _places(groups: Subgrouping, population: Population, treated: bool) -> Array:
+def _places(groups: Subgrouping, population: Population, arm: int) -> Array:
     places = np.full(len(population.units), "", dtype=object)
-    pool = population.units.pool(treated)
+    pool = population.units.pool(arm)
     others = (population.masses > 0) & ~pool
     if not others.any():
         return places
@@ -46,13 +45,13 @@ def _places(groups: Subgrouping, population: Population, treated: bool) -> Array
     return places
 
 
-def unsupported_table(found: dict[bool, Array], population: Population) -> pd.DataFrame:
+def unsupported_table(found: dict[int, Array], population: Population) -> pd.DataFrame:
     units = population.units
     tables = []
-    for treated, places in found.items():
+    for arm, places in found.items():
         alone = np.flatnonzero(places != "")
         alone = alone[np.argsort(units.row[alone])]
-        columns = {"arm": ARM_NAMES[treated], "where": places[alone], "share": population.target[alone]}
+        columns = {"arm": units.key(arm), "where": places[alone], "share": population.target[alone]}
         tables.append(pd.DataFrame(columns, units.labels(alone)))
     return pd.concat(tables)
 

@@ -28,7 +28,7 @@ def witnesses(result: Result) -> list[Floats]:
         witness = evaluate(instance.error, instance.view, instance.signed(solution.weights), witness=True).witness
         assert witness is not None
         # The treated's mean enters the estimate with the other sign. Some balls do not hold −f with f.
-        is_turned = task.arm.treated and len(result.tasks) > 1 and not instance.error.has(ex.ConicDual, ex.Larger)
+        is_turned = task.arm.code > 0 and len(result.tasks) > 1 and not instance.error.has(ex.ConicDual, ex.Larger)
         values = np.empty(len(result.units))
         values[task.arm.rows] = -witness if is_turned else witness
         found.append(values)
@@ -39,7 +39,7 @@ def worst_case(result: Result, functions: list[Floats]) -> pd.Series | pd.DataFr
     units = result.units
     if len(functions) == 1:
         return units.series(functions[0], "worst_case", np.nan)
-    table = np.full((len(units.all_labels), 2), np.nan)
+    table = np.full((len(units.all_labels), len(functions)), np.nan)
     table[units.row] = np.column_stack(functions)
     names = [task.arm.name for task in result.tasks]
     n = len(units.index)

@@ -41,7 +41,7 @@ def _whitening(covariance: Floats) -> tuple[Floats, float]:
 def total_whitened(units: Units) -> Floats:
     """Covariates with identity covariance over the whole sample."""
     X = centred(units.X, units.in_study)
-    inside = X[: units.n0 + units.n1]
+    inside = X[: units.study_size]
     return project(X, _whitening(inside.T @ inside / (len(inside) - 1))[0])
 
 
@@ -51,7 +51,7 @@ def _scatter(rows: Floats) -> Floats:
 
 
 def whitened(units: Units, *, pooled: bool = False) -> Floats:
-    """Covariates with identity covariance among the reference units, or within both arms if `pooled`.
+    """Covariates with identity covariance among the reference units, or within the arms if `pooled`.
 
     A direction in which only the others vary has no such scale. It keeps the scale of all units:
     a plain pseudo-inverse would erase it, and report as balanced what no weights can balance.
@@ -85,8 +85,8 @@ def _covariances(X: Floats, units: Units, pooled: bool) -> tuple[Floats, Floats]
     if len(units.weighted) == 1:
         within = among_reference + among_others
     else:
-        within = sum(_scatter(X[units.arm(treated)]) for treated in (True, False))
-    return within / max(units.n0 + units.n1 - 2, 1), total
+        within = sum(_scatter(X[units.arm(arm)]) for arm in units.every_arm)
+    return within / max(units.study_size - len(units.every_arm), 1), total
 
 
 def _warn_of_constant_combination(units: Units, loading: Floats) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ import pandas as pd
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.errors import EdnmError, ModelError, listing
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
+
+#: By their codes, in a study of two arms.
+ARM_NAMES = {1: "treated", 0: "control"}
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,8 @@ class Units:
     """Rows stand in an order set by their content, so that no result depends on the input's order."""
 
     X: Floats
-    treated: Mask
+    #: Each unit's arm: 0 for the controls, 1 for the treated, higher for further arms, and −1 outside the study.
+    codes: Indices
     #: Each unit's place among the rows in use, in the input's order.
     position: Indices
     #: The name of each encoded column, and the covariate that it came from.
@@ -63,13 +68,20 @@ class Units:
     base: Floats | None = None
     #: The labels of a target population from outside the study. Its rows come last, and are in neither arm.
     outside: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
-    #: The arms that are weighted, True standing for the treated. They set the default scale.
-    weighted: tuple[bool, ...] = (False,)
+    #: The arms that are weighted. They set the default scale.
+    weighted: tuple[int, ...] = (0,)
+    #: In a study of three or more arms, the label for each code. And whether only the first two are being compared.
+    arm_labels: tuple[Hashable, ...] = ()
+    is_contrast: bool = False
     #: For each covariate whose gaps were filled in, the name of the 0/1 column that marks them.
     gap_marks: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
+
+    @cached_property
+    def treated(self) -> Mask:
+        return self.arm(1)
 
     @property
     def n1(self) -> int:
@@ -77,27 +89,76 @@ class Units:
 
     @property
     def n0(self) -> int:
-        return int(self.in_study.sum()) - self.n1
+        return int(self.arm(0).sum())
 
     @property
     def in_study(self) -> Mask:
-        return np.asarray(self.row < len(self.index))
+        return self.codes >= 0
 
-    def arm(self, treated: bool) -> Mask:
-        return self.treated if treated else ~self.treated & self.in_study
+    @property
+    def study_size(self) -> int:
+        return int(self.in_study.sum())
 
-    def pool(self, treated: bool) -> Mask:
+    @property
+    def every_arm(self) -> tuple[int, ...]:
+        """The study's arms: the treated and the controls, or else the reference and then the others."""
+        return tuple(range(len(self.arm_labels))) or (1, 0)
+
+    @property
+    def arms(self) -> tuple[int, ...]:
+        """Those that are being compared."""
+        return (1, 0) if self.is_contrast else self.every_arm
+
+    @property
+    def has_several_arms(self) -> bool:
+        return len(self.arms) > 2
+
+    @property
+    def holder(self) -> int | None:
+        """The arm that holds the whole target and so is not weighted, if there is one."""
+        return next((arm for arm in self.arms if arm not in self.weighted), None)
+
+    @property
+    def is_compared(self) -> Mask:
+        """Which units are in one of `arms`."""
+        return self.in_study & (self.codes < len(self.arms))
+
+    def key(self, arm: int) -> Hashable:
+        """What an arm goes by in results."""
+        return self.arm_labels[arm] if self.has_several_arms else ARM_NAMES[arm]
+
+    def title(self, arm: int) -> str:
+        """The same in a table's heading or a plot's legend."""
+        if self.arm_labels:
+            return str(self.arm_labels[arm])
+        return "Treated" if arm else "Controls"
+
+    def who(self, arm: int, one: bool = False) -> str:
+        """What messages call an arm's units, or one of them."""
+        if self.arm_labels:
+            return f"unit{'' if one else 's'} of the arm {self.arm_labels[arm]!r}"
+        return ("treated unit" if arm else "control") + ("" if one else "s")
+
+    def arm(self, arm: int) -> Mask:
+        return np.asarray(self.codes == arm)
+
+    def pool(self, arm: int) -> Mask:
         """The units of an arm that can have weight."""
-        return self.arm(treated) if self.base is None else self.arm(treated) & (self.base > 0)
+        return self.arm(arm) if self.base is None else self.arm(arm) & (self.base > 0)
+
+    @property
+    def in_pool(self) -> Mask:
+        """The same for all the arms that are being compared."""
+        return self.is_compared if self.base is None else self.is_compared & (self.base > 0)
 
     @property
     def reference(self) -> Mask:
         """The units that set the default scale."""
         return self.arm(self.weighted[0]) if len(self.weighted) == 1 else self.in_study
 
-    def before(self, treated: bool) -> Floats:
+    def before(self, arm: int) -> Floats:
         """An arm's weights before matching."""
-        weights = self.arm(treated) * (1.0 if self.sampling is None else self.sampling)
+        weights = self.arm(arm) * (1.0 if self.sampling is None else self.sampling)
         return np.asarray(weights / weights.sum())
 
     def known_in(self, name: str) -> Mask:
@@ -108,7 +169,7 @@ class Units:
         return np.asarray(self.X[:, self.names.index(mark)] == 0)
 
     def reordered(self, order: Indices) -> Units:
-        arrays = {name: getattr(self, name) for name in ("X", "treated", "position", "row", "sampling", "base")}
+        arrays = {name: getattr(self, name) for name in ("X", "codes", "position", "row", "sampling", "base")}
         return replace(self, **{name: values[order] for name, values in arrays.items() if values is not None})
 
     def columns(self, wanted: Iterable[str]) -> list[int]:

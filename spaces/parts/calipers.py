@@ -161,7 +161,7 @@ def by_column(widths: Mapping[str, Real]) -> Caliper | None:
 
 
 def _side(units: Units) -> Array:
-    return np.where(units.in_study, units.treated, 0.5)
+    return np.where(units.in_study, units.codes, 0.5)
 
 
 @dataclass(frozen=True)
@@ -229,6 +229,11 @@ class _Custom(Caliper):
         return Needs(table=True)
 
     def _bind(self, units: Units) -> Iterator[PairRule]:
+        if units.has_several_arms:
+            raise ModelError(
+                "Caliper.custom asks about a treated unit and a control, and this study has three or more arms. "
+                "Use Caliper.on or Caliper.unequal, or study two arms at a time."
+            )
         yield Asked(repr(self), self.rule, units.table, units.row, _side(units))
 
     def __repr__(self) -> str:

@@ -102,7 +102,7 @@ class _Bins(Coarsening):
     by_name: tuple[tuple[str, _Cuts], ...] = ()
 
     def _bind(self, units: Units) -> Partition:
-        n = units.n0 + units.n1
+        n = units.study_size
         rules = [self.default or math.ceil(math.log2(n) + 1)] * len(units.names)
         for name, cuts in self.by_name:
             for column in units.columns([name]):

@@ -324,6 +324,8 @@ class _Precomputed(Metric):
         if is_square:
             refuse_asymmetric(table[np.ix_(rows, columns)], "The precomputed distance matrix")
             return TableDistances(table, rows, columns, caliper=ANY_FINITE if self._forbids else np.inf)
+        if units.has_several_arms:
+            raise ModelError(f"With three or more arms, precomputed distances need the shape {(len(units),) * 2}.")
         return CrossDistances(table, np.where(treated, rows, columns), treated, caliper=ANY_FINITE)
 
     def __repr__(self) -> str:
