@@ -164,6 +164,17 @@ def target_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise DataError(f"The target needs every column that the model uses. {cause}") from None
 
 
+def unit_column(study: Study, population: Population, name: str) -> pd.Series:
+    """Any column of the frame, or an encoded covariate, with one entry a unit."""
+    units = population.units
+    if study._is_encoded(name):
+        return pd.Series(units.X[:, units.names.index(name)], units.all_labels[units.row], name=name)
+    values = column(study._frame, name)
+    if population.frame is not None:
+        values = pd.concat([values, target_column(population.frame, name).rename(values.name)])
+    return values.iloc[units.row]
+
+
 def _rows_kept(columns: list[pd.Series], drop_missing: bool) -> Indices:
     """Of another population."""
     if not drop_missing:

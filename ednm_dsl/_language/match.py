@@ -15,8 +15,8 @@ from ednm_dsl._inference.estimate import Question, estimate
 from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
+from ednm_dsl._input.target import unit_column
 from ednm_dsl._learning.spline_regression import lone_splines
-from ednm_dsl._planning.binding import unit_column
 from ednm_dsl._planning.terms import Term, listed_terms, on_terms
 from ednm_dsl._reporting.plots import draw
 from ednm_dsl._reporting.summary import summary_html, summary_text

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._input.columns import as_numbers, column, is_missing, levels_of, rows_named
+from ednm_dsl._input.columns import as_numbers, is_missing, levels_of, rows_named
 from ednm_dsl._input.frames import LARGEST_EXACT_WHOLE
 from ednm_dsl._input.population import ONE_ARM, Population
 from ednm_dsl._input.study import Study
-from ednm_dsl._input.target import Target, target_column
+from ednm_dsl._input.target import Target, unit_column
 from ednm_dsl.compilers.bound.arms import Arm
 from ednm_dsl.compilers.checking.evaluate import solve_term
 from ednm_dsl.compilers.symbolic.cautions import cautions
@@ -85,17 +85,6 @@ def bind(space: Space, target: Target, study: Study, also: Needs | None = None) 
         )
     values = dict(statement.bind(units))
     return Binding(study, population, statement, error_steps(statement, values), values)
-
-
-def unit_column(study: Study, population: Population, name: str) -> pd.Series:
-    """Any column of the frame, or an encoded covariate, with one entry a unit."""
-    units = population.units
-    if study._is_encoded(name):
-        return pd.Series(units.X[:, units.names.index(name)], units.all_labels[units.row], name=name)
-    values = column(study._frame, name)
-    if population.frame is not None:
-        values = pd.concat([values, target_column(population.frame, name).rename(values.name)])
-    return values.iloc[units.row]
 
 
 def _labels(study: Study, population: Population, names: Iterable[str]) -> dict[str, Array]:

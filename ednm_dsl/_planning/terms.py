@@ -12,7 +12,7 @@ import sympy
 from ednm_dsl._input.columns import encode, is_missing, rows_named
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
-from ednm_dsl._planning.binding import unit_column
+from ednm_dsl._input.target import unit_column
 from ednm_dsl.spaces.data.matrices import bind_features
 from ednm_dsl.spaces.data.units import Units, suggestion
 from ednm_dsl.spaces.support.errors import DataError, ModelError
