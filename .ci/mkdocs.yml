@@ -37,6 +37,7 @@ plugins:
             filters: ["!^_"]
             members_order: source
             group_by_category: false
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

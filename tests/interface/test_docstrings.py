@@ -22,7 +22,8 @@ def public_objects():
     for owner, kind in exported.items():
         if inspect.isclass(kind):
             fields = getattr(kind, "__dataclass_fields__", ())
-            members = [name for name in vars(kind) if not name.startswith("_") and name not in fields]
+            own = [name for base in kind.__mro__ if base.__module__.startswith("ednm_dsl") for name in vars(base)]
+            members = [name for name in own if not name.startswith("_") and name not in fields]
             found |= {f"{owner}.{name}": getattr(kind, name) for name in members}
     return found
 
