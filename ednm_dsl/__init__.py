@@ -33,14 +33,18 @@ Examples
 
 from ednm_dsl import datasets
 from ednm_dsl._inference.effect import Estimate
+from ednm_dsl._inference.pooling import pool
 from ednm_dsl._input.outcome import Outcome
 from ednm_dsl._input.study import Study
 from ednm_dsl._language.check import check_space
 from ednm_dsl._language.frontier import Frontier
+from ednm_dsl._language.imputations import Imputations
 from ednm_dsl._language.match import Match
 from ednm_dsl._language.model import Model
 from ednm_dsl._language.program import Program
+from ednm_dsl._language.survival import Survival
 from ednm_dsl._language.weights import Weights
+from ednm_dsl._reporting.effect_plots import plot_forest
 from ednm_dsl.compilers.symbolic.derivation import Derivation
 from ednm_dsl.compilers.symbolic.expressions import n0, n1
 from ednm_dsl.spaces.balls import Ball
@@ -61,6 +65,7 @@ __all__ = [
     "EdnmWarning",
     "Estimate",
     "Frontier",
+    "Imputations",
     "InfeasibleError",
     "Kernel",
     "Match",
@@ -72,9 +77,12 @@ __all__ = [
     "SolverError",
     "Space",
     "Study",
+    "Survival",
     "Weights",
     "check_space",
     "datasets",
     "n0",
     "n1",
+    "plot_forest",
+    "pool",
 ]

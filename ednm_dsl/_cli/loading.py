@@ -20,7 +20,7 @@ from ednm_dsl._cli.targets import other_population, target_column, target_file, 
 from ednm_dsl._formats.labels import as_flags, as_outcome, treated_code
 from ednm_dsl._formats.values import Columns, refuse_respellings
 from ednm_dsl._input.columns import is_missing, rows_named
-from ednm_dsl._input.outcome import outcome_numbers
+from ednm_dsl._input.outcome import Equals, outcome_numbers
 from ednm_dsl.spaces.support.errors import warn
 
 
@@ -101,7 +101,7 @@ def _outcome(columns: Columns, frame: pd.DataFrame, roles: Roles) -> str | Outco
     if roles.event is None:
         outcome_numbers(frame.index, values, f"the outcome {roles.outcome!r}")
         return roles.outcome
-    outcome = Outcome.equals(roles.outcome, value_named(roles.event, values, columns.value_labels(roles.outcome)))
+    outcome = Equals(roles.outcome, value_named(roles.event, values, columns.value_labels(roles.outcome)))
     outcome._values(frame)
     return outcome
 

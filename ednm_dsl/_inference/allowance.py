@@ -31,7 +31,8 @@ def bias_allowance(
     squares = 0.0
     for arm in sample.units.weighted:
         rows = sample.seen[arm]
-        error = result.arms[ARM_NAMES[arm]].error / multiplier
+        # Nothing was balanced within a subgroup, so there the regression alone can say what its imbalance does.
+        error = 0.0 if result.is_subgroup else result.arms[ARM_NAMES[arm]].error / multiplier
         noise = np.average((sample.y - boosted.fits[arm])[rows] ** 2, weights=sample.base_at(rows))
         unsupported = sample.target @ (result.unsupported[arm] != "")
         squares += slopes[arm] ** 2 * noise * (error**2 + unsupported**2)

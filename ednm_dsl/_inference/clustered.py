@@ -34,19 +34,21 @@ _NEIGHBOURS, _MOST_POINTS = 12, 20_000
 _Fits = dict[int, Floats]
 
 
-def clustered_variances(means: Means, slopes: dict[int, float]) -> tuple[float, float]:
-    """For the sample's effect, and for the population's."""
+def clustered_variances(means: Means, slopes: dict[int, float]) -> tuple[tuple[float, Floats], tuple[float, Floats]]:
+    """For the sample's effect, and for the population's. Each comes with the clusters' totals."""
     sample = means.sample
     clusters = sample.cluster_codes
     if any(np.ptp(clusters[np.flatnonzero(sample.own_weights(arm))]) == 0 for arm in ARMS):
-        return math.nan, math.nan
+        unknown = math.nan, np.zeros(clusters.max() + 1)
+        return unknown, unknown
     totals = _Totals(sample, clusters, slopes)
     if means.fits:
         fits = {arm: np.vstack([fit, fit]) for arm, fit in means.fits.items()}
     else:
         fits = _own_fits(totals, is_bent=not means.is_adjusted)
     residuals = totals.of_residuals(fits)
-    return _sum_of_products(residuals), _sum_of_products(residuals + totals.of_effects(fits))
+    with_effects = residuals + totals.of_effects(fits)
+    return (_sum_of_products(residuals), residuals[1]), (_sum_of_products(with_effects), with_effects[1])
 
 
 def _sum_of_products(totals: Floats) -> float:

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ednm_dsl._inference.pseudo_values import Kind
 from ednm_dsl._results.digits import p_text, to_precision
+from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.symbolic.display import paragraph
 
-SCALES = {"difference": "Difference", "ratio": "Ratio", "odds": "Odds ratio"}
+SCALES = {"difference": "Difference", "ratio": "Ratio", "odds": "Odds ratio", "hazard": "Hazard ratio"}
+_LEVELS = {"mean": "Means", "risk": "Risks", "restricted mean": "Means", "quantile": "Quantiles"}
 _AMONG = {
     "ATT": "among the treated (ATT)",
     "ATC": "among the controls (ATC)",
@@ -19,6 +22,30 @@ _AMONG = {
     "custom": "in the custom target",
     "external": "in the external population",
 }
+
+
+@dataclass(frozen=True)
+class Wording:
+    """What an estimate needs, beside its figures, in order to print."""
+
+    treatment: str = "the treatment"
+    kind: Kind = "mean"
+    #: What the treated and the controls are called, and which of them were weighted.
+    arms: tuple[str, str] = ("treated", "controls")
+    weighted: tuple[int, ...] = (0,)
+    #: Whose effect it is, if the estimand's name does not say.
+    among: str | None = None
+    extrapolates: bool = False
+
+    @staticmethod
+    def of(result: Result, treatment: str, kind: Kind = "mean") -> Wording:
+        units, stated = result.units, result.stated
+        arms = ("treated", "controls")
+        if units.arm_labels:
+            arms = (units.title(1), units.title(0))
+            treatment = f"{treatment} ({arms[0]} against {arms[1]})"
+        among = stated.focal_name and f"among the {stated.focal_name} ({stated.name})"
+        return Wording(treatment, kind, arms, units.weighted, among, result.has_negative_weights)
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,9 +77,10 @@ class Estimate:
     estimand : str
         Whose effect it is, as in `Match.estimand`.
     scale : str
-        `"difference"`, `"ratio"` or `"odds"`.
+        `"difference"`, `"ratio"` or `"odds"`, or `"hazard"` for a hazard ratio.
     means : pandas.Series
-        The target population's mean outcome under `"treated"` and under `"control"`.
+        The target population's mean outcome under `"treated"` and under `"control"`, or its risk or quantile. It is
+        None for a hazard ratio.
     adjust : str or None
         The name of the outcome regression, if there was one.
     population : bool
@@ -66,6 +94,10 @@ class Estimate:
     allowance : float or None
         Under `Space.splines` and with no norm, the bias that the remaining imbalance may leave. It is estimated from
         the outcome, and is not a bound.
+    df : float
+        The degrees of freedom of the interval's t distribution. They are infinite where the normal one is used.
+    imputations : int or None
+        How many imputations were pooled, if any.
 
     Notes
     -----
@@ -93,20 +125,39 @@ class Estimate:
     p_value: float = field(default=math.nan, compare=False)
     outcome: str | None = field(default=None, compare=False)
     allowance: float | None = field(default=None, compare=False)
-    #: The treatment's name, and the arms that were weighted.
-    _treatment: str = field(default="the treatment", compare=False)
-    _weighted: tuple[str, ...] = field(default=("control",), compare=False)
-    _extrapolates: bool = field(default=False, compare=False)
+    df: float = field(default=math.inf, compare=False)
+    imputations: int | None = field(default=None, compare=False)
+    _wording: Wording = field(default=Wording(), compare=False)
+    #: The index of the study's frame.
+    _rows: pd.Index | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
-        name, _, kept = self.estimand.partition(" ")
-        heading = f"Effect of {self._treatment} on {self.outcome or 'the outcome'}, {_AMONG.get(name, name)}"
-        rows = {SCALES[self.scale]: self._figures(), "Means": self._means(), "Method": self._method()}
-        lines = [f"{heading}, {kept}" if kept else heading]
-        lines += [f"  {label:12}{text}" for label, text in rows.items() if text]
+        rows = {
+            SCALES[self.scale]: self._figures(),
+            _LEVELS[self._wording.kind]: self._means(),
+            "Method": self._method(),
+        }
+        width = max(12, len(SCALES[self.scale]) + 2)
+        lines = [self._heading(), *(f"  {label:{width}}{text}" for label, text in rows.items() if text)]
         if not math.isnan(self.se):
             lines.append(paragraph(self._assumptions(), 0, 0))
         return "\n".join(lines)
+
+    def _heading(self) -> str:
+        name, _, kept = self.estimand.partition(" ")
+        among = self._wording.among or _AMONG.get(name, name)
+        heading = f"Effect of {self._wording.treatment} on {self.outcome or 'the outcome'}, {among}"
+        return f"{heading}, {kept}" if kept else heading
+
+    @property
+    def _centre(self) -> float:
+        """The value on the scale of the standard error."""
+        return self.value if self.scale == "difference" else math.log(self.value)
+
+    @property
+    def _bias(self) -> float:
+        """What the interval allows for."""
+        return self.max_bias or self.allowance or 0.0
 
     def _figures(self) -> str:
         if math.isnan(self.se):
@@ -123,8 +174,8 @@ class Estimate:
         uncertainty = self.se if self.scale == "difference" else min(self.se, 0.5) * self.means.min()
         how = "adjusted " if self.adjust else "weighted "
         return ", ".join(
-            f"{to_precision(self.means[arm], uncertainty)} {how if arm in self._weighted else ''}{who}"
-            for arm, who in (("treated", "treated"), ("control", "controls"))
+            f"{to_precision(mean, uncertainty)} {how if arm in self._wording.weighted else ''}{who}"
+            for arm, mean, who in zip((1, 0), self.means, self._wording.arms, strict=True)
         )
 
     def _method(self) -> str:
@@ -135,7 +186,9 @@ class Estimate:
             notes.append(f"{self.clusters:,} clusters")
         if self.population:
             notes.append("for the effect in the population")
-        if self._extrapolates:
+        if self.imputations:
+            notes.append(f"pooled over {self.imputations} imputations")
+        if self._wording.extrapolates:
             notes.append("some weights are negative, so it extrapolates")
         return "; ".join(notes)
 
@@ -146,6 +199,11 @@ class Estimate:
             bias = f"a bias of up to {to_precision(self.max_bias, self.se)}{in_log}"
             allowed = f"It allows for {bias}, the most that a norm of {self.norm:g} can give."
             return f"The interval assumes no hidden confounding. {allowed} {self._breakdown(int(is_ratio))}".rstrip()
+        if self.scale == "hazard":
+            return (
+                "The interval assumes no hidden confounding, and no bias from the imbalance that remains. If the "
+                "hazards are not proportional, the ratio is an average that depends on the length of follow-up."
+            )
         if self.allowance is None:
             return "The interval assumes no hidden confounding, and no bias from the imbalance that remains."
         return (
@@ -154,6 +212,8 @@ class Estimate:
         )
 
     def _breakdown(self, null: int) -> str:
+        if math.isnan(self.breakdown):
+            return ""
         if math.isinf(self.breakdown):
             return f"The worst-case bias is 0, so no norm makes it include {null}: it rests on the space alone."
         return f"It includes {null} from a norm of {self.breakdown:.3g}." if self.breakdown else ""

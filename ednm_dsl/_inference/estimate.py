@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._inference.allowance import bias_allowance
-from ednm_dsl._inference.effect import SCALES, Estimate
-from ednm_dsl._inference.intervals import breakdown_norm, half_width, p_value, widening
+from ednm_dsl._inference.effect import Estimate, Wording
+from ednm_dsl._inference.intervals import breakdown_norm, half_width, p_value, widening, with_interval
 from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.pseudo_values import Kind
 from ednm_dsl._inference.regression import FEWEST, FOLDS, CrossFitting, checked_adjustment
 from ednm_dsl._inference.sample import ARMS, CONTROL, TREATED, Sample
 from ednm_dsl._inference.standard_errors import counted_clusters, degrees_of_freedom, variance_of
@@ -46,6 +47,7 @@ class Question:
     seed: int = 0
     progress: bool | None = None
     outcome: str | None = None
+    kind: Kind = "mean"
     treatment: str = "the treatment"
     #: The model's space, if that is a multiple of splines.
     splines: Splines | None = None
@@ -54,20 +56,32 @@ class Question:
     def __post_init__(self) -> None:
         if not 0 < self.level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {self.level}.")
-        if self.scale not in SCALES:
+        if self.scale not in ("difference", "ratio", "odds"):
             raise ModelError(f'scale must be "difference", "ratio" or "odds", not {self.scale!r}.')
         positive(self.norm or 0, "norm", or_zero=True)
         positive(self.seed, "seed", or_zero=True)
 
 
-def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """An estimate, and what it was worked out from."""
+
+    estimate: Estimate
+    result: Result
+    asked: Question
+    means: Means
+    #: Each unit's or cluster's part in the error.
+    parts: Floats
+
+
+def analysed(result: Result, y: Floats, asked: Question) -> Analysis:
     sample = sample_of(result, y, asked.clusters)
-    name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample)
+    name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample, asked.kind == "risk")
     count = None if asked.clusters is None else counted_clusters(sample, asked.clusters, asked.population)
     means, boosted = _means(sample, asked)
-    contrast = _Contrast.of(means, asked.scale)
+    contrast = _Contrast.of(means, asked.scale, asked.kind)
     variance = variance_of(means, contrast.slopes, asked.population)
-    se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels, name)
+    se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels, name, asked.kind)
     freedom = degrees_of_freedom(sample, asked.clusters, variance)
 
     def bias_at(norm: float) -> float:
@@ -84,16 +98,11 @@ def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
         allowance = bias_allowance(result, means, boosted, contrast.slopes, se, asked.multiplier)
         allowance = _without_rounding(allowance, contrast.size)
     bias = max_bias or allowance or 0.0
-    reach = min(half_width(spread, bias, asked.level), 1e300)
-    figures = contrast.value + np.array([0, -reach, reach])
-    if asked.scale != "difference":
-        with np.errstate(over="ignore"):
-            figures = np.exp(figures)
-    value, low, high = figures.tolist()
-    return Estimate(
+    value, interval = with_interval(contrast.value, half_width(spread, bias, asked.level), asked.scale)
+    found = Estimate(
         value=value,
         se=se,
-        interval=(low, high),
+        interval=interval,
         max_bias=max_bias,
         breakdown=0.0
         if math.isinf(result.error)
@@ -109,10 +118,11 @@ def estimate(result: Result, y: Floats, asked: Question) -> Estimate:
         p_value=p_value(abs(contrast.value), se, bias, freedom),
         outcome=asked.outcome,
         allowance=allowance,
-        _treatment=asked.treatment,
-        _extrapolates=result.has_negative_weights,
-        _weighted=tuple(ARM_NAMES[arm] for arm in sample.units.weighted),
+        df=freedom,
+        _wording=Wording.of(result, asked.treatment, asked.kind),
+        _rows=result.units.index,
     )
+    return Analysis(found, result, asked, means, variance.parts)
 
 
 def _means(sample: Sample, asked: Question) -> tuple[Means, Means | None]:
@@ -154,12 +164,13 @@ class _Contrast:
     size: float
 
     @staticmethod
-    def of(means: Means, scale: str) -> _Contrast:
+    def of(means: Means, scale: str, kind: Kind) -> _Contrast:
         used = means.sample.y[means.sample.weights != 0]
         values = means.values
         largest = float(abs(used).max())
         levels = {arm: _without_rounding(means.origin + values[arm], largest) for arm in ARMS}
-        link, slopes = _link(scale, levels, means.origin + used)
+        # The pseudo-values of a risk stray beyond 0 and 1, though the outcome does not.
+        link, slopes = _link(scale, levels, np.array([0.0, 1.0]) if kind == "risk" else means.origin + used)
         value = (
             values[TREATED] - values[CONTROL]
             if scale == "difference"
@@ -181,14 +192,20 @@ def _without_rounding(value: float, size: float) -> float:
     return 0.0 if abs(value) <= _ROUNDING * size else value
 
 
-def _believable(se: float, sample: Sample, levels: dict[int, float], adjust: str | None) -> float:
+def _believable(se: float, sample: Sample, levels: dict[int, float], adjust: str | None, kind: Kind) -> float:
     """The standard error, or NaN if it is 0 for want of events. Warns of what else the figures cannot bear."""
     if math.isnan(se):
         warn("The standard error cannot be estimated: a group has only one unit with an outcome.")
         return se
     used = {arm: sample.y[sample.own_weights(arm) != 0] for arm in ARMS}
-    is_binary = bool(np.isin(sample.y[np.isfinite(sample.y)], (0, 1)).all())
+    is_binary = kind == "risk" or bool(np.isin(sample.y[np.isfinite(sample.y)], (0, 1)).all())
     constant = [arm for arm in ARMS if np.ptp(used[arm]) == 0]
+    if constant and kind == "quantile":
+        warn(
+            f"So many of the {sample.units.who(constant[0])} have the very value of their quantile that it has no "
+            "standard error, and no interval. Choose another quantile, or the risk of exceeding a fixed value."
+        )
+        return math.nan
     if len(constant) == 2 and (is_binary or used[TREATED][0] == used[CONTROL][0]):
         warn(
             f"The outcome is {used[TREATED][0]:g} for all the treated and {used[CONTROL][0]:g} for all the controls "
@@ -256,6 +273,12 @@ def _check_scale(scale: str, means: dict[int, float], y: Floats) -> None:
         )
     lowest = 1e-12 * abs(y).max()
     highest = 1 - 1e-12 if is_odds else math.inf
+    for arm, mean in means.items():
+        if mean == 0 and set(codes) <= {0, 1}:
+            raise DataError(
+                f'No {ARM_NAMES[arm]} unit with weight has the event, and scale="{scale}" needs both means to be '
+                'positive. Use scale="difference".'
+            )
     if not all(lowest < mean < highest for mean in means.values()):
         found = f"{means[TREATED]:.4g} for the treated and {means[CONTROL]:.4g} for the controls"
         needs = "between 0 and 1" if is_odds else "positive"

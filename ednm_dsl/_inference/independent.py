@@ -14,10 +14,10 @@ from ednm_dsl.spaces.data.scaling import total_whitened
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 
-def sample_variance(means: Means, slopes: dict[int, float]) -> float:
-    """Of the sum over the arms of slope times mean, given the covariates and the treatment."""
+def sample_variance(means: Means, slopes: dict[int, float]) -> tuple[float, Floats]:
+    """Of the sum over the arms of slope times mean, given the covariates and the treatment. And each unit's term."""
     sample = means.sample
-    variance = 0.0
+    variance, terms = 0.0, np.zeros(len(sample.y))
     points = None if means.fits else total_whitened(sample.units)
     for arm, slope in slopes.items():
         rows = sample.seen[arm]
@@ -27,10 +27,11 @@ def sample_variance(means: Means, slopes: dict[int, float]) -> float:
         else:
             noise = residual_variances(points[rows], sample.y[rows], np.searchsorted(rows, used))
         variance += slope**2 * float(sample.weights[used] ** 2 @ noise)
-    return variance
+        terms[used] = slope * sample.weights[used] * np.sqrt(noise)
+    return variance, terms
 
 
-def population_variance(means: Means, slopes: dict[int, float]) -> float:
+def population_variance(means: Means, slopes: dict[int, float]) -> tuple[float, Floats]:
     """The same where the target's units are a random sample."""
     sample = means.sample
     terms = np.zeros(len(sample.y))
@@ -49,7 +50,7 @@ def population_variance(means: Means, slopes: dict[int, float]) -> float:
         terms += slope * sample.target * (fit - means.values[arm])
     squares = float(terms @ terms)
     # Chance can make the excess too large. On average it is at most a quarter.
-    return max(squares - excess, squares / 2)
+    return max(squares - excess, squares / 2), terms
 
 
 def _by_neighbours(points: Floats, y: Floats, among: Indices, is_asked: Mask) -> tuple[Floats, Floats]:

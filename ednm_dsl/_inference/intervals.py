@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from statistics import NormalDist
 
+import numpy as np
+
 _NORMAL = NormalDist()
 #: Nearer to 0 or 1 than this, a level has too few digits left.
 _LEAST_P = 1e-12
@@ -82,3 +84,14 @@ def breakdown_norm(size: float, se: float, bias_at: Callable[[float], float], le
     while bias_at(2 * norm) <= bias:
         norm *= 2
     return float(brentq(lambda c: min(bias_at(c), 2 * bias) - bias, norm, 2 * norm, xtol=1e-14 * norm))
+
+
+def with_interval(centre: float, reach: float, scale: str) -> tuple[float, tuple[float, float]]:
+    """A figure and its interval. For any ratio, `centre` and `reach` are on the scale of the logarithm."""
+    reach = min(reach, 1e300)
+    figures = centre + np.array([0, -reach, reach])
+    if scale != "difference":
+        with np.errstate(over="ignore"):
+            figures = np.exp(figures)
+    value, low, high = figures.tolist()
+    return value, (low, high)

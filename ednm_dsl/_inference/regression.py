@@ -30,17 +30,19 @@ _THREADED = 20_000
 _Learner = Callable[[Floats, Floats, Floats, Floats | None], Floats]
 
 
-def checked_adjustment(adjust: Any, sample: Sample) -> str:
-    """Its name."""
+def checked_adjustment(adjust: Any, sample: Sample, is_risk: bool) -> str:
+    """Its name. `is_risk`: the outcomes are a risk's pseudo-values."""
     if isinstance(adjust, str) and adjust in ("linear", "logistic", "boosting"):
         name = adjust
-        needs_events = adjust == "logistic"
+        needs_events = adjust == "logistic" and not is_risk
     else:
         refuse_unless_learner(adjust)
         name = type(adjust).__name__
         needs_events = is_classifier(adjust)
     known = sample.y[np.isfinite(sample.y)]
     if needs_events and not np.isin(known, (0, 1)).all():
+        if is_risk:
+            raise DataError(f'{name} needs to know every event, and some are censored. Use adjust="logistic".')
         raise DataError(
             f"Adjusting by {name} needs an outcome of 0 and 1, and this runs from {known.min():g} to {known.max():g}. "
             'Name the event with Outcome.equals(column, value), or use adjust="boosting".'

@@ -12,18 +12,20 @@ from ednm_dsl._inference.independent import population_variance, sample_variance
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.sample import ARMS, Sample
 from ednm_dsl.spaces.support.errors import DataError, warn
-from ednm_dsl.spaces.support.kinds import Indices
+from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: Fewer clusters than the first are refused, and than the second warned of.
 _FEWEST_CLUSTERS, _FEW_CLUSTERS = 5, 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variance:
     """For the sample's effect, and what the population adds to that if it was asked for."""
 
     of_sample: float
     added: float
+    #: Each unit's or cluster's part in the error. Two estimates are correlated as their parts are.
+    parts: Floats
 
     @property
     def se(self) -> float:
@@ -38,8 +40,9 @@ def variance_of(means: Means, slopes: dict[int, float], population: bool) -> Var
     else:
         of_sample, of_population = clustered_variances(means, slopes)
     # Only chance can make the population's variance the smaller.
-    added = max(of_population - of_sample, 0.0) if population else 0.0
-    return Variance(of_sample, added)
+    if not population:
+        return Variance(of_sample[0], 0.0, of_sample[1])
+    return Variance(of_sample[0], max(of_population[0] - of_sample[0], 0.0), of_population[1])
 
 
 def degrees_of_freedom(sample: Sample, clusters: Indices | None, variance: Variance) -> float:
@@ -54,6 +57,11 @@ def degrees_of_freedom(sample: Sample, clusters: Indices | None, variance: Varia
     if variance.added > 0:
         of_target = np.bincount(codes, sample.target) ** 2
         parts = variance.of_sample * parts / parts.sum() + variance.added * of_target / of_target.sum()
+    return effective_clusters(parts)
+
+
+def effective_clusters(parts: Floats) -> float:
+    """The degrees of freedom, from each cluster's part in the variance."""
     return max(float(parts.sum() ** 2 / (parts @ parts)) - 1, 1.0)
 
 

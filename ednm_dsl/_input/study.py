@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sized
 from copy import copy
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from ednm_dsl._input.aligning import checked_masses, numbers_for
 from ednm_dsl._input.arms import arms_of
 from ednm_dsl._input.columns import column, encode, is_missing, rows_named
 from ednm_dsl._input.frames import own_copy
-from ednm_dsl._input.outcome import Outcome, outcome_name, outcome_numbers
 from ednm_dsl.spaces.data.propensity import log_propensities, propensity_logit
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import Choice, typechecked
@@ -291,36 +290,6 @@ class Study:
         seen = copy(self)
         seen._units = replace(self._units, codes=(self._units.codes != arm).astype(np.int8), arm_labels=())
         return seen
-
-    def _outcome(self, outcome: Any, units: Units, needed: Array, named: Iterable[str] = ()) -> Array:
-        """The outcome of each unit, refused if it is not a number for a unit that is `needed`."""
-        name = outcome_name(outcome)
-        what = "the outcome" if name is None else f"the outcome {name!r}"
-        source = outcome._column if isinstance(outcome, Outcome) else outcome
-        if isinstance(source, str | int):
-            if source == self._treatment:
-                raise DataError(f"{source!r} is the treatment. Name the outcome's column.")
-            if source in self._covariates or str(source) in named:
-                role = "among the covariates" if source in self._covariates else "named in the model"
-                warn(
-                    f"The outcome {source!r} is {role}, so the weights were chosen to balance it "
-                    "and this is no effect estimate. Leave it out."
-                )
-            outcome = outcome._values(self._frame) if isinstance(outcome, Outcome) else column(self._frame, source)
-        given = outcome_numbers(self._frame.index, outcome, what)
-        y = np.append(given, np.full(len(units.outside), np.nan))[units.row]
-        absent = np.flatnonzero(needed & ~np.isfinite(y))
-        if absent.size:
-            way_out = "Correct those values."
-            if np.isnan(y[absent]).any():
-                gaps = str(source) if isinstance(source, str | int) else "its column"
-                way_out = f"Leave those rows out of the frame, or keep them in the target with observed={gaps!r}."
-            raise DataError(
-                f"{what[0].upper()}{what[1:]} is missing (NaN) or infinite at the index "
-                f"{listing(units.labels(absent))}, which the weights use. {way_out}"
-            )
-        # A unit that cannot have weight has no say in fits and variances either.
-        return np.where(units.in_pool, y, np.nan)
 
 
 def _warn_if_wide(units: Units) -> None:

@@ -2,29 +2,52 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Literal, TypeVar
 
-from ednm_dsl._inference.clusters import cluster_codes
+import pandas as pd
+
+from ednm_dsl._inference.design import Design, subgroup_table
 from ednm_dsl._inference.effect import Estimate
-from ednm_dsl._inference.estimate import Question, estimate
-from ednm_dsl._input.outcome import OutcomeLike, outcome_name
-from ednm_dsl._input.study import Study
-from ednm_dsl._learning.spline_regression import lone_splines
-from ednm_dsl._results.result import Result
+from ednm_dsl._inference.estimate import Question
+from ednm_dsl._inference.joint import Effects
+from ednm_dsl._inference.pooling import pooled
+from ednm_dsl._input.outcome import Outcome, OutcomeLike, TimeToEvent
+from ednm_dsl._language.survival import Survival
 from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole
 from ednm_dsl.spaces.support.hints import Column, Learner
 
-if TYPE_CHECKING:
-    from ednm_dsl._language.model import Model
+T = TypeVar("T")
 
 
-class Analyses:
-    """The calls that read an outcome."""
+@typechecked
+def estimate_options(
+    *,
+    level: Real = 0.95,
+    norm: Real | None = None,
+    adjust: Any = None,
+    population: bool = False,
+    cluster: Any = None,
+    scale: str = "difference",
+    seed: Whole = 0,
+    progress: bool | None = None,
+) -> tuple[Question, Any]:
+    """The options of `estimate`, checked, with the clusters apart."""
+    bound = None if norm is None else float(norm)
+    return Question(float(level), bound, scale, adjust, population, seed=int(seed), progress=progress), cluster
 
-    _model: Model
-    _study: Study
-    _result: Result
+
+class Analyses(ABC):
+    """The calls that read an outcome. A match has one design. Imputations have one each, and the results are pooled."""
+
+    @property
+    @abstractmethod
+    def _designs(self) -> list[Design]: ...
+
+    def _each(self, work: Callable[[Design], T]) -> list[T]:
+        return [work(design) for design in self._designs]
 
     @typechecked
     def estimate(
@@ -50,8 +73,8 @@ class Analyses:
         ----------
         outcome : str, array-like or Outcome
             A column's name, an array, or a Series that is aligned by label. It holds numbers or yes/no. For other
-            labels, name the event with `Outcome.equals`. It may be missing for units without weight; for others, see
-            `observed` in `Study`.
+            labels, name the event with `Outcome.equals`. `Outcome` also has risks, restricted means and quantiles. It
+            may be missing for units without weight; for others, see `observed` in `Study`.
         level : float, default 0.95
             The confidence level.
         norm : float, optional
@@ -67,8 +90,8 @@ class Analyses:
             - `"boosting"` is the mixture of a ridge regression, additive linear splines and three sets of boosted trees
               that predicts best out of fold. With under 50 rows to fit, it is the ridge alone.
             - `"linear"` is least squares on the whole arm. It changes nothing where the means are already equal.
-            - `"logistic"` is a logistic regression for an outcome of 0 and 1, with a standard normal prior on each
-              slope per SD.
+            - `"logistic"` is a logistic regression for an outcome of 0 and 1 or a risk, with a standard normal prior
+              on each slope per SD.
             - A scikit-learn regressor or classifier is cloned, and every `random_state` of None in it becomes `seed`. A
               classifier needs `predict_proba`.
         population : bool, default False
@@ -101,7 +124,7 @@ class Analyses:
         DataError
             If the outcome is not a number for some unit with weight, or does not suit `scale` or `adjust`.
         ModelError
-            If an option is invalid.
+            If an option is invalid, or there are three or more arms. Then use `contrasts` or `Match.contrast`.
 
         Notes
         -----
@@ -136,22 +159,126 @@ class Analyses:
         >>> round(match.estimate("re78", scale="ratio").value, 2)
         1.38
         """
-        result = self._result
-        y = self._study._outcome(outcome, result.units, result.weights != 0, self._model._columns)
-        clusters = None if cluster is None else cluster_codes(cluster, self._study._frame, result, population)
-        splines, multiplier = lone_splines(self._model.space)
-        asked = Question(
-            level=float(level),
-            norm=None if norm is None else float(norm),
-            scale=scale,
-            adjust=adjust,
-            population=population,
-            clusters=clusters,
-            seed=int(seed),
-            progress=progress,
-            outcome=outcome_name(outcome),
-            treatment=str(self._study._treatment),
-            splines=splines,
-            multiplier=multiplier,
+        asked, _ = estimate_options(
+            level=level, norm=norm, adjust=adjust, population=population, scale=scale, seed=seed, progress=progress
         )
-        return estimate(result, y, asked)
+        return pooled(self._each(lambda design: design.analysis(outcome, asked, cluster).estimate))
+
+    def contrasts(self, outcome: OutcomeLike, **options: Any) -> pd.DataFrame:
+        """Estimate the effect of each arm against the reference, in a study of three or more arms.
+
+        Parameters
+        ----------
+        outcome : str, array-like or Outcome
+            The outcome, as in `estimate`.
+        **options
+            The options of `estimate`, such as `adjust`, `cluster` and `scale`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an arm, with its `estimate`, `se`, `low`, `high` and `p_value`. These are not corrected for the
+            number of comparisons. `.attrs` has Wald's joint test that no arm differs from any other, as `statistic`,
+            `df` and `p_value`. It allows for the shared reference, and for any bias that the intervals allow for.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> frame = datasets.lalonde().assign(arm=["a", "b", "c", "a", "b"] * 89)
+        >>> study = Study(frame, "arm", ["age", "educ"], reference="a")
+        >>> table = (Space.linear() @ Weights.probability()).targeting("ATE").solve(study).contrasts("re78")
+        >>> list(table.index), table.attrs["df"]
+        (['b', 'c'], 2)
+        """
+        asked, cluster = estimate_options(**options)
+        found = self._each(lambda design: Effects.of(design.contrasts(outcome, asked, cluster)))
+        return Effects.pooled(found).table("arm", of_equality=False)
+
+    @typechecked
+    def subgroups(self, outcome: OutcomeLike, by: str, **options: Any) -> pd.DataFrame:
+        """Estimate the effect within each subgroup, and test whether the effects differ.
+
+        Each subgroup keeps its units' weights, rescaled to sum to 1 in each arm. Weights that balance the whole study
+        need not balance its parts, so a warning names the subgroups that are out of balance. `Space.within` mends that.
+
+        Parameters
+        ----------
+        outcome : str, array-like or Outcome
+            The outcome, as in `estimate`.
+        by : str
+            A column with at most 100 values, which the treatment cannot have affected. Units with a gap in it are a
+            subgroup of their own.
+        **options
+            The options of `estimate`. Any regression is fitted within each subgroup.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a subgroup, with its `estimate`, `se`, `low`, `high` and `p_value`. `max_smd` is its largest
+            standardised mean difference, between the arms or between an arm and the target, in the whole study's SDs.
+            `.attrs` has Wald's test of equal effects, as `statistic`, `df` and `p_value`. `plot_forest` draws it.
+
+        Raises
+        ------
+        DataError
+            If a subgroup has fewer than two units with weight in an arm.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ"])
+        >>> match = (Space.linear().within("marr") @ Weights.probability()).solve(study)
+        >>> table = match.subgroups("re78", by="marr")
+        >>> table.shape, bool(table.attrs["p_value"] > 0.05)
+        ((2, 6), True)
+        """
+        asked, cluster = estimate_options(**options)
+        return subgroup_table(self._each(lambda design: design.subgroups(outcome, by, asked, cluster)), by)
+
+    @typechecked
+    def survival(
+        self,
+        time: str | int,
+        event: str | int | Outcome,
+        *,
+        cause: Hashable | None = None,
+        entry: str | int | None = None,
+        censoring: str | Iterable[str] | None = None,
+        cluster: Column | None = None,
+        level: Real = 0.95,
+    ) -> Survival:
+        """Estimate each arm's survival curve in the target population.
+
+        Parameters
+        ----------
+        time : str or int
+            The column that holds the time of the event or of censoring, as in `Outcome.risk`.
+        event : str, int or Outcome
+            The column that is 1 for an event and 0 for censoring, as in `Outcome.risk`.
+        cause : hashable, optional
+            For competing risks, the code of the event of interest. The curves then show its cumulative risk.
+        entry : str or int, optional
+            The column of times of delayed entry.
+        censoring : str or list of str, optional
+            Columns on which censoring may depend.
+        cluster : str or array-like, optional
+            The clusters, as in `estimate`.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        Survival
+            The curves, with their `table`, `plot` and `hazard_ratio`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from ednm_dsl import Space, Study, Weights
+        >>> frame = pd.DataFrame({"t": [1, 0] * 20, "x": 0, "days": range(40), "died": [1, 1, 0, 1, 0] * 8})
+        >>> match = (Space.constant() @ Weights.probability()).solve(Study(frame, "t", "x"))
+        >>> match.survival("days", "died").table(at=20)["survival"].round(2).tolist()
+        [0.65, 0.61]
+        """
+        columns = TimeToEvent.of(time, event, cause, entry, censoring)
+        return Survival(self._designs, columns, cluster, estimate_options(level=level)[0].level)

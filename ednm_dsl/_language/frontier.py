@@ -13,6 +13,7 @@ import pandas as pd
 from ednm_dsl._inference.estimate import sample_of
 from ednm_dsl._inference.intervals import half_width
 from ednm_dsl._inference.means import Means
+from ednm_dsl._inference.pseudo_values import kind_of, pseudo_values
 from ednm_dsl._inference.standard_errors import variance_of
 from ednm_dsl._inference.variance import unit_variances
 from ednm_dsl._input.outcome import OutcomeLike
@@ -62,10 +63,9 @@ class Frontier:
         self._grid = self._solve_grid()
         # The largest penalty spreads the weight over the most units.
         widest = self._at(self._grid[-1])._result
-        self._y: Array | None = None
         self._variances: Array = np.ones(len(widest.units))
         if outcome is not None:
-            self._y = study._outcome(outcome, widest.units, widest.weights != 0, model._columns)
+            self._y = pseudo_values(study, outcome, widest.units, widest.weights, model._columns)
             self._variances = unit_variances(widest.units, self._y)
 
     def _solve_grid(self) -> list[float]:
@@ -112,15 +112,20 @@ class Frontier:
             row = {"lam": lam, "error": match.error, "ess": match.ess}
             row |= {f"ess_{units.key(arm)}": match.arms[units.key(arm)].ess for arm in units.arms if arm}
             row |= match._result.largest_smds
-            if self._y is not None and not units.has_several_arms:
-                weights = match._result.signed
-                used = match._result.weights != 0
-                row |= {"estimate": float(weights[used] @ self._y[used]), "se": self._se(match, self._y)}
+            if self._outcome is not None and not units.has_several_arms:
+                row |= self._estimate(match)
             rows.append(row | {"status": match.status})
         table = pd.DataFrame(rows)
         if len(self._program._tasks) == 1:
             table = table.drop(columns="max_smd_target")
         return self._at(self._grid[0])._named(table)
+
+    def _estimate(self, match: Match) -> dict[str, float]:
+        if kind_of(self._outcome) != "mean":  # Its pseudo-values change with the weights.
+            found = match.estimate(self._outcome)
+            return {"estimate": found.value, "se": found.se}
+        used = match._result.weights != 0
+        return {"estimate": float(match._result.signed[used] @ self._y[used]), "se": self._se(match, self._y)}
 
     def _se(self, match: Match, y: Array) -> float:
         sample = sample_of(match._result, y)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from ednm_dsl._inference.design import MOST_SUBGROUPS, Design
 from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.population import Population
 from ednm_dsl._input.study import Study
@@ -19,6 +20,7 @@ from ednm_dsl._reporting.plots import draw
 from ednm_dsl._reporting.summary import summary_html, summary_text
 from ednm_dsl._reporting.table_one import table_one
 from ednm_dsl._results.balance import balance_table
+from ednm_dsl._results.contrast import contrast_of
 from ednm_dsl._results.matched_data import added_columns, with_columns
 from ednm_dsl._results.pairs import pairs_table
 from ednm_dsl._results.result import ArmFigures, Result
@@ -32,8 +34,6 @@ from ednm_dsl.spaces.support.hints import Axes
 
 if TYPE_CHECKING:
     from ednm_dsl._language.model import Model
-
-_MOST_SUBGROUPS = 100
 
 
 class Match(Analyses):
@@ -55,6 +55,10 @@ class Match(Analyses):
         self._study = study
         self._result = result
 
+    @property
+    def _designs(self) -> list[Design]:
+        return [Design(self._study, self._result, self._model.space, tuple(self._model._columns))]
+
     def _named(self, table: Any) -> Any:
         if table is not None:
             table.attrs["estimand"] = self.estimand
@@ -69,8 +73,8 @@ class Match(Analyses):
         return self._result.estimand
 
     @property
-    def arms(self) -> dict[str, ArmFigures]:
-        """The figures of each arm, under the keys `"treated"` and `"control"`.
+    def arms(self) -> dict[Hashable, ArmFigures]:
+        """The figures of each arm, under the keys `"treated"` and `"control"`, or with three or more arms by label.
 
         Each has that arm's `error`, `objective`, `lower_bound` and `ess`. An arm that holds the whole target, as the
         treated do for the ATT, has an `error` of 0.
@@ -86,8 +90,7 @@ class Match(Analyses):
     def weights(self) -> pd.Series:
         """The weight of each row, as a Series with the input's index and order.
 
-        Each arm's weights sum to 1, and dropped units have 0. For MatchIt's scale, multiply the controls' weights by
-        their number.
+        Each arm's weights sum to 1, and dropped units have 0. For MatchIt's scale, see `data`.
         """
         return self._named(self._result.units.series(self._result.weights, "weight"))
 
@@ -194,6 +197,26 @@ class Match(Analyses):
         return self._named(pairs_table(self._result))
 
     @typechecked
+    def contrast(self, a: Hashable, b: Hashable) -> Match:
+        """Take two arms out of three or more, as a match on which every estimate, table and plot works.
+
+        The weights and the target population stay as they are, so all contrasts speak of the same people.
+
+        Parameters
+        ----------
+        a : hashable
+            The label of the arm that counts as the treated.
+        b : hashable
+            The label of the arm that counts as the controls.
+
+        Returns
+        -------
+        Match
+            The match of `a` against `b`. The other arms' rows have the weight 0.
+        """
+        return Match(self._model, self._study, contrast_of(self._result, a, b))
+
+    @typechecked
     def balance(self, terms: Term | Iterable[Term] | None = None, by: str | None = None) -> pd.DataFrame:
         """Compare the arms on each covariate, before and after weighting.
 
@@ -215,6 +238,9 @@ class Match(Analyses):
 
             For other estimands than the ATT and the ATC, or where both arms are weighted, there are also `mean_target`
             and each arm's difference from it, `smd_treated_target` and `smd_control_target`.
+
+            With three or more arms, `smd`, `variance_ratio` and `ks` are the largest between any two, and each arm's
+            label takes the place of `treated` and `control`.
 
         Notes
         -----
@@ -245,8 +271,8 @@ class Match(Analyses):
         if by is None:
             return self._named(balance_table(wider, weights))
         codes, levels = pd.factorize(unit_column(self._study, population, by), sort=True, use_na_sentinel=False)
-        if len(levels) > _MOST_SUBGROUPS:
-            raise DataError(f"{by!r} has {len(levels):,} values. Group them into at most {_MOST_SUBGROUPS} subgroups.")
+        if len(levels) > MOST_SUBGROUPS:
+            raise DataError(f"{by!r} has {len(levels):,} values. Group them into at most {MOST_SUBGROUPS} subgroups.")
         tables = [balance_table(wider, weights, codes == k) for k in range(len(levels))]
         return self._named(pd.concat(tables, keys=list(levels), names=[by]))
 
@@ -343,13 +369,22 @@ class Match(Analyses):
         """
         return self._named(unsupported_table(self._result.unsupported, self._result.population))
 
-    def data(self) -> pd.DataFrame:
+    @typechecked
+    def data(self, kept: bool = False, scale: Choice[Literal["unit", "count"]] = "unit") -> pd.DataFrame:
         """Return the input with the weights added, for analysis in another tool. It is MatchIt's `match.data()`.
+
+        Parameters
+        ----------
+        kept : bool, default False
+            Whether to leave out the rows that have no weight. Some packages refuse a weight of 0.
+        scale : {"unit", "count"}, default "unit"
+            With `"unit"`, each arm's weights sum to 1. With `"count"` they are MatchIt's, and sum to the number of the
+            arm's units that have weight. Either way, ask the other package for robust standard errors.
 
         Returns
         -------
         pandas.DataFrame
-            A copy of all the input's rows, with the column `weight`. If no control is shared, `pair` numbers each
+            A copy of the input's rows, with the column `weight`. If no control is shared, `pair` numbers each
             treated unit's matched set. With cells or `Space.within`, `stratum` numbers the strata. A name that the
             input already has gets the prefix `match_`.
 
@@ -365,7 +400,9 @@ class Match(Analyses):
         3  33  0     0.0  <NA>
         4  47  0     0.5     2
         """
-        return self._named(with_columns(self._study._frame, added_columns(self._result)))
+        columns = added_columns(self._result, scale)
+        table = with_columns(self._study._frame, columns)
+        return self._named(table[columns["weight"].to_numpy() != 0] if kept else table)
 
     @typechecked
     def plot(

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ednm_dsl._inference.pseudo_values import pseudo_values
 from ednm_dsl._input.columns import column
 from ednm_dsl._input.outcome import OutcomeLike, outcome_name
 from ednm_dsl._input.study import Study
@@ -22,7 +23,8 @@ from ednm_dsl._learning.tune import tuned
 from ednm_dsl._planning.binding import bind, needs_of, population_for
 from ednm_dsl._planning.given import adopted, signed_weights
 from ednm_dsl._planning.tasks import tasks_for
-from ednm_dsl._reporting.summary import BALANCED, FEWEST_EFFECTIVE, base_only_in_ties
+from ednm_dsl._reporting.summary import FEWEST_EFFECTIVE, base_only_in_ties
+from ednm_dsl._results.balance import BALANCED
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.search.progress import waiting
@@ -62,11 +64,11 @@ class Model:
         The weights that are allowed.
     lam : float
         The size of the penalty on uneven weights. It is 0 until `regularized` or `tune` sets it.
-    penalty : str
-        Its kind, `"squares"` or `"entropy"`.
     tuned_on : str or None
         The name of the outcome that shaped this model, if one did. The match's summary says so too. No interval
         accounts for that choice.
+    penalty : str
+        The kind of penalty, `"squares"` or `"entropy"`.
 
     Examples
     --------
@@ -256,7 +258,7 @@ class Model:
         ('y', True)
         """
         units = population_for(self._target, study, needs_of(self.space))[1].units
-        y = study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
+        y = pseudo_values(study, outcome, units, None)
         space, lam = tuned(self.space, units, y, int(seed), relevance, progress)
         if self.penalty == "entropy":  # Near even weights it is n0/2 times as stiff as the squares.
             lam = float(f"{2 * lam / np.mean([units.pool(arm).sum() for arm in units.weighted]):.3g}")
@@ -329,7 +331,7 @@ class Model:
         aim = target if isinstance(target, Target) else Target.of(target, weights)
         population = aim.bind(study)
         units = population.units
-        y = None if outcome is None else study._outcome(outcome, units, np.zeros(len(units), dtype=bool))
+        y = None if outcome is None else pseudo_values(study, outcome, units, None)
         if y is None or not can_tune(units, y):
             return Model(blind_space(population), Weights.probability(), BLIND_LAM, _target=aim)
         space, lam = tuned(Space.splines(), units, y, int(seed), False, progress)

@@ -254,7 +254,14 @@ class Program:
         stated = self._binding.population
         model = self._model
         result = Result(
-            stated, self._left_out, self._tasks, tuple(solutions), effort.tolerance, repr(model), model._tuning
+            stated,
+            self._left_out,
+            self._tasks,
+            tuple(solutions),
+            effort.tolerance,
+            repr(model),
+            model._tuning,
+            seed=effort.seed,
         )
         return Match(model, self._binding.study, result)
 

@@ -43,9 +43,31 @@ def logistic(X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
     if np.ptp(y) == 0:  # A rare event can be absent from a fold.
         return np.full((len(at), 1), y[0])
     centre, spread = X.mean(axis=0), _spread(X)
+    if not np.isin(y, (0, 1)).all():
+        return _quasi_logistic((X - centre) / spread, y, (at - centre) / spread, base)
     with silenced():
         fit = LogisticRegression(solver="newton-cholesky", tol=1e-8).fit((X - centre) / spread, y, base)
     return np.asarray(fit.predict_proba((at - centre) / spread)[:, 1:])
+
+
+def _quasi_logistic(X: Floats, y: Floats, at: Floats, base: Floats | None) -> Floats:
+    """The same equations for a risk's pseudo-values, which are not 0 and 1."""
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    weights = np.ones(len(y)) if base is None else base
+    mean = np.average(y, weights=weights)
+    if not 0 < mean < 1:
+        return np.full((len(at), 1), np.clip(mean, 0, 1))
+
+    def loss(beta: Floats) -> tuple[float, Floats]:
+        logit, slopes = beta[0] + X @ beta[1:], beta[1:]
+        misses = weights * (expit(logit) - y)
+        value = weights @ (np.logaddexp(0, logit) - y * logit) + slopes @ slopes / 2
+        return value / len(y), np.append(misses.sum(), misses @ X + slopes) / len(y)
+
+    beta = minimize(loss, np.zeros(1 + X.shape[1]), jac=True, method="L-BFGS-B", tol=1e-12).x
+    return np.asarray(expit(beta[0] + at @ beta[1:])[:, None])
 
 
 def _spread(X: Floats) -> Floats:

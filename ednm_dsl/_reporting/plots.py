@@ -1,9 +1,9 @@
-"""The plots of a match. Shapes and line styles differ too, so they survive printing in grey."""
+"""The plots of a match."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,23 +11,21 @@ import pandas as pd
 
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.intervals import half_width
+from ednm_dsl._reporting.axes import AFTER, BEFORE, GUIDE, TARGET, colour_of, finished, new_axes, short
 from ednm_dsl._results.balance import balance_table, within
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.bound.plans import Plan
 from ednm_dsl.spaces.data.propensity import log_propensities, propensity_logit
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units, suggestion
-from ednm_dsl.spaces.support.errors import DataError, EdnmError, ModelError
+from ednm_dsl.spaces.support.errors import DataError, ModelError
 from ednm_dsl.spaces.support.kinds import Floats
 
-_BEFORE, _AFTER, _TARGET, _GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
-#: Okabe and Ito's colours, in the order of the arms' codes.
-_COLOURS, _MARKERS = (_AFTER, _BEFORE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"), "os^Dv<>"
+_MARKERS = "os^Dv<>"
 #: In inches: the most that fits a page, what a row of the balance plot takes if it can, and the rest of that plot.
 _PAGE, _ROW, _MARGINS = 9.0, 0.25, 1.2
 #: Beyond this many rows their labels could not be read, so only the least balanced are drawn.
 _MOST_ROWS = 90
-_LONGEST_LABEL = 28
 _BINS = 40
 
 
@@ -37,18 +35,6 @@ class _Series(NamedTuple):
     mass: Floats
     colour: str
     style: str
-
-
-def colour_of(arm: int) -> str:
-    return _COLOURS[arm % len(_COLOURS)]
-
-
-def new_axes(height: float = 3.6) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as cause:
-        raise EdnmError("Plots need Matplotlib. Run: pip install matplotlib") from cause
-    return pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
 
 
 def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Estimate | None, outcome: str) -> Any:
@@ -66,26 +52,10 @@ def draw(result: Result, kind: str, ax: Any, covariate: str | None, estimate: Es
     names = list(dict.fromkeys(result.units.sources + result.units.names))
     if covariate is not None and covariate not in names:
         raise DataError(f"{covariate!r} is not a covariate. {suggestion(covariate, names)}")
-    if ax is None and kind == "balance":
-        height = np.clip(_MARGINS + _ROW * len(_once(result.units)), 2.6, _PAGE)
-        ax = new_axes(float(height))
-    elif ax is None:
-        ax = new_axes()
+    if ax is None:
+        ax = _balance_axes(result.units) if kind == "balance" else new_axes()
     plots[kind](ax)
-    return _finished(ax, result.estimand)
-
-
-def _finished(ax: Any, estimand: str) -> Any:
-    ax.spines[["top", "right"]].set_visible(False)
-    rows = math.ceil(len(ax.get_legend_handles_labels()[1]) / 3)
-    if rows:
-        ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
-    ax.set_title(f"Estimand: {estimand}", loc="left", fontsize="small", pad=8 + 15 * rows)
-    return ax
-
-
-def _short(label: str) -> str:
-    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
+    return finished(ax, result.estimand)
 
 
 def _once(units: Units) -> list[str]:
@@ -105,33 +75,56 @@ def _least_balanced(result: Result) -> str:
 
 
 def _balance(result: Result, ax: Any) -> None:
-    every = result.differences.loc[_once(result.units)]
-    worst = every.abs().max(axis=1).nlargest(_MOST_ROWS).index
-    table = every.loc[worst].sort_values("before", key=abs, kind="stable")
-    rows = np.arange(len(table))
-    points = float(np.clip(0.85 * 72 * (ax.get_figure().get_figheight() - _MARGINS) / len(table), 5, 10))
-    ax.axvspan(-0.1, 0.1, color=_GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    if result.units.has_several_arms:
+    is_several = result.units.has_several_arms
+    between = "arm − target; hollow before" if is_several else "treated − controls"
+    table, points = _love_axes(ax, result.differences.loc[_once(result.units)], between)
+    if is_several:
         _arms_against_target(result, ax, table.index, points)
     else:
         _before_and_after(ax, table, points, has_own_target=len(result.tasks) > 1)
-    ax.set_yticks(rows, list(map(_short, table.index)), parse_math=False, fontsize=points)
-    between = "arm − target; hollow before" if result.units.has_several_arms else "treated − controls"
+
+
+def draw_imputed_balance(results: Sequence[Result], ax: Any) -> Any:
+    first = results[0]
+    by_covariate = pd.concat([result.differences for result in results]).groupby(level=0)
+    ax = _balance_axes(first.units) if ax is None else ax
+    between = "largest of any two arms" if first.units.has_several_arms else "treated − controls"
+    table, points = _love_axes(ax, by_covariate.mean().loc[_once(first.units)], between)
+    _before_and_after(ax, table, points, has_own_target=False)
+    for when, colour in (("before", BEFORE), ("after", AFTER)):
+        low, high = (ends.loc[table.index] for ends in (by_covariate[when].min(), by_covariate[when].max()))
+        label = f"Range of {len(results)} imputations" if when == "after" else None
+        ax.hlines(np.arange(len(table)), low, high, color=colour, linewidth=3, alpha=0.5, label=label)
+    return finished(ax, first.estimand)
+
+
+def _balance_axes(units: Units) -> Any:
+    return new_axes(float(np.clip(_MARGINS + _ROW * len(_once(units)), 2.6, _PAGE)))
+
+
+def _love_axes(ax: Any, every: pd.DataFrame, between: str) -> tuple[pd.DataFrame, float]:
+    """Labels the axes. Returns the rows to draw, from the bottom up, and the size of their text."""
+    worst = every.abs().max(axis=1).nlargest(_MOST_ROWS).index
+    table = every.loc[worst].sort_values("before", key=abs, kind="stable")
+    points = float(np.clip(0.85 * 72 * (ax.get_figure().get_figheight() - _MARGINS) / len(table), 5, 10))
+    ax.axvspan(-0.1, 0.1, color=GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.set_yticks(np.arange(len(table)), list(map(short, table.index)), parse_math=False, fontsize=points)
     label = f"Standardised mean difference ({between})"
     if len(table) < len(every):
         label += f"\nThe {len(table)} largest of {len(every)}"
     ax.set(xlabel=label, ylim=(-0.6, len(table) - 0.4))
     ax.locator_params(axis="x", nbins=6)
+    return table, points
 
 
 def _before_and_after(ax: Any, table: pd.DataFrame, points: float, has_own_target: bool) -> None:
     rows = np.arange(len(table))
-    ax.hlines(rows, table["before"], table["after"], color=_GUIDE, linewidth=0.6)
-    ax.plot(table["before"], rows, "o", color=_BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
-    ax.plot(table["after"], rows, "o", color=_AFTER, markersize=0.6 * points, label="After")
+    ax.hlines(rows, table["before"], table["after"], color=GUIDE, linewidth=0.6)
+    ax.plot(table["before"], rows, "o", color=BEFORE, markerfacecolor="white", markersize=0.6 * points, label="Before")
+    ax.plot(table["after"], rows, "o", color=AFTER, markersize=0.6 * points, label="After")
     if has_own_target:
-        ax.plot(table["target"], rows, "|", color=_TARGET, markersize=0.8 * points, label="Farther arm − target")
+        ax.plot(table["target"], rows, "|", color=TARGET, markersize=0.8 * points, label="Farther arm − target")
 
 
 def _arms_against_target(result: Result, ax: Any, covariates: pd.Index, points: float) -> None:
@@ -159,7 +152,7 @@ def _weights(result: Result, ax: Any) -> None:
         ax.axvline(solution.ess, color=colour, linestyle=":", label=f"Effective: {solution.ess:,.0f}")
     ax.axhline(
         1 / np.count_nonzero(result.population.masses),
-        color=_TARGET,
+        color=TARGET,
         linestyle="--",
         linewidth=1,
         label="One unit of the target",
@@ -170,8 +163,8 @@ def _weights(result: Result, ax: Any) -> None:
 
 def _pair_distances(ax: Any, plan: Plan, pairs: int) -> None:
     label = f"{pairs:,} pairs, equally weighted"
-    ax.hist(plan.distance, _BINS, weights=plan.mass, color=_AFTER, alpha=0.85, label=label)
-    ax.axvline(plan.cost, color=_TARGET, linestyle="--", linewidth=1, label=f"Mean ({plan.cost:.3g})")
+    ax.hist(plan.distance, _BINS, weights=plan.mass, color=AFTER, alpha=0.85, label=label)
+    ax.axvline(plan.cost, color=TARGET, linestyle="--", linewidth=1, label=f"Mean ({plan.cost:.3g})")
     ax.set(xlabel="Distance within a pair", ylabel="Share of the pairs")
 
 
@@ -208,7 +201,7 @@ def _weightings(result: Result) -> dict[str, _Series]:
     for arm in units.weighted:
         series[f"{units.title(arm)} before"] = _Series(units.before(arm), colour_of(arm), ":")
         series[f"{units.title(arm)} after"] = _Series(units.arm(arm) * result.weights, colour_of(arm), "-")
-    series["Target"] = _Series(result.population.target, _TARGET, "--")
+    series["Target"] = _Series(result.population.target, TARGET, "--")
     return series
 
 
@@ -239,7 +232,7 @@ def _bars(ax: Any, flags: Floats, levels: list[str], series: dict[str, _Series])
             linewidth=0.8,
             label=label,
         )
-    ax.set_yticks(rows, list(map(_short, levels)), parse_math=False, fontsize="small")
+    ax.set_yticks(rows, list(map(short, levels)), parse_math=False, fontsize="small")
     ax.set(xlabel="Share", ylim=(len(levels) - 0.5, -0.5))
 
 
@@ -258,7 +251,7 @@ def _overlap(result: Result, ax: Any) -> None:
         after = np.histogram(score, edges, weights=units.arm(arm) * result.weights)[0]
         ax.stairs(sign * after, edges, fill=True, color=colour_of(arm), alpha=0.6, label=f"{units.title(arm)} after")
         ax.stairs(sign * before, edges, color=colour_of(arm), linewidth=1.3, label=f"{units.title(arm)} before")
-    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.3g}")
     ax.set(xlabel="Propensity score (logistic)", ylabel="Share: treated above, controls below")
 
@@ -278,7 +271,7 @@ def draw_frontier(table: pd.DataFrame, units: Units, ax: Any) -> Any:
             ax.annotate(f"lam {lam:.3g}", point, (-4, 5), textcoords="offset points", fontsize="x-small", ha="right")
     ax.margins(x=0.2, y=0.1)
     ax.set(xlabel="Effective sample size", ylabel="Worst-case error")
-    return _finished(ax, table.attrs["estimand"])
+    return finished(ax, table.attrs["estimand"])
 
 
 def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: str) -> None:
@@ -288,11 +281,11 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
             [0, 1],
             [0, -result.error],
             [0, result.error],
-            color=_AFTER,
+            color=AFTER,
             alpha=0.25,
             label="Possible bias",
         )
-        ax.axhline(0, color=_GUIDE, linewidth=0.8)
+        ax.axhline(0, color=GUIDE, linewidth=0.8)
         ax.set(ylabel="Bias", xlim=(0, 1))
         return
     level = estimate.level
@@ -304,11 +297,11 @@ def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: st
         reach = max(reach, 1.5 * estimate.breakdown)
     norms = np.linspace(0, reach or 1, 200)
     width = np.array([half_width(estimate.se, norm * result.error, level) for norm in norms])
-    band = {"color": _AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
+    band = {"color": AFTER, "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
     ax.fill_between(norms, estimate.value - width, estimate.value + width, **band)
-    ax.axhline(estimate.value, color=_AFTER, label="Estimate")
-    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    ax.axhline(estimate.value, color=AFTER, label="Estimate")
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
     if crosses:
-        ax.axvline(estimate.breakdown, color=_BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
+        ax.axvline(estimate.breakdown, color=BEFORE, linestyle=":", label=f"Breakdown ({estimate.breakdown:,.5g})")
     ax.set_ylabel(f"Effect ({outcome})" if outcome else "Effect", parse_math=False)
     ax.set_xlim(0, norms[-1])

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from ednm_dsl._input.population import ONE_ARM, Population
+from ednm_dsl._results.balance import BALANCED
 from ednm_dsl._results.digits import percent
 from ednm_dsl._results.result import Result
 from ednm_dsl._results.subgroups import Imbalance
@@ -22,8 +24,6 @@ from ednm_dsl.compilers.symbolic.display import paragraph
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.errors import listing
 
-#: The usual limit on a standardised mean difference.
-BALANCED = 0.1
 #: An effective sample below this is always small.
 FEWEST_EFFECTIVE = 10
 #: How many columns a warning names as the worst, and lists in a model.
@@ -37,6 +37,8 @@ _TUNED = (
 )
 #: In a model of more characters than the first, calls of more than the second lose their arguments.
 _LONG_MODEL, _LONG_CALL = 200, 45
+#: A caution's kind shows in so many of its first letters.
+_KIND = 24
 _STRING_OR_BRACKET = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()]""")
 
 
@@ -323,7 +325,49 @@ def _rows(result: Result) -> list[tuple[str, str]]:
 
 
 def summary_text(result: Result) -> str:
-    return "\n".join(paragraph(f"{name:11}{value}", 0, 11) for name, value in _rows(result))
+    return _as_text(_rows(result))
+
+
+def _as_text(rows: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(paragraph(f"{name:11}{value}", 0, 11) for name, value in rows)
+
+
+def imputed_facts(results: Sequence[Result]) -> dict[str, str]:
+    first = results[0]
+    sizes = pd.concat([result.differences.abs() for result in results])
+    facts = {"Estimand": f"{first.estimand}: {first.stated.description}"}
+    facts["Imputed"] = f"{len(results)} imputations of {first.units.study_size:,} rows, each weighted on its own"
+    samples = ([result.arms[name].ess for result in results] for name in first.arms)
+    ranges = (f"{name} {min(own):,.1f} to {max(own):,.1f}" for name, own in zip(first.arms, samples, strict=True))
+    facts["Arms"] = f"effective samples: {', '.join(ranges)}"
+    facts["Balance"] = (
+        f"largest |SMD| in any imputation {sizes['before'].max():.3f} before ({sizes['before'].idxmax()}), "
+        f"{sizes['after'].max():.3f} after"
+    )
+    is_shared = len({result.model for result in results}) == 1
+    facts["Model"] = _briefly(first.model) + ("" if is_shared else " (the first; each imputation has its own)")
+    facts["Status"] = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in results).items())
+    return facts
+
+
+def imputed_cautions(results: Sequence[Result]) -> list[str]:
+    """Those that differ only in their figures and names are given once, as in the first imputation that has them."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for number, result in enumerate(results, start=1):
+        for note in cautions(result):
+            kinds.setdefault(re.sub(r"[\d.,%]", "", note).strip()[:_KIND], []).append((number, note))
+    notes = []
+    for (number, note), *others in kinds.values():
+        count = len({number, *(other for other, _ in others)})
+        if all(note == other for _, other in others) and count == len(results):
+            notes.append(note)
+        else:
+            notes.append(f"In {count} of {len(results)} imputations, such as number {number}: {note}")
+    return notes
+
+
+def imputed_summary_text(results: Sequence[Result]) -> str:
+    return _as_text([*imputed_facts(results).items(), *(("Warning", note) for note in imputed_cautions(results))])
 
 
 def summary_html(result: Result) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from ednm_dsl._input.population import Population
 from ednm_dsl.spaces.data.scaling import is_binary
 from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.kinds import Floats, Mask
+
+#: The usual limit on a standardised mean difference.
+BALANCED = 0.1
 
 
 def standardising_spread(X: Floats, population: Population, known: Mask | None = None) -> Floats:
@@ -59,7 +62,7 @@ def _between(of_arms: Floats) -> Floats:
     return np.asarray(of_arms[0] - of_arms[1] if len(of_arms) == 2 else np.ptp(of_arms, axis=0))
 
 
-def standardised_differences(population: Population, weights: Floats) -> pd.DataFrame:
+def standardised_differences(population: Population, weights: Floats, subgroup: Mask | None = None) -> pd.DataFrame:
     """Between the arms "before" and "after"; and from the "target" to whichever arm ends farthest from it."""
     units = population.units
     found = np.empty((len(units.names), 3))
@@ -67,6 +70,7 @@ def standardised_differences(population: Population, weights: Floats) -> pd.Data
         X = units.X[:, columns]
         spread = standardising_spread(X, population, known)
         X -= X[0].copy()
+        known = known if subgroup is None else known & subgroup
         before = np.array([within(units.before(arm), known) @ X for arm in units.arms])
         after = np.array([within(weights * units.arm(arm), known) @ X for arm in units.arms])
         from_target = (after - within(population.target, known) @ X)[::-1]
@@ -143,3 +147,12 @@ def moments(x: Floats, w: Floats) -> tuple[float, float]:
     squares = float(w @ (x - mean) ** 2)
     # Negative weights can leave either of the two below 0, and then there is no variance to speak of.
     return mean, squares / freedom if min(squares, freedom) > 0 else np.nan
+
+
+def across_imputations(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The mean of the balance tables, and the range of the differences after weighting."""
+    by_covariate = pd.concat(tables).groupby(level=0, sort=False)
+    table = by_covariate.mean()
+    table.insert(2, "smd_min_after", by_covariate["smd_after"].min())
+    table.insert(3, "smd_max_after", by_covariate["smd_after"].max())
+    return table

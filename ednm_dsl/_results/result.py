@@ -58,6 +58,9 @@ class Result:
     tuned_on: str | None
     #: Whether the weights came from elsewhere.
     is_given: bool = False
+    #: Whether it is one subgroup of a result, with its weights rescaled.
+    is_subgroup: bool = False
+    seed: int = 0
 
     @property
     def units(self) -> Units:
