@@ -49,7 +49,8 @@ def evaluate(term: Any, view: View, a: Floats, witness: bool = False) -> Value:
     if isinstance(term, ex.Larger):
         up, down = (evaluate(side, view, a, witness) for side in term.args)
         if up.error + down.error < -_EMPTY * max(abs(up.error), abs(down.error), 1):
-            raise ModelError(NEGATIVE_CYCLE)  # Any one function has opposite biases in the two directions.
+            # Any one function has opposite biases in the two directions.
+            raise ModelError(f"{NEGATIVE_CYCLE} Under &, the two spaces may instead have no function in common.")
         larger = up if up.error >= down.error else replace(down, witness=_times(-1, down.witness))
         return replace(larger, error=max(larger.error, 0.0))
     if isinstance(term, ex.OverStrata):

@@ -20,6 +20,8 @@ from ednm_dsl.spaces.support.resources import require_memory
 ANY_FINITE = float(np.finfo(np.float32).max)
 #: The triangle inequality costs n³ to check, so beyond this many units it is checked on a sample.
 TRIANGLE_SAMPLE = 1000
+#: Detours through all the others are tried between at most this many units, and with about this many distances.
+_DETOUR_ENDS, _DETOUR_ENTRIES = 30, 5_000_000
 NEGATIVE_CYCLE = (
     "The cost is negative around a cycle of units, so no function can meet all its limits. "
     "Check its signs: cost(x, x′) is the most by which f(x) may exceed f(x′), so cost(x, x′) + cost(x′, x) ≥ 0."
@@ -136,7 +138,17 @@ class Distances(ABC):
     @cached_property
     def _has_no_shortcut(self) -> bool:
         direct = self.sample()
-        return bool((direct <= _shortest(direct) + TIE * abs(direct[np.isfinite(direct)]).max(initial=0)).all())
+        rounding = TIE * abs(direct[np.isfinite(direct)]).max(initial=0)
+        if not (direct <= _shortest(direct) + rounding).all():
+            return False
+        return len(self) <= TRIANGLE_SAMPLE or not self._has_shorter_detour(rounding)
+
+    def _has_shorter_detour(self, rounding: float) -> bool:
+        """Between a few units, by way of any other. One odd unit outside the sample can shorten every path."""
+        everyone, free = np.arange(len(self)), self.unrestricted()
+        ends = np.linspace(0, len(self) - 1, min(_DETOUR_ENDS, 2 + _DETOUR_ENTRIES // len(self))).astype(int)
+        out, back = free.between(ends, everyone), free.between(everyone, ends)
+        return any((own[ends] > (own[:, None] + back).min(axis=0) + rounding).any() for own in out)
 
     @cached_property
     def shortest_paths(self) -> Distances:

@@ -18,6 +18,7 @@ from studies import LALONDE_COVARIATES, WEIGHTS, arrays, line
 from ednm_dsl import EdnmWarning, Kernel, Metric, ModelError, Space, Study, Weights, check_space, datasets, n1
 from ednm_dsl.compilers.engines.composed import layout, selection
 from ednm_dsl.compilers.programs import intersection
+from ednm_dsl.spaces.data.costs import FunctionCosts
 
 FREE = Weights.probability()
 
@@ -199,3 +200,12 @@ def test_bad_directions_are_refused():
     frame = pd.DataFrame({"g": list("abcabc"), "t": [1, 1, 1, 0, 0, 0]})
     with pytest.raises(ModelError, match="is a factor"):
         (Space.monotone("g") @ FREE).solve(Study(frame, "t", ["g"]))
+
+
+def test_one_unit_outside_the_sample_that_shortens_every_path_is_found():
+    def through_the_hub(left, right):
+        return np.where(left[:, 1:] + right[:, 1] > 0, 0, abs(left[:, :1] - right[:, 0]))
+
+    X = np.column_stack([np.arange(3000.0), np.arange(3000) == 1])
+    assert not FunctionCosts.checked(through_the_hub, X).obeys_triangle_inequality()
+    assert FunctionCosts.checked(through_the_hub, X[2:]).obeys_triangle_inequality()
