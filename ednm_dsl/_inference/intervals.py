@@ -88,7 +88,6 @@ def breakdown_norm(size: float, se: float, bias_at: Callable[[float], float], le
 
 def with_interval(centre: float, reach: float, scale: str) -> tuple[float, tuple[float, float]]:
     """A figure and its interval. For any ratio, `centre` and `reach` are on the scale of the logarithm."""
-    reach = min(reach, 1e300)
     figures = centre + np.array([0, -reach, reach])
     if scale != "difference":
         with np.errstate(over="ignore"):

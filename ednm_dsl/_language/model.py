@@ -687,6 +687,8 @@ class Model:
         Notes
         -----
         For the ATT, a treated unit with the weight 0 counts as dropped, and the others must have equal weights.
+        Where both arms are weighted, the weights cannot say who was dropped. If some were, target the units that were
+        kept, as in `model.targeting(kept).adopt(study, weights)`.
 
         Standard errors take the weights as given, as they do for our own. For estimated propensity scores, that is
         usually a little cautious.

@@ -16,7 +16,7 @@ from ednm_dsl.compilers.bound.instance import Instance
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
 from ednm_dsl.compilers.checking.certify import Solution, as_given
 from ednm_dsl.compilers.symbolic.derivation import Penalty, error_steps
-from ednm_dsl.spaces.support.errors import DataError, listing
+from ednm_dsl.spaces.support.errors import DataError, listing, warn
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: Weights that were rounded to this share in a file still count as equal.
@@ -76,6 +76,12 @@ def _left_out(binding: Binding, weights: Floats) -> Mask:
             f"The model's estimand is the {population.name}, for which the {units.key(holder)} arm is the target and "
             "keeps its own weights. These weights change it, so they are for another estimand. "
             'Name that one, as in model.targeting("ATE").adopt(study, weights).'
+        )
+    if np.ptp(ratios[1]) > _ALIKE * ratios[1].max():
+        warn(
+            f"The {units.who(holder)} have equal weights, but their sampling weights differ. They were given their "
+            "sampling weights, and the others were left as they are. If those leave out the sampling weights too, as "
+            "WeightIt's do, multiply all the weights by them first."
         )
     return np.asarray(in_target & ~kept)
 

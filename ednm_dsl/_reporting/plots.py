@@ -275,6 +275,8 @@ def draw_frontier(table: pd.DataFrame, units: Units, ax: Any) -> Any:
 
 
 def _sensitivity(result: Result, ax: Any, estimate: Estimate | None, outcome: str) -> None:
+    if math.isinf(result.error):
+        raise ModelError("The worst-case bias is infinite, so no norm bounds the bias. Use another space.")
     ax.set_xlabel("Assumed bound on the norm")
     if estimate is None:
         ax.fill_between(

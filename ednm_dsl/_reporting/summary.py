@@ -305,6 +305,11 @@ def cautions(result: Result) -> list[str]:
         notes.append(caution)
     notes += _who_counts(result)
     notes += _extrapolation(result)
+    if np.isinf(result.error):
+        notes.append(
+            "Nothing in this space bounds the bias of these weights. A caliper or strata do that unless the weights "
+            "keep them exactly, which weights that were rounded in a file do not. Judge them under another space."
+        )
     if result.status == "feasible":
         notes.append(
             "Optimality is not proven. The weights and their error are valid, but better ones may exist, down "

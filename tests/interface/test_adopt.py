@@ -9,7 +9,7 @@ from pytest import approx
 from scipy.stats import ks_2samp
 from studies import arrays
 
-from ednm_dsl import DataError, Kernel, ModelError, Space, Study, Weights, n1
+from ednm_dsl import DataError, EdnmWarning, Kernel, ModelError, Space, Study, Weights, n1
 
 FREE = Weights.probability()
 MODEL = Space.variation() @ FREE
@@ -75,3 +75,18 @@ def test_weights_that_do_not_fit_are_refused(frame):
     gappy = Study(frame.assign(y=frame.y.where(frame.index > 5)), "t", ["a", "b"], observed="y")
     with pytest.raises(DataError, match="base weight of 0"):
         MODEL.adopt(gappy, np.ones(90))
+
+
+def test_weights_that_lack_the_sampling_weights_are_warned_of():
+    frame = pd.DataFrame({"x": [1, 2, 0, 1, 3], "t": [1, 1, 0, 0, 0], "s": [1, 3, 1, 2, 1]})
+    with pytest.warns(EdnmWarning, match="multiply all the weights"):
+        (Space.linear() @ Weights.probability()).adopt(Study(frame, "t", "x", sampling_weights="s"), np.ones(5))
+
+
+def test_an_infinite_bias_gives_an_infinite_interval_and_no_plot():
+    frame = pd.DataFrame({"x": range(8), "g": [0, 1] * 4, "t": [1] * 4 + [0] * 4, "y": [3, 1, 4, 1, 5, 9, 2, 6]})
+    match = (Space.linear().within("g") @ Weights.probability()).adopt(Study(frame, "t", "x"), [2, 1, 1, 1])
+    assert match.estimate("y", norm=1).interval == (-np.inf, np.inf)
+    assert "rounded in a file" in " ".join(repr(match).split())
+    with pytest.raises(ModelError, match="infinite"):
+        match.plot("sensitivity", outcome="y")
