@@ -114,9 +114,11 @@ class Space(ABC):
         neighbours : int, default 1
             With k neighbours, no control takes more than 1/k of a treated unit, so under `Weights.probability()` each
             treated unit has its k nearest controls. Ties for the last place share what is left.
-        increasing, decreasing : list of str, optional
-            Covariates in which the functions are also monotone (Armstrong and Kolesár 2021). The metric must then be
-            Euclidean or Manhattan, with no caliper and one neighbour. Such a match has weights but no pairs.
+        increasing : list of str, optional
+            Covariates in which the functions also rise (Armstrong and Kolesár 2021). The metric must then be Euclidean
+            or Manhattan, with no caliper and one neighbour. Such a match has weights but no pairs.
+        decreasing : list of str, optional
+            The same for covariates in which they fall.
 
         Returns
         -------
@@ -194,8 +196,9 @@ class Space(ABC):
         A cost that is NaN, has the wrong shape or is negative around a cycle raises `ModelError` when it meets a study.
 
         A cost that obeys the triangle inequality serves at any size. Any other is replaced by that of the shortest
-        path, which suits up to a few thousand units. Above 1,000 units, cycles and the inequality are checked on a
-        sample.
+        path, which suits up to a few thousand units. Above 1,000 units, cycles and the inequality are checked among
+        a sample, and on detours from it through every other unit. If that misses a failure, the worst-case bias and its
+        lower bound are both too large.
 
         Examples
         --------
@@ -223,8 +226,10 @@ class Space(ABC):
 
         Parameters
         ----------
-        increasing, decreasing : list of str
-            The covariates in which the functions rise, and those in which they fall. They depend on no others.
+        increasing : list of str, optional
+            The covariates in which the functions rise.
+        decreasing : list of str, optional
+            Those in which they fall. They depend on no others.
 
         Returns
         -------

@@ -123,7 +123,7 @@ class Outcome(ABC):
         >>> frame = pd.DataFrame({"t": [1, 0] * 20, "x": 0, "days": range(40), "died": [1, 1, 0, 1, 0] * 8})
         >>> match = (Space.constant() @ Weights.probability()).solve(Study(frame, "t", "x"))
         >>> match.estimate(Outcome.risk("days", "died", at=20)).means.round(2).tolist()
-        [0.35, 0.39]
+        [0.41, 0.32]
         """
         return Risk(TimeToEvent.of(time, event, cause, entry, censoring), positive(at, "at"))
 

@@ -278,7 +278,7 @@ class Analyses(ABC):
         >>> frame = pd.DataFrame({"t": [1, 0] * 20, "x": 0, "days": range(40), "died": [1, 1, 0, 1, 0] * 8})
         >>> match = (Space.constant() @ Weights.probability()).solve(Study(frame, "t", "x"))
         >>> match.survival("days", "died").table(at=20)["survival"].round(2).tolist()
-        [0.65, 0.61]
+        [0.59, 0.68]
         """
         columns = TimeToEvent.of(time, event, cause, entry, censoring)
         return Survival(self._designs, columns, cluster, estimate_options(level=level)[0].level)

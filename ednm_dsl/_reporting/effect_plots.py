@@ -88,7 +88,8 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         uncertainty = min(se, 0.5) * value if is_ratio else se
         text = "{} ({} to {})".format(*(to_precision(figure, uncertainty) for figure in (value, low, high)))
         ax.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize="small")
-    label = f"Effect on {facts['outcome'] or 'the outcome'}: {SCALES[facts['scale']].lower()} ({100 * facts['level']:g}% CI)"
+    scale = SCALES[facts["scale"]].lower()
+    label = f"Effect on {facts['outcome'] or 'the outcome'}: {scale} ({100 * facts['level']:g}% CI)"
     if not math.isnan(facts["p_value"]):
         label += f"\nTest of {facts['test']}: {p_text(facts['p_value'])}"
     ax.set_xlabel(label, parse_math=False)
