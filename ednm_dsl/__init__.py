@@ -32,6 +32,7 @@ Examples
 """
 
 from ednm_dsl import datasets
+from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.pooling import pool
 from ednm_dsl._input.outcome import Outcome
@@ -42,7 +43,6 @@ from ednm_dsl._language.imputations import Imputations
 from ednm_dsl._language.match import Match
 from ednm_dsl._language.model import Model
 from ednm_dsl._language.program import Program
-from ednm_dsl._language.survival import Survival
 from ednm_dsl._language.weights import Weights
 from ednm_dsl._reporting.effect_plots import plot_forest
 from ednm_dsl.compilers.symbolic.derivation import Derivation

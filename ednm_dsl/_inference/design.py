@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +14,7 @@ from ednm_dsl._inference.clusters import cluster_codes
 from ednm_dsl._inference.estimate import Analysis, Question, analysed
 from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.pseudo_values import kind_of, pseudo_values
+from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.columns import sorted_levels
 from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._input.study import Study
@@ -61,7 +62,7 @@ class Design:
         asked = replace(
             asked,
             clusters=self.clusters(cluster, asked.population),
-            outcome=outcome_name(outcome),
+            outcome=asked.outcome or outcome_name(outcome),
             kind=kind_of(outcome),
             treatment=str(self.study._treatment),
             splines=splines,
@@ -111,8 +112,9 @@ class Design:
         return found
 
 
-def subgroup_table(found: list[tuple[Effects, list[float]]], by: str) -> pd.DataFrame:
-    """From the subgroups of each imputation."""
+def subgroup_table(designs: Sequence[Design], outcome: Any, by: str, asked: Question, cluster: Any) -> pd.DataFrame:
+    """Pooled over the designs, which are one for each imputation."""
+    found = side_by_side(lambda design: design.subgroups(outcome, by, asked, cluster), designs)
     table = Effects.pooled([effects for effects, _ in found]).table(by, of_equality=True)
     table["max_smd"] = np.mean([imbalances for _, imbalances in found], axis=0)
     worst = table["max_smd"][table["max_smd"] > BALANCED * (1 + 1e-4)].sort_values(ascending=False)

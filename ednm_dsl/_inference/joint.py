@@ -56,11 +56,12 @@ class Effects:
         index = pd.Index(list(self.estimates), name=name, tupleize_cols=False)
         table = pd.DataFrame(rows, index, ["estimate", "se", "low", "high", "p_value"])
         first = next(iter(self.estimates.values()))
-        each = np.eye(len(rows))
+        identity = np.eye(len(rows))
         table.attrs = {
             **{name: getattr(first, name) for name in ("estimand", "outcome", "scale", "level")},
             "test": "equal effects" if of_equality else "no effect of any arm",
-            **self._test(each[1:] - each[0] if of_equality else each),
+            "allows_for_bias": any(estimate._bias for estimate in self.estimates.values()),
+            **self._test(identity[1:] - identity[0] if of_equality else identity),
         }
         return table
 

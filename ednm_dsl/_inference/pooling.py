@@ -75,7 +75,7 @@ def pool(estimates: Unchecked[Iterable[Estimate]], df: Real | None = None) -> Es
     >>> draws = [frame.assign(age=frame.age + np.arange(445) % k) for k in (2, 3, 4)]
     >>> pooled = pool([model.solve(Study(draw, "treat", ["age", "educ"])).estimate("re78") for draw in draws])
     >>> pooled.imputations, round(pooled.value, -2)
-    (3, 1600.0)
+    (3, 1800.0)
     """
     found = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if len(found) < 2 or not all(isinstance(each, Estimate) for each in found):

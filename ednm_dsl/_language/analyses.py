@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Literal, TypeVar
+from collections.abc import Hashable, Iterable
+from typing import Any, Literal
 
 import pandas as pd
 
+from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.design import Design, subgroup_table
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.estimate import Question
 from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.pooling import pooled
+from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.outcome import Outcome, OutcomeLike, TimeToEvent
-from ednm_dsl._language.survival import Survival
 from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole
 from ednm_dsl.spaces.support.hints import Column, Learner
-
-T = TypeVar("T")
 
 
 @typechecked
@@ -45,9 +44,6 @@ class Analyses(ABC):
     @property
     @abstractmethod
     def _designs(self) -> list[Design]: ...
-
-    def _each(self, work: Callable[[Design], T]) -> list[T]:
-        return [work(design) for design in self._designs]
 
     @typechecked
     def estimate(
@@ -162,7 +158,7 @@ class Analyses(ABC):
         asked, _ = estimate_options(
             level=level, norm=norm, adjust=adjust, population=population, scale=scale, seed=seed, progress=progress
         )
-        return pooled(self._each(lambda design: design.analysis(outcome, asked, cluster).estimate))
+        return pooled(side_by_side(lambda design: design.analysis(outcome, asked, cluster).estimate, self._designs))
 
     def contrasts(self, outcome: OutcomeLike, **options: Any) -> pd.DataFrame:
         """Estimate the effect of each arm against the reference, in a study of three or more arms.
@@ -191,7 +187,7 @@ class Analyses(ABC):
         (['b', 'c'], 2)
         """
         asked, cluster = estimate_options(**options)
-        found = self._each(lambda design: Effects.of(design.contrasts(outcome, asked, cluster)))
+        found = side_by_side(lambda design: Effects.of(design.contrasts(outcome, asked, cluster)), self._designs)
         return Effects.pooled(found).table("arm", of_equality=False)
 
     @typechecked
@@ -233,7 +229,7 @@ class Analyses(ABC):
         ((2, 6), True)
         """
         asked, cluster = estimate_options(**options)
-        return subgroup_table(self._each(lambda design: design.subgroups(outcome, by, asked, cluster)), by)
+        return subgroup_table(self._designs, outcome, by, asked, cluster)
 
     @typechecked
     def survival(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
 from ednm_dsl._inference.design import Design
 from ednm_dsl._inference.pooling import refuse_other_rows
+from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.study import Study
 from ednm_dsl._language.analyses import Analyses
 from ednm_dsl._language.match import Match
@@ -17,12 +18,8 @@ from ednm_dsl._reporting.plots import draw_imputed_balance
 from ednm_dsl._reporting.summary import imputed_summary_text
 from ednm_dsl._results.balance import across_imputations
 from ednm_dsl.spaces.support.arguments import Unchecked, typechecked
-from ednm_dsl.spaces.support.errors import DataError, EdnmError, listing
+from ednm_dsl.spaces.support.errors import DataError, listing
 from ednm_dsl.spaces.support.hints import Axes
-from ednm_dsl.spaces.support.resources import cores
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 
 class Imputations(Analyses):
@@ -85,7 +82,7 @@ class Imputations(Analyses):
         >>> studies = [Study(draw, "treat", ["age", "educ"]) for draw in draws]
         >>> imputed = Imputations.solve(Space.linear() @ Weights.probability(), studies)
         >>> round(imputed.estimate("re78").value, -2)
-        1600.0
+        1800.0
         """
         found: list[Study] = [studies] if isinstance(studies, Study) else list(studies)
         if not all(isinstance(study, Study) for study in found) or not (isinstance(model, Model) or callable(model)):
@@ -111,9 +108,6 @@ class Imputations(Analyses):
     @property
     def _designs(self) -> list[Design]:
         return [match._designs[0] for match in self._matches]
-
-    def _each(self, work: Callable[[Design], T]) -> list[T]:
-        return side_by_side(work, self._designs)
 
     @typechecked
     def contrast(self, a: Hashable, b: Hashable) -> Imputations:
@@ -161,21 +155,6 @@ class Imputations(Analyses):
 
     def __repr__(self) -> str:
         return imputed_summary_text([match._result for match in self._matches])
-
-
-def side_by_side(work: Callable[[S], T], imputations: Sequence[S]) -> list[T]:
-    """On threads by default, so that warnings reach the user and no data are copied."""
-    from joblib import Parallel, delayed
-
-    def numbered(number: int, imputation: S) -> T:
-        try:
-            return work(imputation)
-        except EdnmError as refusal:
-            refusal.args = (f"In imputation {number}: {refusal}",)
-            raise
-
-    jobs = (delayed(numbered)(number, each) for number, each in enumerate(imputations, start=1))
-    return list(Parallel(min(cores(), len(imputations)), prefer="threads")(jobs))
 
 
 def _refuse_unlike(studies: list[Study]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from ednm_dsl._inference.effect import SCALES
 from ednm_dsl._input.outcome import TimeToEvent
 from ednm_dsl._reporting.axes import AFTER, GUIDE, colour_of, finished, new_axes, short
-from ednm_dsl._results.digits import p_text, to_precision
+from ednm_dsl._reporting.effect_tables import effects_as_text, joint_test_in_words
 from ednm_dsl._results.result import Result
 from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.errors import DataError
@@ -68,7 +67,7 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         The axes. Save the plot with their `figure.savefig`.
     """
-    if not {"estimate", "se", "low", "high"} <= set(table) or "test" not in table.attrs:
+    if not {"estimate", "se", "low", "high", "p_value"} <= set(table) or "test" not in table.attrs:
         raise DataError("A forest plot needs the table from Match.subgroups or Match.contrasts, with its attrs.")
     facts = table.attrs
     is_ratio = facts["scale"] != "difference"
@@ -84,13 +83,9 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("{x:g}" if table["high"].max() < 20 * table["low"].min() else "")
-    for row, (value, se, low, high) in enumerate(table[["estimate", "se", "low", "high"]].to_numpy()):
-        uncertainty = min(se, 0.5) * value if is_ratio else se
-        text = "{} ({} to {})".format(*(to_precision(figure, uncertainty) for figure in (value, low, high)))
+    for row, text in enumerate(effects_as_text(table).iloc[:, 0]):
         ax.annotate(text, (1.02, row), xycoords=("axes fraction", "data"), va="center", fontsize="small")
     scale = SCALES[facts["scale"]].lower()
     label = f"Effect on {facts['outcome'] or 'the outcome'}: {scale} ({100 * facts['level']:g}% CI)"
-    if not math.isnan(facts["p_value"]):
-        label += f"\nTest of {facts['test']}: {p_text(facts['p_value'])}"
-    ax.set_xlabel(label, parse_math=False)
+    ax.set_xlabel(f"{label}\n{joint_test_in_words(table).split(' (')[0]}", parse_math=False)
     return finished(ax, facts["estimand"])

@@ -17,6 +17,14 @@ def to_precision(value: float, uncertainty: float, digits: int = 2) -> str:
     return f"{value:z,.{max(decimals, 0)}f}"
 
 
+def with_limits(value: float, low: float, high: float, se: float, is_ratio: bool = False) -> str:
+    """For a ratio, `se` is that of its logarithm."""
+    if math.isnan(se):
+        return f"{value:,.4g}"
+    uncertainty = min(se, 0.5) * value if is_ratio else se
+    return "{} ({} to {})".format(*(to_precision(figure, uncertainty) for figure in (value, low, high)))
+
+
 def p_text(p: float) -> str:
     """Near 0.05, two decimals would not say on which side it lies."""
     if p < 0.001:

@@ -1,0 +1,29 @@
+"""The same work on each imputation, through joblib."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from ednm_dsl.spaces.support.errors import EdnmError
+from ednm_dsl.spaces.support.resources import cores
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def side_by_side(work: Callable[[S], T], imputations: Sequence[S]) -> list[T]:
+    """On threads by default, so that warnings reach the user and no data are copied."""
+    if len(imputations) == 1:
+        return [work(imputations[0])]
+    from joblib import Parallel, delayed
+
+    def numbered(number: int, imputation: S) -> T:
+        try:
+            return work(imputation)
+        except EdnmError as refusal:
+            refusal.args = (f"In imputation {number}: {refusal}",)
+            raise
+
+    jobs = (delayed(numbered)(number, each) for number, each in enumerate(imputations, start=1))
+    return list(Parallel(min(cores(), len(imputations)), prefer="threads")(jobs))
