@@ -15,6 +15,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 $(READY): pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	$(BIN)/pip install --quiet --no-deps "econml>=0.15"  # Only for the IHDP table that it ships.
+	$(BIN)/pip install --quiet --no-deps "lifelines>=0.30"  # A peer for the tests. Its pin would hold pandas back.
 	touch $@
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python

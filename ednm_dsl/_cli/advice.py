@@ -25,6 +25,8 @@ _PHRASES = {
     'use the target "ATO"': "use --target ATO",
     'model.targeting("ATE").adopt(study, weights)': "--target ATE",
     "treated=": "--treated ",
+    "reference=": "--reference ",
+    'use the target "ATE"': "use --target ATE",
     "time_limit": "--time-limit",
     " `match.dropped` lists the others.": "",
     "Index ": "Row ",
@@ -32,7 +34,7 @@ _PHRASES = {
 }
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _KEYWORD = re.compile(rf"\b(missing|unmatched|solver|scale|adjust|cluster|observed)=({_TEXT})")
-_EVENT = re.compile(rf"Outcome\.equals\(({_TEXT}), ({_TEXT}|[^()]+)\)")
+_EVENT = re.compile(rf"(?<!the event )Outcome\.equals\(({_TEXT}), ({_TEXT}|[^()]+)\)")
 #: The other values of `scale` are those of spaces and metrics, which --model takes as Python does.
 _SCALES = ("difference", "ratio", "odds")
 

@@ -17,6 +17,12 @@ models:
   'Space.kernel(Kernel.gaussian()) @ Weights.probability()'   kernel matching
   '(Space.variation() @ Weights.probability()).regularized(0.1)'   equal distributions
 
+outcomes:
+  'Outcome.risk(days, died, at=365)'                          the risk by a time, with curves and the hazard ratio
+  'Outcome.risk(days, status, at=365, cause=2)'               the same with competing risks
+  'Outcome.restricted_mean(days, died, until=365)'            the restricted mean survival time
+  'Outcome.quantile(cost, 0.5)'                               the median
+
 exit status: 0 done, 1 the data or the model cannot be used, 2 wrong usage, 130 interrupted
 """
 
@@ -42,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands, "explain", "Derive a model's worst-case error; with a file, also describe its program."
     )
     _add_input(explain, required=False)
-    explain.set_defaults(outcome=None, cluster=None, adopt=None)
+    explain.set_defaults(outcome=None, cluster=None, adopt=None, by=None, imputation=None)
     return parser
 
 
@@ -58,9 +64,16 @@ def _add_analysis(match: argparse.ArgumentParser) -> None:
     analysis = match.add_argument_group("analysis")
     analysis.add_argument(
         "--outcome",
-        type=_text,
+        type=lambda argument: [_text(argument)],
         metavar="COLUMN[=VALUE]",
-        help="estimate the effect on this column, or on the risk that it has this value",
+        help="estimate the effect on this column, on the risk that it has this value, or on an Outcome (see below)",
+    )
+    analysis.add_argument("--by", type=_text, metavar="COLUMN", help="also estimate the effect within each subgroup")
+    analysis.add_argument(
+        "--imputation",
+        type=_text,
+        metavar="COLUMN",
+        help="it numbers stacked imputations, over which the results are pooled; 0 is the incomplete original",
     )
     analysis.add_argument("--level", type=float, default=0.95, help="the interval's level (default 0.95)")
     analysis.add_argument(
@@ -105,7 +118,20 @@ def _add_output(match: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the rows with their weights: .csv .tsv .parquet .xlsx .dta",
     )
-    output.add_argument("--plot", type=Path, metavar="FILE", help="write the balance plot: .png .pdf .svg")
+    output.add_argument("--out-kept", action="store_true", help="write only the rows that have weight")
+    output.add_argument(
+        "--out-scale",
+        choices=["unit", "count"],
+        default="unit",
+        help="each arm's weights sum to 1 (default), or to its number of units with weight, as MatchIt's do",
+    )
+    output.add_argument("--plot", type=Path, metavar="FILE", help="write a plot: .png .pdf .svg")
+    output.add_argument(
+        "--plot-kind",
+        choices=["balance", "survival", "forest"],
+        default="balance",
+        help="balance (default); survival curves; or a forest of the arms, or else of the subgroups",
+    )
     output.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
 
 
@@ -145,6 +171,9 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
     target.add_argument("--sampling-weights", type=_text, metavar="COLUMN", help="they multiply the target")
     data = command.add_argument_group("data")
     data.add_argument("--treated", type=_text, metavar="LABEL", help="the treatment's value that marks the treated")
+    data.add_argument(
+        "--reference", type=_text, metavar="LABEL", help="the comparator; with it there may be three or more arms"
+    )
     data.add_argument(
         "--categorical",
         action="extend",

@@ -1,4 +1,4 @@
-"""Reads `--model`: the language's own expressions and nothing else, by a walk over the syntax tree."""
+"""Reads `--model` and `--outcome`: the language's own expressions and nothing else, by a walk over the syntax tree."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any
 import sympy
 from typeguard import TypeCheckError
 
-from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, ModelError, Space, Weights, n0, n1
+from ednm_dsl import Caliper, Coarsening, Kernel, Metric, Model, ModelError, Outcome, Space, Weights, n0, n1
 from ednm_dsl.spaces.data.units import suggestion
 
 _MOST_CHARACTERS = 20_000
@@ -39,6 +39,7 @@ _BUILDERS: dict[str, tuple[type, list[str]]] = {
     "Caliper": (Caliper, ["on", "unequal"]),
     "Kernel": (Kernel, ["gaussian", "exponential", "polynomial", "linear", "laplacian", "matern", "energy"]),
     "Coarsening": (Coarsening, ["sturges", "bins", "exact"]),
+    "Outcome": (Outcome, ["equals", "risk", "restricted_mean", "quantile"]),
 }
 _METHODS: dict[type, list[str]] = {Space: ["on", "within"], Metric: ["floor"], Model: ["regularized", "targeting"]}
 _NAMES = {"n0": n0, "n1": n1, "inf": math.inf}
@@ -54,25 +55,37 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Pow: operator.pow,
 }
 _EXAMPLE = "Space.lipschitz() @ Weights.subset(n1)"
+_OUTCOME = "Outcome.risk('days', 'died', at=365)"
 
 
 def parse_model(text: str) -> Model:
+    model = _parsed(text, "model", _EXAMPLE)
+    if not isinstance(model, Model):
+        raise ModelError(f"A model is a space @ a weight set, such as {_EXAMPLE}")
+    return model
+
+
+def parse_outcome(text: str) -> Outcome:
+    outcome = _parsed(text, "outcome", _OUTCOME)
+    if not isinstance(outcome, Outcome):
+        raise ModelError(f"An outcome is a column's name, or a call such as {_OUTCOME}")
+    return outcome
+
+
+def _parsed(text: str, what: str, example: str) -> Any:
     if len(text) > _MOST_CHARACTERS:
-        raise ModelError(f"The model is too long: {len(text):,} characters, of at most {_MOST_CHARACTERS:,}.")
+        raise ModelError(f"The {what} is too long: {len(text):,} characters, of at most {_MOST_CHARACTERS:,}.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(f"({text}\n)", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as cause:
         reason = getattr(cause, "msg", "it is nested too deeply")
-        raise ModelError(f"The model cannot be read: {reason}. An example: {_EXAMPLE}") from None
+        raise ModelError(f"The {what} cannot be read: {reason}. An example: {example}") from None
     try:
-        model = _value(tree.body, depth=0, in_features=False)
+        return _value(tree.body, depth=0, in_features=False)
     except (TypeError, TypeCheckError, ArithmeticError, ValueError) as cause:
-        raise ModelError(f"The model is malformed: {' '.join(str(cause).split())}") from None
-    if not isinstance(model, Model):
-        raise ModelError(f"A model is a space @ a weight set, such as {_EXAMPLE}")
-    return model
+        raise ModelError(f"The {what} is malformed: {' '.join(str(cause).split())}") from None
 
 
 def _value(node: ast.expr, depth: int, in_features: bool) -> Any:
@@ -110,6 +123,8 @@ def _call(node: ast.Call, depth: int, in_features: bool) -> Any:
                 return _as_number_if_constant(_FUNCTIONS[name](operand))
         case ast.Call(ast.Attribute(owner, name), arguments, keywords) if all(k.arg for k in keywords):
             function = _member(owner, name, depth, in_features)
+            if isinstance(owner, ast.Name) and owner.id == "Outcome":
+                return _outcome_call(function, node, depth)
             takes_columns = name in ("features", "balanced")
             options = {
                 str(k.arg): _flag(k.value) if k.arg == "pooled" else _value(k.value, depth, takes_columns)
@@ -118,6 +133,20 @@ def _call(node: ast.Call, depth: int, in_features: bool) -> Any:
             values = [_value(argument, depth, takes_columns) for argument in arguments]
             return function(*values, **options)
     raise _refusal(node)
+
+
+def _outcome_call(function: Any, node: ast.Call, depth: int) -> Any:
+    """A bare name is a column's, which saves a layer of quotation marks in the shell."""
+
+    def argument(child: ast.expr) -> Any:
+        match child:
+            case ast.Name(name):
+                return name
+            case ast.List(items) | ast.Tuple(items):
+                return [argument(item) for item in items]
+        return _value(child, depth, in_features=False)
+
+    return function(*map(argument, node.args), **{str(k.arg): argument(k.value) for k in node.keywords})
 
 
 def _as_number_if_constant(formula: Any) -> Any:
@@ -132,7 +161,9 @@ def _refusal(node: ast.expr) -> ModelError:
             return ModelError(f"{owner}.{name} must be called: write {owner}.{name}(...).")
     is_long = sum(1 for _ in ast.walk(node)) > 30
     shown = type(node).__name__ if is_long else repr(ast.unparse(node)[:60])
-    return ModelError(f"{shown} is not part of the language. Models are built from {', '.join(_BUILDERS)}, n0 and n1.")
+    return ModelError(
+        f"{shown} is not part of the language. Models are built from {', '.join(list(_BUILDERS)[:-1])}, n0 and n1."
+    )
 
 
 def _flag(node: ast.expr) -> bool:

@@ -15,21 +15,25 @@ import pandas as pd
 from ednm_dsl import DataError, Model, Outcome, Study
 from ednm_dsl._cli.locating import Locator
 from ednm_dsl._cli.naming import value_named
+from ednm_dsl._cli.outcomes import Stated, resolved
 from ednm_dsl._cli.roles import Roles, read_columns
+from ednm_dsl._cli.stacked import imputations_in
 from ednm_dsl._cli.targets import other_population, target_column, target_file, targeted
-from ednm_dsl._formats.labels import as_flags, as_outcome, treated_code
+from ednm_dsl._formats.labels import as_flags, has_labelled_value, labelled, treated_code
 from ednm_dsl._formats.values import Columns, refuse_respellings
 from ednm_dsl._input.columns import is_missing, rows_named
-from ednm_dsl._input.outcome import Equals, outcome_numbers
 from ednm_dsl.spaces.support.errors import warn
 
 
 @dataclass(frozen=True)
 class Loaded:
-    study: Study
+    #: One for each imputation.
+    studies: list[Study]
     model: Model
-    outcome: str | Outcome | None
-    #: How many rows were dropped because they lack the outcome.
+    #: The outcomes as the user wrote them, and as the library takes them.
+    stated: list[Stated]
+    outcomes: list[str | Outcome]
+    #: How many rows were dropped because they lack an outcome.
     without_outcome: int
     columns: Columns
     locator: Locator
@@ -52,71 +56,65 @@ def load(options: Namespace, model: Model) -> Loaded:
     locator = Locator(columns, roles.names)
     with locator.explaining():
         frame = _frame(options, columns, roles)
-        outcome = _outcome(columns, frame, roles)
-        study = Study(
-            frame,
-            options.treatment,
-            options.covariates,
-            treated=_treated(options, columns, frame[options.treatment]),
-            missing=options.missing,
-            sampling_weights=options.sampling_weights,
-            observed=options.observed,
-        )
+        outcomes = resolved(roles.outcomes, columns, frame)
+        arms = _arms(options, columns, frame)
+        parts = imputations_in(frame, options.imputation, columns) if options.imputation else [frame]
+        settings = {name: getattr(options, name) for name in ("missing", "sampling_weights", "observed")}
+        studies = [Study(part, options.treatment, options.covariates, **arms, **settings) for part in parts]
         without_outcome = 0
-        if options.missing == "drop" and roles.outcome is not None:
-            without_outcome = _drop_rows_without(roles.outcome, study, options.observed)
+        if options.missing == "drop":
+            names = list(dict.fromkeys(name for each in roles.outcomes for name in each.columns))
+            without_outcome = max(_drop_rows_without(names, study, options.observed) for study in studies)
     locator.warn_of_odd_rows()
     target_locator = None
     if path := target_file(options):
-        clusters = [roles.cluster] if roles.cluster else []
-        population, target_locator = other_population(options, path, frame, roles.modelled, clusters)
+        optional = [name for name in (roles.cluster, options.by) if name]
+        population, target_locator = other_population(options, path, frame, roles.modelled, optional)
         model = model.targeting(population, options.target_weights)
     elif name := target_column(options):
         model = model.targeting(as_flags(frame[name], columns.value_labels(name)))
-    return Loaded(study, model, outcome, without_outcome, columns, locator, target_locator)
+    return Loaded(studies, model, roles.outcomes, outcomes, without_outcome, columns, locator, target_locator)
 
 
 def _frame(options: Namespace, columns: Columns, roles: Roles) -> pd.DataFrame:
     frame = columns.frame(roles.names, roles.labels, roles.coded)
     for name in set(roles.labels) - set(options.categorical):
         refuse_respellings(list(map(str, frame[name].dropna().unique())), name)
-    if roles.outcome not in (None, options.treatment) and roles.event is None:
-        frame[roles.outcome] = as_outcome(frame[roles.outcome], columns.value_labels(str(roles.outcome)))
     return frame
 
 
-def _treated(options: Namespace, columns: Columns, values: pd.Series) -> Any:
-    """The value that marks the treated, or None if the values themselves must tell."""
-    labels = columns.value_labels(options.treatment)
-    if options.treated is None:
-        return treated_code(values, labels)
-    return value_named(options.treated, values, labels)
+def _arms(options: Namespace, columns: Columns, frame: pd.DataFrame) -> dict[str, Any]:
+    """The values that mark the treated and the reference. Three or more labelled arms go by their labels."""
+    values, labels = frame[options.treatment], columns.value_labels(options.treatment)
+    given = {name: text for name in ("treated", "reference") if (text := getattr(options, name)) is not None}
+    if not given:
+        return {"treated": treated_code(values, labels)}
+    named = {name: value_named(text, values, labels) for name, text in given.items()}
+    if values.nunique() <= 2:
+        return named
+    if has_labelled_value(values, labels):
+        frame[options.treatment] = arms = labelled(values, labels)
+        return {name: arms[values == code].iloc[0] for name, code in named.items()}
+    if values.dtype.kind == "f" and (values.dropna() % 1 == 0).all():  # So that the arm 2 is not called 2.0.
+        frame[options.treatment] = values.astype("Int64")
+    return named
 
 
-def _outcome(columns: Columns, frame: pd.DataFrame, roles: Roles) -> str | Outcome | None:
-    """The outcome as the library takes it. It is tried now, so that a refusal does not wait for the solve."""
-    if roles.outcome is None:
-        return None
-    values = frame[roles.outcome]
-    if roles.event is None:
-        outcome_numbers(frame.index, values, f"the outcome {roles.outcome!r}")
-        return roles.outcome
-    outcome = Equals(roles.outcome, value_named(roles.event, values, columns.value_labels(roles.outcome)))
-    outcome._values(frame)
-    return outcome
-
-
-def _drop_rows_without(outcome: str, study: Study, observed: list[str]) -> int:
+def _drop_rows_without(names: list[str], study: Study, observed: list[str]) -> int:
     """Returns how many there were. A row with a gap in a column of `observed` stays, since it needs no outcome."""
     frame, kept = study._frame, study._kept
-    lacking = np.zeros(len(frame), dtype=bool)
-    lacking[kept] = is_missing(frame[outcome])[kept]
+    is_open = np.isin(np.arange(len(frame)), kept)
     for name in observed:
-        lacking &= ~is_missing(frame[name])
+        is_open &= ~is_missing(frame[name])
+    lacking = np.zeros(len(frame), dtype=bool)
+    for name in names:
+        own = is_missing(frame[name]) & is_open & ~lacking
+        if own.any():
+            warn(
+                f"Left out because the outcome {name!r} is missing: {rows_named(frame[name], own)}. "
+                f"To keep them in the target, pass --observed {shlex.quote(name)}."
+            )
+        lacking |= own
     if lacking.any():
-        warn(
-            f"Left out because the outcome {outcome!r} is missing: {rows_named(frame[outcome], lacking)}. "
-            f"To keep them in the target, pass --observed {shlex.quote(outcome)}."
-        )
         study._use_rows(kept[~lacking[kept]])
     return int(lacking.sum())

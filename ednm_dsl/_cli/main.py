@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import io
-import json
-import math
 import os
 import sys
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ednm_dsl import DataError, EdnmError, Estimate, Match, Model, Outcome, Space, Weights
+import pandas as pd
+
+from ednm_dsl import DataError, EdnmError, Imputations, Match, Model, Space, Weights, plot_forest
 from ednm_dsl._cli.advice import in_options
+from ednm_dsl._cli.analysis import found_with, solved
 from ednm_dsl._cli.arguments import build_parser
 from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.loading import Loaded, load
+from ednm_dsl._cli.record import as_json
 from ednm_dsl._cli.targets import target_file, targeted
+from ednm_dsl._cli.text import as_text, matches_of
+from ednm_dsl._findings.findings import Findings
 from ednm_dsl._formats.writing import SUFFIXES, Output
-from ednm_dsl._inference.regression import FEWEST
-from ednm_dsl._reporting.summary import EVERY_COVARIATE, cautions
+from ednm_dsl._input.outcome import RestrictedMean, Risk
 from ednm_dsl._results.matched_data import added_columns
-from ednm_dsl._results.subgroups import as_table
 from ednm_dsl.spaces.support.files import replacing
 
 
@@ -60,11 +61,8 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
     is_given = [value is not None for value in (options.file, options.treatment, options.covariates)]
     if any(is_given) and not all(is_given):
         parser.error("FILE, --treatment and --covariates go together")
-    if options.command == "match" and not options.outcome:
-        if options.tune or options.norm is not None:
-            parser.error("--tune and --norm need --outcome")
-        if options.adjust or options.cluster or options.population or options.scale != "difference":
-            parser.error("--adjust, --cluster, --population and --scale need --outcome")
+    if options.command == "match":
+        _check_analysis(parser, options)
     if options.adopt and (options.solver != "auto" or options.time_limit or options.unmatched != "raise"):
         parser.error("--adopt solves nothing, so it takes no --solver, --time-limit or --unmatched")
     if options.model is None and options.file is None:
@@ -72,9 +70,19 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
     return options
 
 
-def _reported(match: Match, text: str) -> str:
-    covariates = list(dict.fromkeys(match._result.units.sources))
-    return in_options(text).replace(EVERY_COVARIATE, repr(covariates))
+def _check_analysis(parser: ArgumentParser, options: Namespace) -> None:
+    if options.plot_kind != "balance" and not options.plot:
+        parser.error("--plot-kind needs --plot")
+    if (options.out_kept or options.out_scale != "unit") and not options.out:
+        parser.error("--out-kept and --out-scale need --out")
+    if options.outcome:
+        return
+    if options.tune or options.norm is not None:
+        parser.error("--tune and --norm need --outcome")
+    if options.adjust or options.cluster or options.population or options.scale != "difference":
+        parser.error("--adjust, --cluster, --population and --scale need --outcome")
+    if options.by or options.plot_kind != "balance":
+        parser.error("--by and --plot-kind need --outcome")
 
 
 def _complain(kind: str, message: object) -> None:
@@ -96,10 +104,10 @@ def _explain(options: Namespace) -> str:
         return f"{model!r}\n\n{model.derive()!r}"
     loaded = load(options, model)
     with loaded.locating():
-        model = loaded.model
+        model, study = loaded.model, loaded.studies[0]
         if options.model is None:
-            model = Model.recommended(loaded.study, target=model._target)
-        program = model.compile(loaded.study, unmatched=options.unmatched)
+            model = Model.recommended(study, target=model._target)
+        program = model.compile(study, unmatched=options.unmatched)
     return f"{program.derivation._steps_text()}\n\n{program.explain()}"
 
 
@@ -112,57 +120,40 @@ def _match(options: Namespace) -> str:
         plot = stack.enter_context(replacing(options.plot)) if options.plot else None
         loaded = load(options, model)
         output = Output(loaded.columns, out) if out else None
+        _check_plot(loaded, options)
         with loaded.locating():
-            match = _solved(loaded, options)
-            estimate = None if loaded.outcome is None else _estimate(match, loaded.outcome, options)
+            design = solved(loaded, options)
+            findings = found_with(design, loaded, options)
         if output:
-            output.write(added_columns(match._result))
+            output.write(_added_columns(design, loaded, options.out_scale), options.out_kept)
         if plot:
             os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
-            match.plot("balance").figure.savefig(plot, dpi=300)
-    if options.json:
-        return json.dumps(_finite(_record(match, estimate, loaded.without_outcome)))
-    return _summary(match, estimate, loaded.without_outcome)
+            _drawn(design, findings, options.plot_kind).figure.savefig(plot, dpi=300)
+    return (as_json if options.json else as_text)(design, findings, loaded.without_outcome)
 
 
-def _summary(match: Match, estimate: Estimate | None, without_outcome: int) -> str:
-    shown = ["smd_before", "smd_after", "ks_before", "ks_after", "smd_treated_target_after", "smd_control_target_after"]
-    table = match.balance().filter(shown).round(3) + 0.0  # Adding zero turns -0.0 into 0.0.
-    parts = [_reported(match, repr(match)), table.rename_axis(None).to_string()]
-    if without_outcome:
-        parts.append(f"Rows dropped before the solve because their outcome is missing: {without_outcome:,}")
-    if estimate is not None:
-        parts.append(repr(estimate))
-    return "\n\n".join(parts)
+def _added_columns(design: Match | Imputations, loaded: Loaded, scale: str) -> dict[str, pd.Series]:
+    """On all the file's rows. Those of the data before imputation have no weight."""
+    parts = [pd.DataFrame(added_columns(match._result, scale)) for match in matches_of(design)]
+    stacked = pd.concat(parts, join="inner").reindex(loaded.columns.table.cells.index)
+    return dict(stacked.fillna({"weight": 0.0}).items())
 
 
-def _solved(loaded: Loaded, options: Namespace) -> Match:
-    study, model = loaded.study, loaded.model
-    if options.adopt and options.model is None:
-        model = Model.recommended(study, target=model._target)
-    elif options.model is None:
-        model = Model.recommended(study, loaded.outcome, target=model._target, seed=options.seed)
-    elif options.tune:
-        model = model.tune(study, loaded.outcome, seed=options.seed)
-    if model.tuned_on and options.outcome:
-        model = replace(model, tuned_on=options.outcome)
-    if options.adopt:
-        return model.adopt(study, options.adopt)
-    return model.solve(
-        study, options.solver, unmatched=options.unmatched, time_limit=options.time_limit, seed=options.seed
-    )
+def _check_plot(loaded: Loaded, options: Namespace) -> None:
+    if options.plot_kind == "survival" and not isinstance(loaded.outcomes[0], Risk | RestrictedMean):
+        raise DataError("--plot-kind survival needs Outcome.risk or Outcome.restricted_mean as the first outcome.")
+    if options.plot_kind == "forest" and not (options.by or loaded.studies[0]._units.has_several_arms):
+        raise DataError("--plot-kind forest needs subgroups or three arms. Pass --by, or --reference.")
 
 
-def _estimate(match: Match, outcome: str | Outcome, options: Namespace) -> Estimate:
-    adjust = None if options.adjust == "none" else options.adjust
-    if options.adjust is None and options.model is None and not options.adopt:
-        units = match._result.units
-        smallest_pool = min(units.pool(treated).sum() for treated in units.weighted)
-        if smallest_pool >= FEWEST:
-            adjust = "boosting"
-    asked = {name: getattr(options, name) for name in ("level", "norm", "cluster", "population", "scale", "seed")}
-    # Named as the user spelt it, and not by the code that a label stands for.
-    return replace(match.estimate(outcome, adjust=adjust, **asked), outcome=options.outcome)
+def _drawn(design: Match | Imputations, findings: list[Findings], kind: str) -> Any:
+    if kind == "balance":
+        return design.plot()
+    first = findings[0]
+    if kind == "survival":
+        assert first.survival
+        return first.survival.plot()
+    return plot_forest(first.comparisons[0].subgroups if first.contrasts is None else first.contrasts)
 
 
 def _check_targets(options: Namespace) -> None:
@@ -179,53 +170,3 @@ def _check_output(path: Path, flag: str, suffixes: Sequence[str], inputs: list[P
             raise DataError(f"{flag} would overwrite the input, {given}. Choose another name.")
     if path.suffix.lower() not in suffixes:
         raise DataError(f"{flag} cannot write {path.name!r}. End the name in one of {', '.join(suffixes)}.")
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _record(match: Match, estimate: Estimate | None, without_outcome: int) -> dict[str, Any]:
-    def figure(name: str) -> float | None:
-        value = getattr(estimate, name, None)
-        return value if value is not None and math.isfinite(value) else None
-
-    result = match._result
-    interval = None
-    if estimate and figure("se") is not None:
-        interval = [end if math.isfinite(end) else None for end in estimate.interval]
-    worst_subgroup = None
-    if result.worst_subgroup:
-        worst_subgroup = as_table([result.worst_subgroup]).to_dict("records")[0]
-    dropped_treated = int((result.left_out & result.units.treated).sum())
-    return {
-        "estimate": figure("value"),
-        "se": figure("se"),
-        "interval": interval,
-        **{name: figure(name) for name in ("p_value", "level", "max_bias", "allowance", "breakdown")},
-        "outcome": estimate and estimate.outcome,
-        **{
-            name: getattr(match, name)
-            for name in ("error", "objective", "lower_bound", "gap", "status", "proof", "solver", "ess")
-        },
-        "n_treated": match._study.n1 - dropped_treated,
-        "n_control": match._study.n0,
-        "n_dropped": len(match.dropped),
-        "n_missing_outcome": without_outcome,
-        "scale": estimate and estimate.scale,
-        "adjust": estimate and estimate.adjust,
-        "means": None if estimate is None or estimate.means is None else estimate.means.to_dict(),
-        "balance": json.loads(match.balance().to_json(orient="index", double_precision=15)),
-        **result.largest_smds,
-        "worst_subgroup": worst_subgroup,
-        "unsupported": {"n": int(result.is_unsupported.sum()), "share": result.unsupported_share},
-        "estimand": match.estimand,
-        "arms": {name: asdict(figures) for name, figures in match.arms.items()},
-        "model": repr(match.model),
-        "warnings": [_reported(match, note) for note in cautions(result)],
-    }

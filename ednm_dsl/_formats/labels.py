@@ -95,6 +95,17 @@ def as_outcome(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     return codes
 
 
+def as_event(codes: pd.Series, labels: ValueLabels) -> pd.Series:
+    """For a time to an event: 0 and 1 where the labels say no and yes, and otherwise the codes."""
+    flags = as_flags(codes, labels)
+    if flags is codes and has_labelled_value(codes, labels) and set(_present(codes)) <= {0, 1}:
+        warn(
+            f"The event {codes.name!r} has the values {described(codes, labels)}, and 1 was taken to be the event. "
+            f"If it is 0, give the event Outcome.equals({codes.name!r}, 0)."
+        )
+    return flags
+
+
 def treated_code(codes: pd.Series, labels: ValueLabels) -> float | None:
     """The code whose label marks the treated, or None if no code that occurs has a label."""
     if not has_labelled_value(codes, labels):
@@ -104,7 +115,8 @@ def treated_code(codes: pd.Series, labels: ValueLabels) -> float | None:
     if len(present) != 2:
         raise DataError(
             f"{found}. It needs exactly two: both treated units and controls. "
-            "Set any others to missing, and pass --missing drop."
+            "Set any others to missing, and pass --missing drop. If they are all arms, name the comparator with "
+            "--reference."
         )
     first, second = present
     meanings = _meanings(present, labels)

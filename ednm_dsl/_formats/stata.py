@@ -106,6 +106,7 @@ def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
         if name in codebook.missing_letters:
             stored = writer.data.iloc[:, k].to_numpy(copy=True)
             bits = stored.view(f"i{stored.itemsize}")
-            bits += codebook.missing_letters[name].to_numpy(bits.dtype) * _MISSING_STEP.get(stored.dtype.name, 1)
+            letters = codebook.missing_letters[name][frame.index].to_numpy(bits.dtype)
+            bits += letters * _MISSING_STEP.get(stored.dtype.name, 1)
             writer.data.isetitem(k, stored)
     writer.write_file()

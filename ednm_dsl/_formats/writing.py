@@ -40,10 +40,11 @@ class Output:
             if self._suffix in _TYPED:
                 self._rehearse()
 
-    def write(self, added: Mapping[str, pd.Series]) -> None:
+    def write(self, added: Mapping[str, pd.Series], only_kept: bool) -> None:
         numbered = {name: v.astype("Int64") if v.dtype.kind in "iO" else v for name, v in added.items()}
         with self._refusals():
-            self._write(with_columns(self._rows, numbered))
+            rows = with_columns(self._rows, numbered)
+            self._write(rows[added["weight"].to_numpy() != 0] if only_kept else rows)
 
     def _fitted(self, columns: Columns) -> pd.DataFrame:
         table = columns.table

@@ -20,7 +20,7 @@ from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: How a unit's follow-up ends.
 CENSORED, EVENT, COMPETING = 0, 1, 2
-_CENSORED_WORDS = ("0", "censored", "censor", "censoring")
+_CENSORED_WORDS = ("0", "censored", "censor", "censoring", "false")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ def read_follow_up(
         check_role(study, name, named)
     exit = _times(study, columns.time, "the time", units, needed)
     event = str(columns.event_column)
-    status = at_units(_status(study._frame, columns), f"the event {event!r}", event, units, needed)
+    status = at_units(status_by_row(study._frame, columns), f"the event {event!r}", event, units, needed)
     entry = np.zeros(len(units))
     if columns.entry is not None:
         entry = _times(study, columns.entry, "the entry", units, needed)
@@ -86,7 +86,7 @@ def _refuse_late_entry(columns: TimeToEvent, units: Units, entry: Floats, exit: 
         )
 
 
-def _status(frame: pd.DataFrame, columns: TimeToEvent) -> Floats:
+def status_by_row(frame: pd.DataFrame, columns: TimeToEvent) -> Floats:
     """One number a row, with NaN for a gap."""
     if isinstance(columns.event, Equals):
         return np.asarray(columns.event._values(frame))
@@ -105,15 +105,18 @@ def _status(frame: pd.DataFrame, columns: TimeToEvent) -> Floats:
     raise DataError(f"The event {columns.event!r} has the values {listing(levels)}, and not 0 and 1. {way_out}")
 
 
+def is_censoring(label: object) -> bool:
+    return str(label).strip().casefold().removesuffix(".0") in _CENSORED_WORDS
+
+
 def _with_competing(frame: pd.DataFrame, values: pd.Series, cause: Equals) -> Floats:
     codes, levels = levels_of(values)
-    words = [str(level).strip().casefold().removesuffix(".0") for level in levels]
-    is_censored = np.append(np.isin(words, (*_CENSORED_WORDS, "false")), False)[codes]
+    is_censored = np.array([*map(is_censoring, levels), False])[codes]
     is_event = cause._values(frame).to_numpy() == 1
     if (is_event & is_censored).any():
         raise DataError(f"cause={cause._value!r} is the code for censoring. Name one of the others: {listing(levels)}.")
     if not is_censored.any():
-        if not all(word.isdigit() for word in words):
+        if not all(str(level).removesuffix(".0").isdigit() for level in levels):
             raise DataError(
                 f"The event {values.name!r} has the values {listing(levels)}, and none says that it is censoring. "
                 'Recode that one as 0 or "censored".'

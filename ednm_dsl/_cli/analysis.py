@@ -1,0 +1,53 @@
+"""The weights and the estimates that the options ask for."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+
+from ednm_dsl import Imputations, Match, Model, Study
+from ednm_dsl._cli.loading import Loaded
+from ednm_dsl._findings.findings import Findings
+from ednm_dsl._inference.regression import FEWEST
+from ednm_dsl._inference.side_by_side import side_by_side
+from ednm_dsl._language.analyses import estimate_options
+
+
+def solved(loaded: Loaded, options: Namespace) -> Match | Imputations:
+    progress = None if len(loaded.studies) == 1 else False
+
+    def solve(study: Study) -> Match:
+        model = _model_for(study, loaded, options, progress)
+        if options.adopt:
+            return model.adopt(study, options.adopt)
+        settings = {name: getattr(options, name) for name in ("solver", "unmatched", "time_limit", "seed")}
+        return model.solve(study, progress=progress, **settings)
+
+    matches = side_by_side(solve, loaded.studies)
+    return Imputations(matches) if options.imputation else matches[0]
+
+
+def _model_for(study: Study, loaded: Loaded, options: Namespace, progress: bool | None) -> Model:
+    model, outcomes = loaded.model, loaded.outcomes
+    if options.model is None and (options.adopt or not outcomes):
+        return Model.recommended(study, target=model._target)
+    if options.model is None:
+        model = Model.recommended(study, outcomes[0], target=model._target, seed=options.seed, progress=progress)
+    elif options.tune:
+        model = model.tune(study, outcomes[0], seed=options.seed, progress=progress)
+    return replace(model, tuned_on=loaded.stated[0].name) if model.tuned_on and outcomes else model
+
+
+def found_with(design: Match | Imputations, loaded: Loaded, options: Namespace) -> list[Findings]:
+    designs = design._designs
+    adjust = None if options.adjust == "none" else options.adjust
+    if options.adjust is None and options.model is None and not options.adopt:
+        every = (each.result.units for each in designs)
+        if min(units.pool(arm).sum() for units in every for arm in units.weighted) >= FEWEST:
+            adjust = "boosting"
+    settings = {name: getattr(options, name) for name in ("level", "norm", "cluster", "population", "scale", "seed")}
+    findings = []
+    for stated, outcome in zip(loaded.stated, loaded.outcomes, strict=True):
+        asked, cluster = estimate_options(adjust=adjust, progress=False if len(designs) > 1 else None, **settings)
+        findings.append(Findings.of(designs, outcome, replace(asked, outcome=stated.name), cluster, options.by))
+    return findings
