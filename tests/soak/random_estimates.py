@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from pytest import approx
 from sklearn.linear_model import LinearRegression
 
-from ednm_dsl import EdnmWarning, Kernel, Space, Study, Weights, n1
+from ednm_dsl import EdnmWarning, Kernel, Outcome, Space, Study, Weights, n1, pool
 
 FREE, COVARIATES = Weights.probability(), ["dose", "grade", "group"]
 CELLS = Space.piecewise_constant(lambda X: X["dose"] + 10 * X["grade"] + 100 * X["group_b"])
@@ -82,10 +82,12 @@ def frame_for(case):
     frame["any"] = random.uniform(0.1, 0.6, 12)[cell]
     risk = frame["any"] + EFFECT * frame.t
     frame["y"] = (random.random(n) < risk) * 1.0
+    frame["time"] = np.ceil(random.exponential(8 - 6 * risk))
+    frame["cause"] = random.choice(3, n, p=[0.25, 0.55, 0.2])
     return frame.iloc[random.permutation(n)].reset_index(drop=True)
 
 
-def solved(case, frame):
+def solved(case, frame, **arms):
     targets = {
         "determined": frame.dose > 0,
         "undetermined": frame.female,
@@ -98,6 +100,7 @@ def solved(case, frame):
         COVARIATES,
         sampling_weights="weight_" if case.base in ("sampling", "both") else None,
         observed="seen" if case.base in ("observed", "both") else None,
+        **arms,
     )
     return MODELS[case.model][0].targeting(targets.get(case.target, case.target)).solve(study)
 
@@ -186,6 +189,52 @@ def check_unused_outcomes(case, frame, match, found):
     if is_out.any():
         assert not match.weights[is_out].any()
         assert estimated(case, match, frame.y.mask(is_out, 1 - frame.y)) == found
+
+
+def check_an_uncensored_risk(case, frame, match, found):
+    """It is the binary outcome itself."""
+    other = estimated(case, solved(case, frame.assign(day=2 - frame.y, seen_=1)), Outcome.risk("day", "seen_", at=1))
+    assert (other.value, other.se) == approx((found.value, found.se), rel=1e-6, abs=1e-9)
+
+
+def check_a_censored_outcome(case, frame, match, _):
+    columns = {"cause": 1, "censoring": [None, "dose"][case.seed % 2]}
+    found = estimated(case, match, Outcome.risk("time", "cause", at=3, **columns))
+    table = match.survival("time", "cause", cluster=case.cluster, **columns).table(at=3)
+    assert found.interval[0] < found.value < found.interval[1]
+    assert list(found.means) == approx(list(table.risk), abs=1e-9 if case.adjust == "none" else 3 * table.se.max())
+    if case.scale == "difference":
+        assert 0.5 < found.se / np.linalg.norm(table.se) < 2
+
+
+def check_a_quantile(case, frame, match, _):
+    found = estimated(replace(case, adjust="none", scale="difference"), match, Outcome.quantile("tilt", 0.4))
+    for arm, quantile in zip((frame.t, ~frame.t), found.means, strict=True):
+        weights = match.weights[arm]
+        assert (
+            weights @ (frame.tilt[arm] < quantile - 1e-9)
+            < 0.4 + 1e-9
+            < weights @ (frame.tilt[arm] < quantile + 1e-9) + 2e-9
+        )
+
+
+def check_one_subgroup_and_copied_imputations(case, frame, match, found):
+    """Neither changes the estimate."""
+    assert (pool([found] * 2).value, pool([found] * 2).se) == approx((found.value, found.se))
+    options = {"cluster": case.cluster, "population": case.population, "scale": case.scale}
+    if case.target != "external":
+        table = solved(case, frame.assign(all=1)).subgroups("y", "all", adjust=ADJUSTMENTS[case.adjust], **options)
+        assert (table.estimate[1], table.se[1]) == approx((found.value, found.se), rel=1e-6, abs=1e-9)
+
+
+def check_a_third_arm(case, frame, match, _):
+    """A copy of the controls gets the controls' mean."""
+    if case.model != "pairs" and case.target != "ATC":
+        copied = pd.concat([frame.assign(t=1 * frame.t), frame[~frame.t].assign(t=2)], ignore_index=True)
+        three = solved(case, copied, reference=0, treated=1)
+        plain = replace(case, adjust="linear" if case.adjust != "none" else "none", scale="difference")
+        assert estimated(plain, three.contrast(2, 0), "y").value == approx(0, abs=1e-4)
+        assert estimated(case, three.contrast(1, 2), "y").se > 0
 
 
 CHECKS = [value for name, value in list(globals().items()) if name.startswith("check_")]
