@@ -7,6 +7,7 @@ import coverage_table
 import numpy as np
 import other_methods
 import pandas as pd
+import survival_designs
 from analysing import ACIC, acic_study, analysed, each, in_fresh_process, rms
 from designs import CONFOUNDERS, SHAPES, bump, confounded, kang_schafer, simulated
 
@@ -84,9 +85,20 @@ def large_designs():
     _designs(40_000, 2)
 
 
-def coverage():
+def outcomes():
+    """The last designs of `coverage`, and the bias that censoring leaves."""
+    coverage(survival_designs.DESIGNS)
+    print(each(_censoring_errors, product(range(300))).agg(["mean", "sem"]).T.round(4))
+
+
+def _censoring_errors(seed):
+    found = survival_designs.informative_censoring(np.random.default_rng(seed))
+    return {row: estimate.value - truth for row, (estimate, truth) in found.items()}
+
+
+def coverage(designs=coverage_table.DESIGNS):
     print("Coverage in 1,000 studies (%)")
-    for design in coverage_table.DESIGNS:
+    for design in designs:
         found = each(coverage_table.covered, product([design], range(1000)))
         print((100 * found.mean()).to_string(float_format="%.1f"), flush=True)
 
@@ -115,7 +127,8 @@ def peers():
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (size, acic, kang, linear, bumps, designs, large_designs, peers, coverage)}
+    every = (size, acic, kang, linear, bumps, designs, large_designs, peers, coverage, outcomes)
+    rows = {row.__name__: row for row in every}
     if unknown := set(sys.argv[1:]) - rows.keys():
         sys.exit(f"Unknown rows {sorted(unknown)}. Choose from {list(rows)}.")
     for name in sys.argv[1:] or rows:

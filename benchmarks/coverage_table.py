@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import survival_designs
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
@@ -139,6 +140,7 @@ def other_targets(random):
 
 
 DESIGNS = [independent, clusters, clusters_as_a_covariate, pairs, sampling_weights, other_targets, small_sites]
+DESIGNS += survival_designs.DESIGNS
 
 
 def covered(design, seed):

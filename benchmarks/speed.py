@@ -10,6 +10,7 @@ from multiprocessing import get_context
 
 import composed
 import numpy as np
+import outcomes
 import own_spaces
 import pairing
 import peers
@@ -171,6 +172,7 @@ ROWS = [
     *composed.ROWS,
     *pairing.ROWS,
     *own_spaces.ROWS,
+    *outcomes.ROWS,
 ]
 
 if __name__ == "__main__":
