@@ -54,6 +54,9 @@ nav:
       - how-to/estimands.md
       - how-to/balance.md
       - how-to/estimates.md
+      - how-to/survival.md
+      - how-to/arms-and-subgroups.md
+      - how-to/imputations.md
       - how-to/tuning.md
       - how-to/solving.md
       - how-to/own-spaces.md
