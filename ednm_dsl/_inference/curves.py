@@ -13,6 +13,7 @@ import pandas as pd
 from ednm_dsl._inference.design import Design
 from ednm_dsl._inference.effect import Estimate, Wording
 from ednm_dsl._inference.estimate import sample_of
+from ednm_dsl._inference.evalues import RARE, Spread
 from ednm_dsl._inference.intervals import half_width, p_value, widening, with_interval
 from ednm_dsl._inference.pooling import rubin
 from ednm_dsl._inference.pseudo_values import refuse_negative
@@ -133,6 +134,7 @@ def hazard_ratio(design: Design, curves: dict[int, ArmCurve], name: str, cluster
         outcome=name,
         df=freedom,
         _wording=Wording.of(result, str(design.study._treatment)),
+        _spread=Spread(is_rare=bool(max(curve.risk.max() for curve in curves.values()) < RARE)),
         _rows=result.units.index,
     )
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ednm_dsl._inference.evalues import EValues, Spread, evalues
 from ednm_dsl._inference.pseudo_values import Kind
 from ednm_dsl._results.digits import p_text, to_precision
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.symbolic.display import paragraph
+from ednm_dsl.spaces.support.errors import ModelError
 
 SCALES = {"difference": "Difference", "ratio": "Ratio", "odds": "Odds ratio", "hazard": "Hazard ratio"}
 _LEVELS = {"mean": "Means", "risk": "Risks", "restricted mean": "Means", "quantile": "Quantiles"}
@@ -128,14 +130,44 @@ class Estimate:
     df: float = field(default=math.inf, compare=False)
     imputations: int | None = field(default=None, compare=False)
     _wording: Wording = field(default=Wording(), compare=False)
+    _spread: Spread = field(default=Spread(), compare=False)
     #: The index of the study's frame.
     _rows: pd.Index | None = field(default=None, compare=False)
+
+    @property
+    def evalue(self) -> EValues:
+        """The E-values of the estimate and of the interval's nearer limit, as a pair (VanderWeele and Ding 2017).
+
+        A hidden confounder could explain the effect away only if, beyond the covariates, it had a risk ratio at least
+        this large with the treatment or with the outcome. The second is 1 if the interval includes no effect.
+
+        It is exact for a ratio of risks, or of means that cannot be negative. Otherwise `.approximation` says how the
+        effect was turned into such a ratio:
+
+        - An odds ratio or a hazard ratio is taken as it is if both arms' risks are under 15%. Otherwise the odds ratio
+          gives way to its square root, and the hazard ratio to VanderWeele's (2020) conversion.
+        - A difference of risks or of restricted means has the E-value of their ratio. The ratio's limit lies as far
+          towards no effect, on the log scale, as the difference's does.
+        - Any other difference, of d standard deviations, counts as a risk ratio of exp(0.91·d).
+
+        A quantile has none, and raises `ModelError`.
+        """
+        means = None if self.means is None else (float(self.means.iloc[0]), float(self.means.iloc[1]))
+        return evalues(self.value, self.interval, self.scale, means, self._spread)
+
+    @property
+    def _evalue_if_any(self) -> EValues | None:
+        try:
+            return None if math.isnan(self.se) else self.evalue
+        except ModelError:
+            return None
 
     def __repr__(self) -> str:
         rows = {
             SCALES[self.scale]: self._figures(),
             _LEVELS[self._wording.kind]: self._means(),
             "Method": self._method(),
+            "E-value": self._evalue_if_any,
         }
         width = max(12, len(SCALES[self.scale]) + 2)
         lines = [self._heading(), *(f"  {label:{width}}{text}" for label, text in rows.items() if text)]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ednm_dsl._inference.allowance import bias_allowance
 from ednm_dsl._inference.effect import Estimate, Wording
+from ednm_dsl._inference.evalues import RARE, Spread
 from ednm_dsl._inference.intervals import breakdown_norm, half_width, p_value, widening, with_interval
 from ednm_dsl._inference.means import Means
 from ednm_dsl._inference.pseudo_values import Kind
@@ -70,6 +71,7 @@ class Analysis:
     result: Result
     asked: Question
     means: Means
+    contrast: Contrast
     #: Each unit's or cluster's part in the error.
     parts: Floats
 
@@ -79,7 +81,7 @@ def analysed(result: Result, y: Floats, asked: Question) -> Analysis:
     name = None if asked.adjust is None else checked_adjustment(asked.adjust, sample, asked.kind == "risk")
     count = None if asked.clusters is None else counted_clusters(sample, asked.clusters, asked.population)
     means, boosted = _means(sample, asked)
-    contrast = _Contrast.of(means, asked.scale, asked.kind)
+    contrast = Contrast.of(means, asked.scale, asked.kind)
     variance = variance_of(means, contrast.slopes, asked.population)
     se = _believable(_without_rounding(variance.se, contrast.size), sample, contrast.levels, name, asked.kind)
     freedom = degrees_of_freedom(sample, asked.clusters, variance)
@@ -120,9 +122,24 @@ def analysed(result: Result, y: Floats, asked: Question) -> Analysis:
         allowance=allowance,
         df=freedom,
         _wording=Wording.of(result, asked.treatment, asked.kind),
+        _spread=_spread(sample, contrast.levels, asked.kind),
         _rows=result.units.index,
     )
-    return Analysis(found, result, asked, means, variance.parts)
+    return Analysis(found, result, asked, means, contrast, variance.parts)
+
+
+def _spread(sample: Sample, levels: dict[int, float], kind: Kind) -> Spread:
+    if kind in ("quantile", "restricted mean"):
+        return Spread("quantile" if kind == "quantile" else "time")
+    known = sample.y[np.isfinite(sample.y)]
+    if kind == "risk" or np.isin(known, (0, 1)).all():
+        return Spread("event", is_rare=max(levels.values()) < RARE)
+    variances = []
+    for rows in sample.seen.values():
+        weights = abs(sample.weights[rows])
+        deviations = sample.y[rows] - np.average(sample.y[rows], weights=weights)
+        variances.append(np.average(deviations**2, weights=weights))
+    return Spread("signed" if known.min() < 0 else "amount", math.sqrt(np.mean(variances)))
 
 
 def _means(sample: Sample, asked: Question) -> tuple[Means, Means | None]:
@@ -152,7 +169,7 @@ def sample_of(result: Result, y: Floats, clusters: Indices | None = None) -> Sam
 
 
 @dataclass(frozen=True)
-class _Contrast:
+class Contrast:
     """The difference between the arms' means, after a link such as the logarithm."""
 
     value: float
@@ -164,7 +181,7 @@ class _Contrast:
     size: float
 
     @staticmethod
-    def of(means: Means, scale: str, kind: Kind) -> _Contrast:
+    def of(means: Means, scale: str, kind: Kind) -> Contrast:
         used = means.sample.y[means.sample.weights != 0]
         values = means.values
         largest = float(abs(used).max())
@@ -177,7 +194,7 @@ class _Contrast:
             else link(levels[TREATED]) - link(levels[CONTROL])
         )
         size = largest * max(map(abs, slopes.values()))
-        return _Contrast(_without_rounding(value, size), levels, link, slopes, size)
+        return Contrast(_without_rounding(value, size), levels, link, slopes, size)
 
     def largest_move(self, reach: dict[int, float]) -> float:
         """If each mean is off by its reach, in whichever directions move the contrast most."""
@@ -237,13 +254,19 @@ def _warn_of_risk(arm: int, risk: float, adjust: str | None) -> None:
 
 def _link(scale: str, means: dict[int, float], y: Floats) -> tuple[Callable[[float], float], dict[int, float]]:
     """The function of a mean whose difference is estimated, and that difference's slope in each arm's mean."""
-    if scale == "difference":
-        return float, {TREATED: 1.0, CONTROL: -1.0}
-    _check_scale(scale, means, y)
-    if scale == "odds":
-        treated, control = means[TREATED], means[CONTROL]
-        return _log_odds, {TREATED: 1 / (treated * (1 - treated)), CONTROL: -1 / (control * (1 - control))}
-    return _log, {TREATED: 1 / means[TREATED], CONTROL: -1 / means[CONTROL]}
+    if scale != "difference":
+        _check_scale(scale, means, y)
+    links: dict[str, Callable[[float], float]] = {"difference": float, "ratio": _log, "odds": _log_odds}
+    return links[scale], slopes_at(scale, means)
+
+
+def slopes_at(scale: str, means: dict[int, float]) -> dict[int, float]:
+    def slope(mean: float) -> float:
+        if scale == "difference":
+            return 1.0
+        return 1 / (mean * (1 - mean)) if scale == "odds" else 1 / mean
+
+    return {TREATED: slope(means[TREATED]), CONTROL: -slope(means[CONTROL])}
 
 
 def _log(mean: float) -> float:

@@ -47,7 +47,7 @@ class Means:
         if fitting.is_linear:
             # With clusters or base weights, the variance makes its own linear fit.
             fits = self._cross_fitted(fitting)[0] if sample.clusters is None and sample.base is None else {}
-            return replace(self, sample=replace(sample, weights=_with_equal_means(sample)), is_adjusted=True, fits=fits)
+            return replace(self, sample=replace(sample, weights=with_equal_means(sample)), is_adjusted=True, fits=fits)
         effects = ClusterEffects.of(sample) or ClusterEffects.of_small_levels(sample)
         if effects is None:
             fits, augmenting = self._cross_fitted(fitting)
@@ -93,7 +93,7 @@ class Means:
         return fits, {arm: found.augmenting for arm, found in weighted.items()}
 
 
-def _with_equal_means(sample: Sample) -> Floats:
+def with_equal_means(sample: Sample) -> Floats:
     """Least squares on the whole arm only adds to the weights, so the variance can count its noise exactly."""
     weights = sample.weights.copy()
     X = total_whitened(sample.units)
