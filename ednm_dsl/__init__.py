@@ -32,6 +32,7 @@ Examples
 """
 
 from ednm_dsl import datasets
+from ednm_dsl._findings.sensitivity import Bounds, Sensitivity
 from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.pooling import pool
@@ -57,6 +58,7 @@ from ednm_dsl.spaces.support.errors import DataError, EdnmError, EdnmWarning, In
 
 __all__ = [
     "Ball",
+    "Bounds",
     "Caliper",
     "Coarsening",
     "DataError",
@@ -74,6 +76,7 @@ __all__ = [
     "ModelError",
     "Outcome",
     "Program",
+    "Sensitivity",
     "SolverError",
     "Space",
     "Study",

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ednm_dsl._findings.sensitivity import Sensitivity
 from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.design import Design, subgroup_table
 from ednm_dsl._inference.effect import Estimate
@@ -278,3 +279,30 @@ class Analyses(ABC):
         """
         columns = TimeToEvent.of(time, event, cause, entry, censoring)
         return Survival(self._designs, columns, cluster, estimate_options(level=level)[0].level)
+
+    def sensitivity(self, outcome: OutcomeLike, **options: Any) -> Sensitivity:
+        """Ask how strong a confounder that was not measured would have to be, to explain the estimate away.
+
+        Parameters
+        ----------
+        outcome : str, array-like or Outcome
+            The outcome, as in `estimate`.
+        **options
+            The options of `estimate`, such as `adjust`, `cluster` and `scale`.
+
+        Returns
+        -------
+        Sensitivity
+            The robustness value, the bounds under a confounder of any strength, and for pairs Rosenbaum's Γ. It prints
+            in plain words. A hazard ratio has only its `Estimate.evalue`.
+
+        Examples
+        --------
+        >>> from ednm_dsl import Space, Study, Weights, datasets
+        >>> study = Study(datasets.lalonde(), "treat", ["age", "educ", "re74", "re75"])
+        >>> found = (Space.linear() @ Weights.probability()).solve(study).sensitivity("re78")
+        >>> round(found.robustness, 2), round(found.odds, 1)
+        (0.12, 1.5)
+        """
+        asked, cluster = estimate_options(**options)
+        return Sensitivity(side_by_side(lambda design: design.analysis(outcome, asked, cluster), self._designs))

@@ -24,13 +24,13 @@ def new_axes(height: float = 3.6) -> Any:
     return pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
 
 
-def finished(ax: Any, estimand: str) -> Any:
+def finished(ax: Any, estimand: str, columns: int = 3) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
     handles, labels = ax.get_legend_handles_labels()
-    rows = math.ceil(len(labels) / 3)
+    rows = math.ceil(len(labels) / columns)
     if rows:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-        legend = ax.legend(handles, labels, frameon=False, ncols=3, fontsize="small", **place)
+        legend = ax.legend(handles, labels, frameon=False, ncols=columns, fontsize="small", **place)
         for text in legend.get_texts():  # An arm's label is the user's text.
             text.set_parse_math(False)
     ax.set_title(f"Estimand: {estimand}", loc="left", fontsize="small", pad=8 + 15 * rows)

@@ -46,7 +46,7 @@ def scaled_weights(result: Result, scale: str) -> Floats:
 def _groupings(result: Result) -> dict[str, Indices]:
     """Each unit's code for its matched set and for its stratum, if the match has those."""
     found = {}
-    if (sets := _sets_across_arms(result)) is not None:
+    if (sets := sets_across_arms(result)) is not None:
         found["pair"] = sets
     task = result.tasks[0]
     partitions = [partition.codes for partition in _partitions(task.instance.error, task.arm.view)]
@@ -56,7 +56,7 @@ def _groupings(result: Result) -> dict[str, Indices]:
     return found
 
 
-def _sets_across_arms(result: Result) -> Indices | None:
+def sets_across_arms(result: Result) -> Indices | None:
     """Where one arm is the target, each of its units with all that serve it in the other arms."""
     if result.units.holder is None:
         return None

@@ -1,0 +1,1 @@
+"""How far a confounder that was not measured could move an estimate."""

@@ -1,0 +1,79 @@
+"""A quick additive regression, for when the estimate has made none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.support.kinds import Floats, Indices
+
+#: An arm's regression is fitted on at most this many units.
+MOST_FITTED = 50_000
+#: The penalties among which a ridge regression chooses, for features with an SD of 1.
+_PENALTIES = np.logspace(-2, 6, 17)
+_KNOTS, _BLOCK = (0.25, 0.5, 0.75), 50_000
+
+
+class Features:
+    """Each covariate, and its bends at the quartiles."""
+
+    def __init__(self, units: Units) -> None:
+        self.X = units.X
+        drawn = thinned(np.flatnonzero(units.in_study))
+        columns, knots = [], []
+        for k, x in enumerate(units.X[drawn].T):
+            inner = np.unique(np.quantile(x, _KNOTS, method="inverted_cdf"))
+            own = [x.min(), *inner[(inner > x.min()) & (inner < x.max())]]
+            columns += [k] * len(own)
+            knots += own
+        self.columns, self.knots = np.array(columns), np.array(knots)
+        #: The covariate that each feature comes from.
+        self.sources = np.array(units.sources, dtype=object)[self.columns]
+        # A column's first feature is the column itself.
+        self.floors = np.where(np.diff(self.columns, prepend=-1) > 0, -np.inf, 0)
+        self.spread = np.ones(len(columns))
+        spread = self.at(drawn).std(axis=0)
+        self.spread = np.where(spread > 0, spread, 1)
+
+    def at(self, rows: Indices) -> Floats:
+        return np.asarray(np.maximum(self.X[rows][:, self.columns] - self.knots, self.floors) / self.spread)
+
+    def mean(self, weights: Floats) -> Floats:
+        return np.asarray(sum(weights[rows] @ self.at(rows) for rows in _blocks(np.flatnonzero(weights))))
+
+
+def thinned(rows: Indices) -> Indices:
+    """The units stand in the order of a hash, so every k-th is as good as a random draw."""
+    return rows[:: len(rows) // MOST_FITTED + 1]
+
+
+def _blocks(rows: Indices) -> list[Indices]:
+    return np.array_split(rows, len(rows) // _BLOCK + 1)
+
+
+class Ridge:
+    """A ridge regression whose penalty gives the least squared error when each unit is left out in turn."""
+
+    def __init__(self, features: Floats, y: Floats, base: Floats) -> None:
+        base = base / base.mean()
+        self.centre, self.level = base @ features / len(y), float(base @ y) / len(y)
+        centred = features - self.centre
+        spectrum, axes = np.linalg.eigh((centred.T * base) @ centred)
+        turned = centred @ axes
+        inverses = 1 / (np.maximum(spectrum, 0)[:, None] + _PENALTIES)
+        coefficients = ((base * (y - self.level)) @ turned)[:, None] * inverses
+        leverage = base[:, None] * (turned**2 @ inverses + 1 / len(y))
+        residuals = ((y - self.level)[:, None] - turned @ coefficients) / np.maximum(1 - leverage, 1e-9)
+        best = np.argmin(base @ residuals**2)
+        #: Each from the fit without that unit.
+        self.residuals: Floats = residuals[:, best]
+        self.slopes = axes @ coefficients[:, best]
+
+
+def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats) -> Floats:
+    """At these rows, none of which has seen its own outcome. `y` and `base` have one entry a unit."""
+    fitted = thinned(rows)
+    ridge = Ridge(features.at(fitted), y[fitted], base[fitted])
+    fit = np.concatenate([ridge.level + (features.at(block) - ridge.centre) @ ridge.slopes for block in _blocks(rows)])
+    fit[np.searchsorted(rows, fitted)] = y[fitted] - ridge.residuals
+    return fit

@@ -1,0 +1,104 @@
+"""What the covariates leave unexplained, which is all that a hidden confounder can act on."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ednm_dsl._confounding.additive import Features, held_out_fit
+from ednm_dsl._inference.estimate import Analysis, slopes_at
+from ednm_dsl._inference.sample import ARMS, CONTROL, TREATED
+from ednm_dsl.spaces.support.arrays import distinct_rows
+from ednm_dsl.spaces.support.kinds import Floats, Indices
+
+#: The covariates' distinct values serve as cells if an arm's cell has this many units on average. The second is
+#: enough where the weights are those of exact matching.
+LARGE_CELL, _SMALL_CELL = 20, 4
+
+
+class Shift(NamedTuple):
+    """A change in an arm's mean, and each unit's part in the error of that change."""
+
+    amount: float
+    parts: Floats | float = 0.0
+
+
+class Bound(NamedTuple):
+    """On the scale of the standard error."""
+
+    value: float
+    se: float
+
+
+class Residuals:
+    """Its arrays have one entry a unit, which is 0 where there is no outcome."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.sample = analysis, analysis.means.sample
+        self.units, self.weights, self.target = self.sample.units, analysis.result.weights, self.sample.target
+        self.is_seen = np.isfinite(self.sample.y)
+        self.y = np.nan_to_num(self.sample.y + analysis.means.origin)
+        base = self.is_seen * (1.0 if self.units.base is None else self.units.base)
+        self.base = base / base[self.is_seen].mean()
+        self.cells = self._exact_cells()
+        self.fit = self._fit()
+        self.values = (self.y - self.fit) * self.is_seen
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.units)
+
+    def _exact_cells(self) -> Indices | None:
+        cells: Indices = distinct_rows(self.units.X)[1]
+        size = self.cell_size(cells)
+        imbalance = max(abs(np.bincount(cells, self.sample.own_weights(arm) - self.target)).max() for arm in ARMS)
+        return cells if size >= (_SMALL_CELL if imbalance < 1e-8 else LARGE_CELL) else None
+
+    def cell_size(self, cells: Indices) -> float:
+        """The mean number of a cell's units in an arm, whichever arm has fewer."""
+        return min(len(rows) / len(np.unique(cells[rows])) for rows in self.sample.seen.values())
+
+    def cell_means(self, cells: Indices) -> Floats:
+        """Each unit's own cell and arm."""
+        groups = 2 * cells + self.units.treated
+        totals = np.bincount(groups, self.base)
+        return np.asarray((np.bincount(groups, self.base * self.y) / np.where(totals > 0, totals, 1))[groups])
+
+    def _fit(self) -> Floats:
+        if self.cells is not None:
+            return self.cell_means(self.cells)
+        means = self.analysis.means
+        fit = np.zeros(len(self.y))
+        for arm, rows in self.sample.seen.items():
+            if means.fits and self.analysis.estimate.adjust != "linear":
+                fit[rows] = means.fits[arm][rows] + means.origin
+            else:
+                fit[rows] = held_out_fit(self.features, self.y, rows, self.base)
+        return fit
+
+    def shifted(self, shifts: dict[int, Shift]) -> Bound:
+        """The estimate if the arms' means moved so. Its standard error grows as its units' parts do."""
+        contrast, estimate = self.analysis.contrast, self.analysis.estimate
+        shifts = {arm: shifts.get(arm, Shift(0.0)) for arm in ARMS}
+        levels = {arm: contrast.levels[arm] + shifts[arm].amount for arm in ARMS}
+        value = contrast.link(levels[TREATED]) - contrast.link(levels[CONTROL])
+        if not math.isfinite(value):
+            return Bound(value, estimate.se)
+        slopes = slopes_at(estimate.scale, levels)
+        parts = sum(slopes[arm] * (self._own_parts[arm] + shifts[arm].parts) for arm in ARMS)
+        return Bound(value, estimate.se * (self._size(parts) / self._own_size if self._own_size else 1))
+
+    @cached_property
+    def _own_parts(self) -> dict[int, Floats]:
+        return {arm: self.sample.own_weights(arm) * self.values for arm in ARMS}
+
+    @cached_property
+    def _own_size(self) -> float:
+        return self._size(sum(self.analysis.contrast.slopes[arm] * self._own_parts[arm] for arm in ARMS))
+
+    def _size(self, parts: Floats | int) -> float:
+        clusters = self.sample.clusters
+        return float(np.linalg.norm(parts if clusters is None else np.bincount(clusters, np.asarray(parts))))
