@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from ednm_dsl.spaces.support.errors import EdnmError
+from ednm_dsl.spaces.support.heard import listening, pass_on
 from ednm_dsl.spaces.support.resources import cores
 
 S = TypeVar("S")
@@ -18,12 +19,15 @@ def side_by_side(work: Callable[[S], T], imputations: Sequence[S]) -> list[T]:
         return [work(imputations[0])]
     from joblib import Parallel, delayed
 
-    def numbered(number: int, imputation: S) -> T:
+    def numbered(number: int, imputation: S) -> tuple[T, list[str]]:
         try:
-            return work(imputation)
+            with listening(alone=True) as heard:
+                return work(imputation), heard
         except EdnmError as refusal:
             refusal.args = (f"In imputation {number}: {refusal}",)
             raise
 
     jobs = (delayed(numbered)(number, each) for number, each in enumerate(imputations, start=1))
-    return list(Parallel(min(cores(), len(imputations)), prefer="threads")(jobs))
+    found = Parallel(min(cores(), len(imputations)), prefer="threads")(jobs)
+    pass_on(message for _, heard in found for message in heard)
+    return [result for result, _ in found]

@@ -19,6 +19,7 @@ from ednm_dsl.spaces.data.units import Units
 from ednm_dsl.spaces.support.arguments import Choice, typechecked
 from ednm_dsl.spaces.support.arrays import Array, row_hashes
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
+from ednm_dsl.spaces.support.heard import listening
 from ednm_dsl.spaces.support.hints import Column, Frame, Matrix, PerRow
 
 #: A study is warned of if it has more than this many columns,
@@ -121,8 +122,9 @@ class Study:
         if isinstance(observed, str | int):
             observed = [observed]
         self._observed = [] if observed is None else list(observed)
-        self._use_rows(_complete_rows(self._columns(), missing))
-        _warn_if_wide(self._units)
+        with listening() as self._warnings:
+            self._use_rows(_complete_rows(self._columns(), missing))
+            _warn_if_wide(self._units)
 
     def _columns(self) -> list[pd.Series]:
         return [column(self._frame, name) for name in (self._treatment, *self._covariates)]

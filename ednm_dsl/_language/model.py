@@ -20,12 +20,13 @@ from ednm_dsl._language.program import Program
 from ednm_dsl._language.weights import Weights
 from ednm_dsl._learning.recommended import BLIND_LAM, blind_space, can_tune
 from ednm_dsl._learning.tune import tuned
+from ednm_dsl._learning.tune_splines import LAM, covering
 from ednm_dsl._planning.binding import bind, needs_of, population_for
 from ednm_dsl._planning.given import adopted, signed_weights
 from ednm_dsl._planning.tasks import tasks_for
 from ednm_dsl._reporting.summary import FEWEST_EFFECTIVE, base_only_in_ties
 from ednm_dsl._results.balance import BALANCED
-from ednm_dsl._results.result import Result
+from ednm_dsl._results.result import History, Result
 from ednm_dsl.compilers.checking.evaluate import evaluate
 from ednm_dsl.compilers.search.progress import waiting
 from ednm_dsl.compilers.symbolic.derivation import Derivation, Penalty, derive, error_steps, for_weights
@@ -38,6 +39,7 @@ from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole, positive
 from ednm_dsl.spaces.support.deadline import ending_in
 from ednm_dsl.spaces.support.errors import InfeasibleError, ModelError, SolverError, warn
+from ednm_dsl.spaces.support.heard import listening
 from ednm_dsl.spaces.support.hints import Column, Frame, PerRow
 from ednm_dsl.spaces.support.printing import ATOM, TIMES, call, operand
 from ednm_dsl.spaces.support.silence import silenced
@@ -329,15 +331,24 @@ class Model:
         (Space.kernel(Kernel.gaussian(), scale='zscore') @ Weights.probability()).regularized(0.01)
         """
         aim = target if isinstance(target, Target) else Target.of(target, weights)
+        return Model._recommended(study, [] if outcome is None else [outcome], aim, int(seed), progress)
+
+    @staticmethod
+    def _recommended(study: Study, outcomes: list[Any], aim: Target, seed: int, progress: bool | None) -> Model:
+        """For several outcomes, each feature is balanced as closely as the outcome that needs it most asks."""
         population = aim.bind(study)
         units = population.units
-        y = None if outcome is None else pseudo_values(study, outcome, units, None)
-        if y is None or not can_tune(units, y):
+        spaces, names = [], []
+        for outcome in outcomes:
+            y = pseudo_values(study, outcome, units, None)
+            if can_tune(units, y):
+                spaces.append(tuned(Space.splines(), units, y, seed, False, progress)[0])
+                names.append(outcome_name(outcome) or "outcome")
+        if not spaces:
             return Model(blind_space(population), Weights.probability(), BLIND_LAM, _target=aim)
-        space, lam = tuned(Space.splines(), units, y, int(seed), False, progress)
-        model = Model(space, Weights.probability(), lam, _target=aim)._having_read(outcome, units.weighted)
+        model = Model(covering(spaces), Weights.probability(), LAM, _target=aim)
         with waiting("checking the balance", progress):
-            return model._held_in_balance(study, units)
+            return model._having_read(", ".join(names), units.weighted)._held_in_balance(study, units)
 
     def _held_in_balance(self, study: Study, units: Units) -> Model:
         """Tuning neglects weak predictors, which readers still want balanced. So demand it, where the arms allow."""
@@ -509,10 +520,11 @@ class Model:
         """
         if unmatched not in ("raise", "drop", "fewer"):
             raise ModelError(f'unmatched must be "raise", "drop" or "fewer", not {unmatched!r}.')
-        binding = bind(self.space, self._target, study, self.weights._needs)
-        steps, shape = for_weights(binding.statement, binding.values, binding.steps, self.weights._shape)
-        binding = replace(binding, steps=steps)
-        left_out, tasks = tasks_for(binding, self.weights, shape, self._penalty, unmatched)
+        with listening() as heard:
+            binding = bind(self.space, self._target, study, self.weights._needs)
+            steps, shape = for_weights(binding.statement, binding.values, binding.steps, self.weights._shape)
+            binding = replace(binding, steps=steps)
+            losses, tasks = tasks_for(binding, self.weights, shape, self._penalty, unmatched)
         if unmatched == "fewer":
             reason = "A unit that cannot have k controls has fewer. In a subset, their pairs are settled beforehand."
             steps = [*steps, Step("fewer", binding.error, reason)]
@@ -525,7 +537,8 @@ class Model:
         )
         if caution := base_only_in_ties(tasks):
             warn(caution)
-        return Program(self, binding, left_out, tasks, derivation, unmatched)
+        history = History(tuple(heard), tuple((len(units), reason) for units, reason in losses.causes))
+        return Program(self, binding, losses.left_out, tasks, derivation, unmatched, history)
 
     @typechecked
     def solve(
@@ -706,11 +719,13 @@ class Model:
         >>> match.status, round(match.error, 2)
         ('given', 0.09)
         """
-        binding = bind(self.space, self._target, study, self.weights._needs)
         given = column(study._frame, weights) if isinstance(weights, str) else weights
-        left_out, tasks, solutions = adopted(binding, given, study, self._penalty)
+        with listening() as heard:
+            binding = bind(self.space, self._target, study, self.weights._needs)
+            left_out, tasks, solutions = adopted(binding, given, study, self._penalty)
+        history = History(tuple(heard), ((int(left_out.sum()), "the given weights leave them out"),))
         result = Result(binding.population, left_out, tasks, solutions, 0.0, repr(self), self._tuning, is_given=True)
-        return Match(self, binding.study, result)
+        return Match(self, binding.study, replace(result, history=history))
 
     @property
     def _columns(self) -> list[str]:

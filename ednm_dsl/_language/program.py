@@ -17,10 +17,11 @@ from ednm_dsl._language.match import Match
 from ednm_dsl._planning.binding import Binding, naming, on_whole_arm
 from ednm_dsl._planning.tasks import refuse_entropy_of_whole_units
 from ednm_dsl._planning.unmatched import after_search
-from ednm_dsl._results.result import Result
+from ednm_dsl._results.result import History, Result
 from ednm_dsl.compilers.bound.arms import Task
 from ednm_dsl.compilers.bound.candidates import Clock, Effort
 from ednm_dsl.compilers.bound.sizes import entries, kind_of
+from ednm_dsl.compilers.checking.certify import Solution
 from ednm_dsl.compilers.search.notices import size_notice
 from ednm_dsl.compilers.search.routes import route_for
 from ednm_dsl.compilers.search.solve import solve_auto, solve_named
@@ -30,6 +31,7 @@ from ednm_dsl.spaces.support.arguments import typechecked
 from ednm_dsl.spaces.support.arrays import Array, Real, Whole, positive
 from ednm_dsl.spaces.support.errors import ModelError
 from ednm_dsl.spaces.support.files import replacing
+from ednm_dsl.spaces.support.heard import listening
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -49,6 +51,7 @@ class Program:
         tasks: tuple[Task, ...],
         derivation: Derivation,
         unmatched: str,
+        history: History,
     ) -> None:
         self._model = model
         self._binding = binding
@@ -56,6 +59,7 @@ class Program:
         self._tasks = tasks
         self._derivation = derivation
         self._unmatched = unmatched
+        self._history = history
         self._emitted: dict[Task, Emitted] = {}
         # The arms differ at most in whether their sizes make a flow whole.
         self._kind = max((kind_of(task.instance) for task in tasks), key=lambda kind: kind.startswith("MI"))
@@ -67,7 +71,7 @@ class Program:
         tasks = tuple(replace(task, instance=replace(task.instance, **penalty)) for task in self._tasks)
         for task in tasks:
             refuse_entropy_of_whole_units(task.instance)
-        return Program(model, self._binding, self._left_out, tasks, self._derivation, self._unmatched)
+        return Program(model, self._binding, self._left_out, tasks, self._derivation, self._unmatched, self._history)
 
     @property
     def kind(self) -> str:
@@ -240,6 +244,21 @@ class Program:
                 f'solver="auto" does not take {", ".join(solver_options)}. Check the spelling, or name the '
                 "solver that the options are meant for."
             )
+        with listening() as heard:
+            solutions = self._solutions(solver, effort, progress)
+        settings: dict[str, Any] = {
+            "solver": solver,
+            "unmatched": self._unmatched,
+            "seed": int(seed),
+            "tolerance": tolerance,
+        }
+        settings |= {"time_limit": time_limit, "work": work, **solver_options}
+        history = self._history._replace(warnings=(*self._history.warnings, *heard), options=tuple(settings.items()))
+        model, stated = self._model, self._binding.population
+        result = Result(stated, self._left_out, self._tasks, solutions, effort.tolerance, repr(model), model._tuning)
+        return Match(model, self._binding.study, replace(result, history=history))
+
+    def _solutions(self, solver: str, effort: Effort, progress: bool | None) -> tuple[Solution, ...]:
         solutions = []
         arms = len(self._tasks)
         for done, task in enumerate(self._tasks):
@@ -251,19 +270,7 @@ class Program:
                     solutions.append(solve_auto(task.instance, own, progress))
                 else:
                     solutions.append(solve_named(task.instance, partial(self._emit, task), solver, own))
-        stated = self._binding.population
-        model = self._model
-        result = Result(
-            stated,
-            self._left_out,
-            self._tasks,
-            tuple(solutions),
-            effort.tolerance,
-            repr(model),
-            model._tuning,
-            seed=effort.seed,
-        )
-        return Match(model, self._binding.study, result)
+        return tuple(solutions)
 
     def explain(self) -> str:
         """Describe the program: its mathematics, its size, the rewrites applied, and what `"auto"` will do and why.

@@ -7,7 +7,8 @@ error under that prior, over the noise's variance.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ednm_dsl._learning.tune_parts import BALANCING, rounded, useful_pool
 from ednm_dsl.spaces.data.spline_basis import GROUPS, STEPS, Column, Factor, SplineBasis, Surface, default_knots
 from ednm_dsl.spaces.data.thresholds import shortest_between
 from ednm_dsl.spaces.data.units import Units
+from ednm_dsl.spaces.space import Space
 from ednm_dsl.spaces.splines import NamedFactor, Splines, checked_scales
 from ednm_dsl.spaces.support.arrays import Array
 from ednm_dsl.spaces.support.resources import one_blas_thread
@@ -49,6 +51,30 @@ def tuned_splines(space: Splines, units: Units, y: Array, arms: Sequence[Array],
     ]
     products.sort(key=lambda product: -product[0])
     return Splines(slopes, steps, bends, tuple(products), tuple(sorted(surfaces, reverse=True)), knots)
+
+
+def covering(spaces: Sequence[Space]) -> Splines:
+    """Of splines that were tuned on one study, those with the largest scale that any gives each feature."""
+    tuned = [space for space in spaces if isinstance(space, Splines)]
+    if len(tuned) == 1:
+        return tuned[0]
+
+    def largest(scaled: Iterable[tuple[Any, float]]) -> dict[Any, float]:
+        return dict(sorted(scaled, key=lambda pair: (pair[1], str(pair[0]))))
+
+    slopes, steps, bends = (
+        checked_scales(largest(pair for space in tuned for pair in getattr(space, group) or ()), "") for group in GROUPS
+    )
+    products = largest((factors, scale) for space in tuned for scale, factors in space.products)
+    surfaces = largest(((first, second), scale) for space in tuned for scale, first, second in space.surfaces)
+    return Splines(
+        slopes,
+        steps,
+        bends,
+        tuple((scale, factors) for factors, scale in products.items()),
+        tuple((scale, first, second) for (first, second), scale in surfaces.items()),
+        tuned[0].knots,
+    )
 
 
 def _least_variances(basis: SplineBasis, pool: int) -> Array:

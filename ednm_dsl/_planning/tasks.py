@@ -26,7 +26,7 @@ from ednm_dsl.compilers.symbolic.derivation import Penalty
 from ednm_dsl.compilers.symbolic.weight_shape import WeightShape
 from ednm_dsl.spaces.support.deadline import seconds_left
 from ednm_dsl.spaces.support.errors import LimitError, ModelError, warn
-from ednm_dsl.spaces.support.kinds import Floats, Mask
+from ednm_dsl.spaces.support.kinds import Floats
 
 _RARELY = "Exact balance is rarely possible with whole units on a continuous column."
 
@@ -62,8 +62,8 @@ class _Setup:
 
 def tasks_for(
     binding: Binding, weights: Conditions, shape: WeightShape, penalty: Penalty, unmatched: str
-) -> tuple[Mask, tuple[Task, ...]]:
-    """Which units leave the target, and each weighted arm's task."""
+) -> tuple[Losses, tuple[Task, ...]]:
+    """Which units leave the target and why, and each weighted arm's task."""
     dropping = unmatched != "raise"
     ratio = _ratio(binding, shape) if unmatched == "fewer" else 1
     if not dropping or len(binding.arms) > 1:  # An empty weight set is the plainer cause, so it goes first.
@@ -83,7 +83,7 @@ def tasks_for(
     for task in tasks:
         refuse_entropy_of_whole_units(task.instance)
     choice.losses.warn()
-    return choice.losses.left_out, tasks
+    return choice.losses, tasks
 
 
 def refuse_entropy_of_whole_units(instance: Instance) -> None:

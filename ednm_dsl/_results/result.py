@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,16 @@ class ArmFigures:
     ess: float
 
 
+class History(NamedTuple):
+    """What happened on the way to the weights."""
+
+    warnings: tuple[str, ...] = ()
+    #: How many units of the target were dropped for each reason.
+    dropped: tuple[tuple[int, str], ...] = ()
+    #: The options of the solve.
+    options: tuple[tuple[str, object], ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     #: The target as it was stated, and which of its units were dropped.
@@ -60,7 +70,7 @@ class Result:
     is_given: bool = False
     #: Whether it is one subgroup of a result, with its weights rescaled.
     is_subgroup: bool = False
-    seed: int = 0
+    history: History = History()  # noqa: RUF009  A tuple.
 
     @property
     def units(self) -> Units:

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 from itertools import islice
 
+from ednm_dsl.spaces.support.heard import pass_on
+
 
 class EdnmError(Exception):
     """The base of `DataError`, `ModelError`, `InfeasibleError` and `SolverError`.
@@ -47,6 +49,7 @@ class EdnmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the cause was found."""
+    pass_on([message])
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("ednm_dsl"):

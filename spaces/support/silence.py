@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from ednm_dsl.spaces.support.heard import listening
+
 
 class _OnThread:
     """Stands where a filter has its pattern, and matches every message from the thread that made it."""
@@ -31,7 +33,8 @@ def silenced() -> Iterator[None]:
     entry = ("ignore", pattern, Warning, None, 0)
     filters.insert(0, entry)
     try:
-        yield
+        with listening(alone=True):
+            yield
     finally:
         pattern.thread = None  # Another thread may have copied the list.
         current: Any = warnings.filters
