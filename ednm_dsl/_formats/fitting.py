@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ednm_dsl._formats.spss import EPOCH
 from ednm_dsl._input.columns import as_numbers, rows_named
 from ednm_dsl._input.frames import LARGEST_EXACT_WHOLE
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
@@ -19,6 +21,7 @@ _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_381
 _SHEET_LARGEST_WHOLE = 10**15 - 1
 _SHEET_FIRST_YEAR = 1900
 _SHEET_CELL_LENGTH = 32_767
+_SPSS_STRING_BYTES = 32_767
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -56,12 +59,56 @@ def _stata_column(cells: pd.Series) -> pd.Series | None:
             return cells.astype("Int64" if content == "integer" else float)
         return cells
     if content in ("datetime", "datetime64"):
-        return None if _has_time_zone(cells) else cells.astype("datetime64[ms]")
+        return None if _has_time_zone(cells) else _in_milliseconds(cells)
     if content == "boolean":
         return cells.astype("boolean")
     if content in ("string", "empty"):
         return cells.astype(object).fillna("")
     return cells if content == "date" else None
+
+
+def for_spss(frame: pd.DataFrame) -> pd.DataFrame:
+    fitted = _fitted(_named(frame, blank_allowed=False), "SPSS", _spss_column)
+    for name, cells in fitted.items():
+        if cells.dtype.kind == "f":
+            spoilt, what = np.isinf(cells.to_numpy()), "infinity"
+        elif _content(cells) == "string":
+            fitted[name] = cells = cells.astype(object).where(cells.notna(), "")
+            spoilt = cells.map(lambda cell: "\0" in cell or len(cell.encode()) > _SPSS_STRING_BYTES).to_numpy(bool)
+            what = f"a NUL character or over {_SPSS_STRING_BYTES:,} bytes"
+        else:
+            continue
+        if spoilt.any():
+            raise DataError(
+                f"The column {name!r} has {what} in {rows_named(cells, spoilt)}, which SPSS cannot hold. "
+                "Write a .csv or .parquet instead."
+            )
+    return fitted
+
+
+def _spss_column(cells: pd.Series) -> pd.Series | None:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        cells = cells.astype(object)
+    content = _content(cells)
+    if cells.isna().all():
+        return pd.Series(np.nan, cells.index)
+    if content in (*_NUMBERS, "boolean"):
+        is_exact = content == "boolean" or _is_exact(cells, content, LARGEST_EXACT_WHOLE)
+        return pd.Series(as_numbers(cells), cells.index) if is_exact else None
+    if content in ("date", "datetime", "datetime64", "time") and _has_time_zone(cells):
+        return None
+    if content in ("date", "datetime", "datetime64"):
+        moments = cells.astype("datetime64[ms]") if content == "date" else _in_milliseconds(cells)
+        return None if (moments < EPOCH + timedelta(days=1)).any() else moments
+    return cells if content in ("string", "time", "timedelta", "timedelta64") else None
+
+
+def _in_milliseconds(cells: pd.Series) -> pd.Series:
+    """Stata and SPSS keep a date and time in one double, which has no room for more."""
+    moments = cells.astype("datetime64[ms]")
+    if (cells.notna() & (moments != cells)).any():
+        warn(f"The times in {cells.name!r} were cut to whole milliseconds.")
+    return moments
 
 
 def for_workbook(frame: pd.DataFrame) -> pd.DataFrame:

@@ -26,12 +26,12 @@ _MOST_SHOWN = 12
 def labelled(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     """A factor. Codes that share a label stay different levels, and a code without a label stays a number."""
     positions, present = pd.factorize(codes, sort=True)
-    uses = Counter(labels.get(code) for code in present)
+    uses = Counter(labels.get(code, code) for code in present)
 
-    def level(code: float) -> str | float:
+    def level(code: float | str) -> str | float:
         if code not in labels:
             return code
-        return labels[code] if uses[labels[code]] == 1 else f"{labels[code]} ({code:.15g})"
+        return labels[code] if uses[labels[code]] == 1 else f"{labels[code]} ({_shown(code)})"
 
     factor = pd.Categorical.from_codes(positions, list(map(level, present)), ordered=True)
     return pd.Series(factor, codes.index, name=codes.name)
@@ -45,10 +45,15 @@ def is_fully_labelled(codes: pd.Series, labels: ValueLabels) -> bool:
     return all(code in labels for code in _present(codes))
 
 
+def are_strings(labels: ValueLabels) -> bool:
+    """Whether the codes are strings, which are never amounts."""
+    return any(isinstance(code, str) for code in labels)
+
+
 def described(codes: pd.Series, labels: ValueLabels) -> str:
     """The codes that occur, for a message. Those with a label come first."""
     present = sorted(_present(codes), key=lambda code: code not in labels)
-    shown = [f"{code:.15g} {labels[code]!r}" if code in labels else f"{code:.15g}" for code in present[:_MOST_SHOWN]]
+    shown = [f"{_shown(code)} {labels[code]!r}" if code in labels else _shown(code) for code in present[:_MOST_SHOWN]]
     hidden = len(present) - len(shown)
     return ", ".join(shown) + (f" and {hidden:,} more" if hidden else "")
 
@@ -82,10 +87,10 @@ def as_outcome(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     is_zero_or_one = set(present) <= {0, 1} and all(meanings.get(code, code) == code for code in present)
     answers = [code for code in present if not _NO_ANSWER.search(plain_name(labels.get(code, "")))]
     is_binary = set(meanings.values()) == {0, 1} or len(present) == 2 or len(answers) == 2
-    if is_binary and not is_zero_or_one:
+    if are_strings(labels) or (is_binary and not is_zero_or_one):
         last_answer = (answers or present)[-1]
         event = next((code for code in present if meanings.get(code) == 1), last_answer)
-        label = labels.get(event, f"{event:.15g}")
+        label = labels.get(event, _shown(event))
         choice = f"{codes.name}={label}"
         raise DataError(
             f"{found}, which are neither amounts nor only yes and no. Set any that stand for no answer to missing, "
@@ -106,7 +111,7 @@ def as_event(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     return flags
 
 
-def treated_code(codes: pd.Series, labels: ValueLabels) -> float | None:
+def treated_code(codes: pd.Series, labels: ValueLabels) -> float | str | None:
     """The code whose label marks the treated, or None if no code that occurs has a label."""
     if not has_labelled_value(codes, labels):
         return None
@@ -128,10 +133,15 @@ def treated_code(codes: pd.Series, labels: ValueLabels) -> float | None:
         treated = second
         is_certain = False
     else:
-        raise DataError(f"{found}. Say which marks the treated, as in --treated {first:g} or --treated {second:g}.")
+        one, other = (shlex.quote(labels.get(c, c)) if isinstance(c, str) else _shown(c) for c in present)
+        raise DataError(f"{found}. Say which marks the treated, as in --treated {one} or --treated {other}.")
     if not is_certain:
-        warn(f"{found}, and {treated:g} was taken to mark the treated. Confirm or change that with --treated.")
+        warn(f"{found}, and {_shown(treated)} was taken to mark the treated. Confirm or change that with --treated.")
     return treated
+
+
+def _shown(code: float | str) -> str:
+    return code if isinstance(code, str) else f"{code:.15g}"
 
 
 def _present(codes: pd.Series) -> list[float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import gzip
 import io
@@ -14,19 +13,15 @@ from typing import Any
 import pandas as pd
 
 from ednm_dsl._formats.arrow import read_feather, read_parquet
+from ednm_dsl._formats.decoding import decoded
+from ednm_dsl._formats.sas import is_data_set, is_transport, read_data_set, read_transport
+from ednm_dsl._formats.spss import is_spss, read_spss
 from ednm_dsl._formats.stata import read_stata
 from ednm_dsl._formats.table import Table, cells_below, find_header
 from ednm_dsl._formats.workbooks import read_workbook
-from ednm_dsl.spaces.support.errors import DataError, EdnmError, warn
+from ednm_dsl.spaces.support.errors import DataError, EdnmError
 
 _DELIMITERS = ",;\t|"
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_table(
@@ -57,6 +52,12 @@ def _read(
     content: bytes, suffix: str, wanted: Sequence[str], encoding: str | None, sheet: str | None, optional: Sequence[str]
 ) -> Table:
     """In the format that the first bytes or the suffix show."""
+    if is_spss(content):
+        return read_spss(content, encoding)
+    if is_data_set(content):
+        return read_data_set(content, encoding)
+    if is_transport(content):
+        return read_transport(content, encoding)
     if content.startswith(b"PAR1") or suffix == ".parquet":
         return read_parquet(content)
     if content.startswith(b"ARROW1"):
@@ -65,40 +66,7 @@ def _read(
         return read_stata(content)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(content, wanted, sheet, optional)
-    return _read_text(_decoded(content, encoding), wanted)
-
-
-def _known_encoding(content: bytes, stated: str | None) -> str | None:
-    """By a byte order mark, or as stated, or by the zero bytes that UTF-16 has in most characters."""
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    if stated:
-        return stated
-    start = content[:2000]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    return None
-
-
-def _decoded(content: bytes, stated: str | None) -> str:
-    encoding = _known_encoding(content, stated)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as cause:
-        if encoding:
-            raise DataError(f"The file is not in {encoding}: {cause}. Check --encoding.") from cause
-        # Any code page gives the same numbers and the same groups of labels; only spelling is at stake.
-        warn("The file is not UTF-8, so it was read as Windows-1252. If names look wrong, pass --encoding.")
-        # Byte by byte, so that files joined from UTF-8 and legacy parts read right too.
-        legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-        text = content.decode("utf-8", "surrogateescape").translate(legacy)
-    text = text.rstrip("\x1a\0")
-    if "\0" in text:
-        raise DataError(
-            "The file holds NUL bytes, so it is damaged or no text, Parquet, Stata or Excel file. Save it as CSV."
-        )
-    return text.lstrip("\ufeff")
+    return _read_text(decoded(content, encoding), wanted)
 
 
 def _read_text(text: str, wanted: Sequence[str]) -> Table:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,29 +10,21 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue, StataReader, StataWriterUTF8
 
-from ednm_dsl._formats.table import Table, ValueLabels
+from ednm_dsl._formats.codebook import Codebook, ValueLabels
+from ednm_dsl._formats.table import Table
 
 #: How far apart the bits of the missing values ., .a, .b, … lie in a float. In a whole number they lie 1 apart.
 _MISSING_STEP = {"float32": 1 << 11, "float64": 1 << 40}
-
-
-@dataclass(frozen=True, eq=False)
-class Codebook:
-    """What a Stata file says beside its numbers. The mappings are by variable."""
-
-    data_label: str = ""
-    variable_labels: Mapping[str, str] = field(default_factory=dict)
-    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)
-    formats: Mapping[str, str] = field(default_factory=dict)
-    #: For each row: 1 for the missing value .a, 2 for .b and so on, and otherwise 0.
-    missing_letters: Mapping[str, pd.Series] = field(default_factory=dict)
 
 
 def read_stata(content: bytes) -> Table:
     with StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
         cells = reader.read()
         labels = _value_labels(reader, cells)
-    return Table(cells, typed=True, labels=labels, stata_file=content)
+        titles = {name: label for name, label in reader.variable_labels().items() if label}
+        return Table(
+            cells, typed=True, labels=labels, data_label=reader.data_label, variable_labels=titles, stata_file=content
+        )
 
 
 def _value_labels(reader: Any, cells: pd.DataFrame) -> dict[str, ValueLabels]:
@@ -60,6 +50,11 @@ def as_stored(content: bytes) -> tuple[pd.DataFrame, Codebook]:
                 cells[name], letters[name] = _split_missing(cells[name], storage)
         formats = dict(zip(cells, file._fmtlist, strict=True))
         return cells, Codebook(file.data_label, file.variable_labels(), _value_labels(file, cells), formats, letters)
+
+
+def with_lettered_missing(content: bytes) -> list[str]:
+    """The variables in which one of .a to .z occurs."""
+    return [name for name, letters in as_stored(content)[1].missing_letters.items() if letters.any()]
 
 
 def _split_missing(cells: pd.Series, storage: np.dtype[Any]) -> tuple[pd.Series, pd.Series]:
@@ -96,10 +91,11 @@ def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
         frame,
         write_index=False,
         data_label=codebook.data_label,
-        variable_labels=codebook.variable_labels,
         value_labels=codebook.value_labels,
         version=118,
     )
+    # The writer renames what Stata would refuse, and then looks for the label under the new name.
+    writer._variable_labels = codebook.renamed(dict(zip(frame, writer.data, strict=True))).variable_labels
     # The writer takes neither formats nor lettered missing values, so they go into what it has prepared.
     for k, name in enumerate(frame):
         writer.fmtlist[k] = formats.get(name, writer.fmtlist[k])

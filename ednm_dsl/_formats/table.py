@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ednm_dsl._formats.codebook import Codebook
+from ednm_dsl._formats.codebook import ValueLabels as ValueLabels
 from ednm_dsl.spaces.support.errors import DataError
 
 _HEADER_SEARCH = 100
-#: The label of each code of one column.
-ValueLabels = Mapping[float, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,19 @@ class Table:
     typed: bool = False
     #: The value labels, by column.
     labels: Mapping[str, ValueLabels] = field(default_factory=dict)
+    #: The file's own label, and those of its columns.
+    data_label: str = ""
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
+    #: The columns in which codes that say why a value is missing were replaced by plain gaps.
+    coded_missing: Sequence[str] = ()
     #: The columns of numbers that the file declares to be the codes of a factor.
     factors: frozenset[str] = frozenset()
     #: For a workbook, the number that the sheet gives each row.
     sheet_rows: list[int] | None = None
     #: The whole of a Stata file, so that another can be written with the same codes and formats.
     stata_file: bytes | None = None
+    #: For the same purpose, an SPSS file's own numbers and strings, and what it says of them.
+    spss_file: tuple[pd.DataFrame, Codebook] | None = None
     #: By a column's position: the address of a formula in it that has no result.
     uncalculated: dict[int, str] = field(default_factory=dict)
 

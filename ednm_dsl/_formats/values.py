@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ednm_dsl._formats.dates import DATE, TIME, read_dates, read_time
-from ednm_dsl._formats.labels import described, is_fully_labelled, labelled
+from ednm_dsl._formats.labels import are_strings, described, is_fully_labelled, labelled
 from ednm_dsl._formats.table import Table, ValueLabels, plain_name
 from ednm_dsl._input.columns import levels_of, rows_named
 from ednm_dsl.spaces.data.units import suggestion
@@ -149,7 +149,7 @@ class Columns:
         if labels is not None:
             if is_coded:
                 return cells
-            if is_label or is_fully_labelled(cells, labels):
+            if is_label or are_strings(labels) or is_fully_labelled(cells, labels):
                 return labelled(cells, labels)
             warn(
                 f"{name!r} is only partly labelled, so it was read as numbers: {described(cells, labels)}. "

@@ -8,14 +8,21 @@ from pathlib import Path
 
 import pandas as pd
 
-from ednm_dsl._formats.fitting import for_parquet, for_stata, for_text, for_workbook
+from ednm_dsl._formats.carrying import free_in_spss, to_spss, to_stata
+from ednm_dsl._formats.codebook import Codebook
+from ednm_dsl._formats.fitting import for_parquet, for_text, for_workbook
 from ednm_dsl._formats.labels import is_fully_labelled, labelled
-from ednm_dsl._formats.stata import Codebook, as_stored, write_stata
+from ednm_dsl._formats.spss import write_spss
+from ednm_dsl._formats.stata import as_stored, with_lettered_missing, write_stata
+from ednm_dsl._formats.table import Table
 from ednm_dsl._formats.values import Columns, as_number
 from ednm_dsl._results.matched_data import with_columns
 from ednm_dsl.spaces.support.errors import DataError, listing, warn
 
-_TYPED = {".parquet": for_parquet, ".xlsx": for_workbook, ".dta": for_stata}
+_FITS = {".parquet": for_parquet, ".xlsx": for_workbook}
+#: The formats that hold codes with their labels.
+_LABELLED = {".dta": to_stata, ".sav": to_spss}
+_TYPED = (*_FITS, *_LABELLED)
 SUFFIXES = (".csv", ".tsv", ".txt", *_TYPED)
 
 
@@ -34,14 +41,19 @@ class Output:
         with self._refusals():
             if self._suffix == ".dta" and table.stata_file:
                 self._rows, self._codebook = as_stored(table.stata_file)
+            elif self._suffix in _LABELLED:
+                self._rows, self._codebook = _LABELLED[self._suffix](columns.stored(), table)
             else:
                 self._rows = self._fitted(columns)
                 self._codebook = Codebook()
             if self._suffix in _TYPED:
                 self._rehearse()
+        self._warn_of_lost_codes(table)
 
     def write(self, added: Mapping[str, pd.Series], only_kept: bool) -> None:
         numbered = {name: v.astype("Int64") if v.dtype.kind in "iO" else v for name, v in added.items()}
+        if self._suffix == ".sav":
+            numbered = {free_in_spss(name, self._rows): values for name, values in numbered.items()}
         with self._refusals():
             rows = with_columns(self._rows, numbered)
             self._write(rows[added["weight"].to_numpy() != 0] if only_kept else rows)
@@ -56,8 +68,17 @@ class Output:
                 rows[name] = labelled(rows[name], labels)
         if self._suffix == ".parquet":
             rows = rows.astype({name: "category" for name in rows if name in table.factors})
-        fit = _TYPED.get(self._suffix, for_text)
+        fit = _FITS.get(self._suffix, for_text)
         return fit(rows)
+
+    def _warn_of_lost_codes(self, table: Table) -> None:
+        names = table.coded_missing
+        if self._suffix == ".sav" and table.spss_file:
+            return
+        if self._suffix == ".sav" and table.stata_file:
+            names = with_lettered_missing(table.stata_file)
+        if names:
+            warn(f"The codes that say why a value is missing were written as plain missing values in {listing(names)}.")
 
     def _rehearse(self) -> None:
         """Lets the format's library object now. A workbook is slow to write, and its cells are checked already."""
@@ -71,6 +92,8 @@ class Output:
             self._draft.write_bytes(frame.to_parquet(index=False))
         elif self._suffix == ".dta":
             write_stata(frame, self._draft, self._codebook)
+        elif self._suffix == ".sav":
+            write_spss(frame, self._draft, self._codebook)
         elif self._suffix == ".xlsx":
             _write_workbook(frame, self._draft)
         else:

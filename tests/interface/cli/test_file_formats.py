@@ -1,6 +1,7 @@
 """What each file format can hold, going into `ednm match` and coming out of it."""
 
 import datetime
+import gzip
 import io
 import zipfile
 from decimal import Decimal
@@ -10,6 +11,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 import pytest
 from pandas.io.stata import StataReader, StataWriterUTF8
 from pytest import approx
@@ -56,6 +58,8 @@ def read_back(name):
         return pd.DataFrame(rows, columns=header, dtype=object)
     if name.endswith(".parquet"):
         return pd.DataFrame(pq.read_table(name).to_pydict(), dtype=object)
+    if name.endswith(".sav"):
+        return pyreadstat.read_sav(name)[0]
     return pd.read_stata(name) if name.endswith(".dta") else pd.read_csv(name, dtype=str)
 
 
@@ -97,7 +101,7 @@ def test_codes_that_share_a_label_stay_different_levels(run):
     assert read_back("b.csv").site.tolist()[2:] == ["Other (2)", "Other (1)", "North"]
 
 
-@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta"])
+@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta", "b.sav"])
 @pytest.mark.parametrize(
     "source",
     [
@@ -130,7 +134,7 @@ def test_a_year_of_two_digits_is_refused(run, day):
     assert record is None and day in message and "four digits" in message
 
 
-@pytest.mark.parametrize("out", ["b.parquet", "b.xlsx", "b.dta"])
+@pytest.mark.parametrize("out", ["b.parquet", "b.xlsx", "b.dta", "b.sav"])
 def test_the_last_date_runs(run, out):
     days = [datetime.date(9999, 12, day) for day in (31, 30, 21, 20, 1)]
     for name in (text(x=days), parquet(x=days), workbook(sheet(x=days))):
@@ -194,7 +198,7 @@ def test_a_calculated_formula_gives_its_result(run):
     assert run(workbook(sheet(x=[1, "=1+1", 11, 12, 50]), replace=("<v />", "<v>2</v>")))[0]["error"] == 1
 
 
-@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta"])
+@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta", "b.sav"])
 def test_times_of_day_count_days(run, out):
     times = [datetime.time(hour, 30) for hour in (0, 1, 12, 13, 23)]
     spoken = ["12:30 AM", "1:30 am", "12:30 PM", "1:30 p.m.", "23:30"]
@@ -209,7 +213,7 @@ def test_times_of_day_count_days(run, out):
     assert "times of day, but also 'noon'" in run(text(x=[*spoken[:4], "noon"]))[1]
 
 
-@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta"])
+@pytest.mark.parametrize("out", ["b.csv", "b.parquet", "b.xlsx", "b.dta", "b.sav"])
 def test_every_parquet_type_is_written(run, out):
     moment = datetime.datetime(2020, 1, 2, 3, tzinfo=datetime.UTC)
     cells = [list(range(2000)), {"a": [1]}, b"x", True, moment, moment.date(), moment - moment, Decimal("1.5"), None, 7]
@@ -240,6 +244,9 @@ def too_long():
         (lambda: text(note="a" * 40_000), "b.xlsx", "32,767 characters"),
         (lambda: text(**{"a\x07": 1}), "b.xlsx", "column name"),
         (lambda: parquet(z=[0, 0, 0, 0, np.inf]), "b.dta", "infinity"),
+        (lambda: parquet(z=[0, 0, 0, 0, np.inf]), "b.sav", "infinity in row 5"),
+        (lambda: parquet(note=["a", "b\0c", "c", "d", "e"]), "b.sav", "NUL character or over 32,767 bytes in row 2"),
+        (lambda: text(note="é" * 20_000), "b.sav", "32,767 bytes"),
     ],
 )
 def test_what_a_format_cannot_hold_is_refused_before_the_solve(run, monkeypatch, tmp_path, source, out, cause):
@@ -324,3 +331,47 @@ def test_a_workbooks_text_stays_text(run):
 def test_the_last_date_is_read_in_any_form(run, form):
     days = [datetime.date(9999, 12, day).strftime(form) for day in (31, 30, 2, 1, 15)]
     assert run(text(x=days))[0]["error"] == 1
+
+
+NOISE = np.random.default_rng(0).bytes(3000)
+
+
+@pytest.mark.parametrize("options", [[], ["--encoding", "cp1250"]])
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1\0\3\5\0\0\0\0\5UTF-8"), "an R data file"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3"), "an R data file"),
+        (b"\x89PNG\r\n\x1a\n" + NOISE, "an image"),
+        (b"%PDF-1.4\n1 0 obj\n<< /Type /Catalog >>\n", "a PDF"),
+        (b"SQLite format 3\0" + bytes(4000), "an SQLite database"),
+        (NOISE, ""),
+        (NOISE.replace(b"\0", b""), ""),
+        (b"\xff\xfe" + NOISE, ""),
+        (bytes(5000), ""),
+        (b"abc" + bytes(5000), ""),
+        (np.arange(500).tobytes(), ""),
+        (np.arange(5000, dtype="int16").tobytes(), ""),
+    ],
+    ids=range(12),
+)
+def test_a_binary_file_of_another_format_is_called_that(run, tmp_path, content, kind, options):
+    (tmp_path / "a.csv").write_bytes(content)
+    record, message = run("a.csv", *options)
+    assert record is None and "binary, in a format that cannot be read" in message and kind in message
+    assert "1252" not in message and "utf" not in message.lower()
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("note", ["é", "東京都千代田区丸の内一丁目" * 3])
+def test_utf16_without_a_mark_is_read(run, tmp_path, encoding, note):
+    (tmp_path / "a.csv").write_bytes(BASE.assign(note=note).to_csv(index=False).encode(encoding))
+    assert run("a.csv", "--out", "b.csv")[0]["error"] == 1 and read_back("b.csv").note[4] == note
+
+
+def test_nul_bytes_may_follow_a_table_but_not_stand_in_it(run, tmp_path):
+    content = BASE.to_csv(index=False).encode()
+    (tmp_path / "a.csv").write_bytes(content + bytes(500))
+    assert run("a.csv")[0]["error"] == 1
+    (tmp_path / "a.csv").write_bytes(content.replace(b"11", b"\x001"))
+    assert "NUL bytes among its text" in run("a.csv")[1]
