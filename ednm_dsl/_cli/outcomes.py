@@ -13,7 +13,16 @@ from ednm_dsl._cli.naming import readings_of, value_named
 from ednm_dsl._formats.labels import as_event, as_outcome, described, has_labelled_value, labelled
 from ednm_dsl._formats.values import Columns
 from ednm_dsl._input.follow_up import is_censoring, status_by_row
-from ednm_dsl._input.outcome import Equals, Outcome, Quantile, RestrictedMean, Risk, TimeToEvent, outcome_numbers
+from ednm_dsl._input.outcome import (
+    Equals,
+    Outcome,
+    Quantile,
+    RestrictedMean,
+    Risk,
+    TimeToEvent,
+    columns_of,
+    outcome_numbers,
+)
 from ednm_dsl.spaces.support.errors import DataError
 
 
@@ -34,13 +43,7 @@ class Stated:
     @property
     def columns(self) -> list[str]:
         """Those that hold the outcome itself."""
-        match self.outcome:
-            case Risk(follow_up) | RestrictedMean(follow_up):
-                names = [follow_up.time, follow_up.event_column, follow_up.entry]
-                return [str(name) for name in names if name is not None]
-            case Equals(name) | Quantile(name):
-                return [str(name)]
-        return [str(self.outcome)]
+        return columns_of(self.outcome)
 
     @property
     def predictors(self) -> list[str]:

@@ -75,12 +75,13 @@ class Survival:
         DataError
             If a time is beyond an arm's follow-up.
         """
+        wanted = list(at) if isinstance(at, Iterable) else [0.0 if at is None else at]
         tables = {}
         for arm in self._units.arms:
             if at is None:
                 times = self._steps(arm)
             else:
-                times = np.array([positive(time, "at", or_zero=True) for time in pd.Series(at).tolist()])
+                times = np.array([positive(time, "at", or_zero=True) for time in wanted])
                 refuse_beyond(self._end(arm), float(times.max(initial=0)), self._units.who(arm))
             tables[self._units.key(arm)] = self._table(arm, times)
         table = pd.concat(tables, names=["arm"])
@@ -158,6 +159,8 @@ class Survival:
         heading = (
             f"{what} {self._columns.name}, with {100 * self._level:g}% limits ({self._designs[0].result.estimand})"
         )
+        if self._units.is_contrast:
+            heading += f"; the treated are {self._units.title(1)}, and the controls {self._units.title(0)}"
         return f"{heading}\n{self._at_round_times().round(3).to_string()}"
 
 

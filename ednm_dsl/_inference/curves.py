@@ -22,10 +22,12 @@ from ednm_dsl._input.follow_up import EVENT, read_follow_up
 from ednm_dsl._input.outcome import TimeToEvent
 from ednm_dsl._survival.cox import cox_fit
 from ednm_dsl._survival.curve import Curve
-from ednm_dsl._survival.limits import end_of_follow_up, warn_of_thin_risk_sets
+from ednm_dsl._survival.limits import end_of_follow_up, warn_of_delayed_entry, warn_of_thin_risk_sets
 from ednm_dsl._survival.risk_sets import RiskSets, event_times
-from ednm_dsl.spaces.support.errors import DataError
+from ednm_dsl.spaces.support.errors import DataError, warn
 from ednm_dsl.spaces.support.kinds import Floats, Indices
+
+_FEW_EVENTS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +71,15 @@ def fitted_curves(design: Design, columns: TimeToEvent, cluster: Any) -> dict[in
     if clusters is not None:
         for part in design.comparisons().values():
             counted_clusters(sample_of(part.result, weights), clusters, population=False)
-    curves = {}
+    curves, by_name = {}, {}
     for arm, follow_up in arms.items():
         risk_sets = RiskSets(follow_up, weights[follow_up.rows], times)
         warn_of_thin_risk_sets(risk_sets, math.inf, units.who(arm))
-        curve = Curve(risk_sets)
+        curve = by_name[units.who(arm)] = Curve(risk_sets)
         own = None if clusters is None else clusters[follow_up.rows]
         freedom = math.inf if own is None else effective_clusters(np.bincount(own, risk_sets.weights**2))
         curves[arm] = ArmCurve(risk_sets, curve.risk, curve.variances(own), freedom)
+    warn_of_delayed_entry(by_name, math.inf)
     return curves
 
 
@@ -105,6 +108,7 @@ def hazard_ratio(design: Design, curves: dict[int, ArmCurve], name: str, cluster
     result = design.result
     treated, controls = curves[1].risk_sets, curves[0].risk_sets
     for arm, own, other in ((1, treated, controls), (0, controls, treated)):
+        _check_size(own, result.units.who(arm))
         if not own.events[other.at_risk > 0].any():
             when = " while any of the other arm are at risk" if own.events.any() else ""
             raise DataError(
@@ -135,8 +139,20 @@ def hazard_ratio(design: Design, curves: dict[int, ArmCurve], name: str, cluster
         df=freedom,
         _wording=Wording.of(result, str(design.study._treatment)),
         _spread=Spread(is_rare=bool(max(curve.risk.max() for curve in curves.values()) < RARE)),
-        _rows=result.units.index,
+        _rows=result.units.study_labels,
     )
+
+
+def _check_size(arm: RiskSets, who: str) -> None:
+    """A robust standard error sees no noise in an arm of one, and too little in one with few events."""
+    if np.count_nonzero(arm.weights) < 2:
+        raise DataError(f"Only one of the {who} has weight, so the hazard ratio has no standard error.")
+    weights = arm.weights[arm.follow_up.status == EVENT]
+    if weights.any() and weights.sum() ** 2 < _FEW_EVENTS * (weights @ weights):
+        warn(
+            f"The {who} have only {weights.sum() ** 2 / (weights @ weights):.1f} events in effect. With so few, the "
+            "hazard ratio's interval is too short, and its p-value too small."
+        )
 
 
 def _with_clusters(design: Design, clusters: Indices | None) -> tuple[int | None, float]:

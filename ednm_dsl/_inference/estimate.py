@@ -59,6 +59,8 @@ class Question:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {self.level}.")
         if self.scale not in ("difference", "ratio", "odds"):
             raise ModelError(f'scale must be "difference", "ratio" or "odds", not {self.scale!r}.')
+        if self.scale == "odds" and self.kind in ("restricted mean", "quantile"):
+            raise ModelError(f'A {self.kind} has no odds. Use scale="ratio".')
         positive(self.norm or 0, "norm", or_zero=True)
         positive(self.seed, "seed", or_zero=True)
 
@@ -123,7 +125,7 @@ def analysed(result: Result, y: Floats, asked: Question) -> Analysis:
         df=freedom,
         _wording=Wording.of(result, asked.treatment, asked.kind),
         _spread=_spread(sample, contrast.levels, asked.kind),
-        _rows=result.units.index,
+        _rows=result.units.study_labels,
     )
     return Analysis(found, result, asked, means, contrast, variance.parts)
 
@@ -229,7 +231,7 @@ def _believable(se: float, sample: Sample, levels: dict[int, float], adjust: str
             "who have weight, so nothing shows how much it varies. No standard error can be estimated, and no interval."
         )
         return math.nan
-    if is_binary and constant:
+    if (is_binary or kind == "restricted mean") and constant:
         arm = constant[0]
         warn(
             f"The outcome is {used[arm][0]:g} for every {ARM_NAMES[arm]} unit that has weight, so the standard error "

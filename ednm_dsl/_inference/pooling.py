@@ -18,7 +18,7 @@ from ednm_dsl.spaces.support.errors import DataError, listing, warn
 from ednm_dsl.spaces.support.kinds import Floats
 
 #: What the estimates must share.
-_SHARED = ("estimand", "scale", "outcome", "level", "norm", "population")
+_SHARED = ("estimand", "scale", "outcome", "level", "norm", "population", "adjust")
 
 
 class Pooled(NamedTuple):
@@ -123,6 +123,7 @@ def _mean(figures: list[float | None]) -> float | None:
 
 def _refuse_unlike(estimates: Sequence[Estimate]) -> None:
     features = {name: [getattr(each, name) for each in estimates] for name in _SHARED}
+    features["treatment"] = [each._wording.treatment for each in estimates]
     features["arms"] = [each._wording.arms for each in estimates]
     features["target"] = [each._wording.among for each in estimates]
     for name, values in features.items():
@@ -135,7 +136,7 @@ def _refuse_unlike(estimates: Sequence[Estimate]) -> None:
         raise DataError("Some of these estimates are pooled already. Pass those of the single imputations.")
     refuse_other_rows([each._rows for each in estimates if each._rows is not None])
     if " " in estimates[0].estimand:
-        warn("Units were dropped from the target, and not always the same ones. So the pooled estimand is a mixture.")
+        warn("Units were dropped from the target. If they differ between the imputations, the estimand is a mixture.")
 
 
 def refuse_other_rows(indexes: Sequence[pd.Index]) -> None:

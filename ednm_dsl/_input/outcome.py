@@ -100,7 +100,8 @@ class Outcome(ABC):
             censoring, and all other codes compete.
         entry : str or int, optional
             The column that holds the time at which each unit came under observation, for delayed entry. Within an arm,
-            that time must be unrelated to the risk.
+            that time must be unrelated to the risk. The weights balance those who entered. So few may have the event
+            before they can enter, unless the treatment has no bearing on who does. A warning says when that fails.
         censoring : str or list of str, optional
             Columns on which censoring may depend. Units are then also weighted by the inverse of their probability of
             still being followed. Without it, censoring must be unrelated to the risk within each arm.
@@ -332,3 +333,13 @@ def outcome_name(outcome: object) -> str | None:
         return outcome._name
     name = outcome if isinstance(outcome, str | int) else getattr(outcome, "name", None)
     return None if name in (None, "") else str(name)
+
+
+def columns_of(outcome: object) -> list[str]:
+    """The names of the frame's columns that hold the outcome itself."""
+    match outcome:
+        case Risk(follow_up) | RestrictedMean(follow_up):
+            return [str(name) for name in (follow_up.time, follow_up.event_column, follow_up.entry) if name is not None]
+        case Equals(name) | Quantile(name):
+            return [str(name)]
+    return [str(outcome)] if isinstance(outcome, str | int) else []

@@ -163,6 +163,7 @@ def _refuse_unlike(studies: list[Study]) -> None:
     refuse_other_rows([study._frame.index[study._kept] for study in studies])
     for name, values in {
         "covariates": [tuple(study._covariates) for study in studies],
+        "treatment": [(study._treatment, study._treated, study._reference) for study in studies],
         "arms": [study._units.arm_labels for study in studies],
     }.items():
         if len(distinct := dict.fromkeys(values)) > 1:

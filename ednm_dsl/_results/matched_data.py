@@ -58,7 +58,10 @@ def _groupings(result: Result) -> dict[str, Indices]:
 
 def sets_across_arms(result: Result) -> Indices | None:
     """Where one arm is the target, each of its units with all that serve it in the other arms."""
-    if result.units.holder is None:
+    holder, focal = result.units.holder, result.stated.focal
+    if holder is None and focal not in result.units.weighted:  # A contrast may leave out the arm that is the target.
+        holder = focal
+    if holder is None:
         return None
     owner = np.arange(len(result.units))
     for task, solution in zip(result.tasks, result.solutions, strict=True):
@@ -66,7 +69,7 @@ def sets_across_arms(result: Result) -> Indices | None:
         sets = _matched_sets(solution.plan, len(rows)) if solution.plan else None
         if sets is None:
             return None
-        is_own = result.units.arm(task.arm.code)[rows] | result.units.arm(result.units.holder)[rows]
+        is_own = result.units.arm(task.arm.code)[rows] | result.units.arm(holder)[rows]
         owner[rows[is_own]] = rows[sets[is_own]]
     return owner
 

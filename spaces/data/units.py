@@ -198,6 +198,11 @@ class Units:
         return self.all_labels[np.sort(self.row[units])]
 
     @property
+    def study_labels(self) -> pd.Index:
+        """Those of the rows in use, in the input's order."""
+        return self.index if self.study_size == len(self.index) else self.labels(np.flatnonzero(self.in_study))
+
+    @property
     def all_labels(self) -> pd.Index:
         """What `row` counts in."""
         return self.index.append(self.outside) if len(self.outside) else self.index

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from itertools import islice
 
-from ednm_dsl.spaces.support.heard import pass_on
+from ednm_dsl.spaces.support.heard import SUBJECT, pass_on
 
 
 class EdnmError(Exception):
@@ -49,6 +49,7 @@ class EdnmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the cause was found."""
+    message = SUBJECT.get() + message
     pass_on([message])
     frame = sys._getframe()
     level = 1

@@ -114,6 +114,8 @@ def test_a_balance_constraint_holds_between_any_two_arms():
 def test_pairs_for_one_arm_make_triplets():
     rows = (Space.lipschitz() @ Weights.subset(n1)).solve(STUDY).data(kept=True, scale="count")
     assert (pd.crosstab(rows.pair, rows.arm) == 1).all(axis=None) and (rows.weight == 1).all()
+    others = (Space.lipschitz() @ Weights.subset(n1)).solve(STUDY).contrast("low", "usual")
+    assert others.estimate("y", cluster="pair").clusters == rows.pair.nunique()
     assert rows.pair.nunique() == (FRAME.arm == "high").sum()
 
 

@@ -97,6 +97,8 @@ def test_parts_of_a_stacked_frame_have_the_same_rows(imputed):
     [
         (lambda: MODEL.solve(Study(FRAMES[1][1:], "t", "x")), "differ in their rows"),
         (lambda: MODEL.solve(Study(FRAMES[1].rename(index={0: 999}), "t", "x")), "only it has the index 999"),
+        (lambda: MODEL.solve(Study(FRAMES[1].assign(x=FRAMES[1].x[1:]), "t", "x", missing="drop")), "their rows"),
+        (lambda: MODEL.solve(Study(FRAMES[1], "g", "x")), "differ in their treatment"),
         (lambda: MODEL.targeting("ATT").solve(STUDIES[1]), "differ in their estimand"),
     ],
 )

@@ -62,9 +62,17 @@ def test_the_forest_has_each_interval():
 
 
 @pytest.mark.parametrize(
-    ("by", "message"), [("lone", "lone='z'.*only one treated unit"), ("y", "at most 100"), ("t", "treatment")]
+    ("by", "message"),
+    [("lone", "lone='z'.*only one treated unit"), ("time", "at most 100"), ("y", "is the outcome"), ("t", "treatment")],
 )
 def test_bad_subgroups_are_refused(by, message):
     frame = FRAME.assign(lone=FRAME.g.mask(FRAME.index.isin([FRAME.t.idxmax(), *FRAME.index[~FRAME.t][:9]]), "z"))
     with pytest.raises(DataError, match=message):
         (Space.constant() @ FREE).solve(Study(frame, "t", "x")).subgroups("y", by)
+
+
+def test_a_warning_names_its_subgroup_and_gaps_are_one():
+    frame = FRAME.assign(event=FRAME.event & ~(FRAME.t & (FRAME.g == "a")), h=FRAME.g.mask(FRAME.g == "c"))
+    with pytest.warns(EdnmWarning, match="In the subgroup h='a': The outcome is 0 for every treated unit"):
+        table = WITHIN.solve(Study(frame, "t", "x")).subgroups("event", by="h")
+    assert list(table.index.isna()) == [False, False, True]

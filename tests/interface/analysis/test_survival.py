@@ -1,5 +1,7 @@
 """Times to an event and quantiles, against plain loops, their numerical derivatives, lifelines and statsmodels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -273,3 +275,41 @@ def test_an_early_empty_risk_set_is_warned_of():
     )
     with pytest.warns(EdnmWarning, match="those who enter later count for nothing"):
         EVEN.solve(Study(frame, "t", "x")).survival("time", "event", entry="entry")
+
+
+def test_delayed_entry_that_selects_the_arms_unequally_is_warned_of():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.arange(4000) % 2, "x": 0, "event": 1, "entry": random.uniform(-1, 3, 4000).clip(0)})
+    risk = Outcome.risk("time", "event", at=2, entry="entry")
+    unequal = frame.assign(time=random.exponential(2 + 4 * frame.t)).query("time > entry")
+    with pytest.warns(EdnmWarning, match="selected unequally"):
+        EVEN.solve(Study(unequal, "t", "x")).estimate(risk)
+    with warnings.catch_warnings(action="error"):
+        EVEN.solve(Study(frame.assign(time=random.exponential(6, 4000)).query("time > entry"), "t", "x")).estimate(risk)
+
+
+def test_an_arm_that_starts_late_is_warned_of_or_refused():
+    frame = people(0, 200).assign(entry=lambda f: 4 * f.t, time=lambda f: f.time + 4 * f.t)
+    match = EVEN.solve(Study(frame, "t", "x"))
+    with pytest.warns(EdnmWarning, match="While none of the treated units is at risk"):
+        match.estimate(Outcome.restricted_mean("time", "event", until=8, entry="entry"))
+    with pytest.raises(DataError, match="has entered by the time 3"):
+        match.estimate(Outcome.risk("time", "event", at=3, entry="entry"))
+
+
+def test_a_hazard_ratio_from_a_tiny_arm_is_not_trusted():
+    frame = people(0).assign(event=1)
+    with pytest.raises(DataError, match="Only one of the treated units"):
+        EVEN.solve(Study(frame.query("t == 0 or index == 1"), "t", "x")).survival("time", "event").hazard_ratio()
+    with pytest.warns(EdnmWarning, match="only 3.0 events"):
+        EVEN.solve(Study(frame.query("t == 0 or index < 6"), "t", "x")).survival("time", "event").hazard_ratio()
+
+
+def test_a_regression_mends_a_median_that_the_weights_leave_far_off():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.arange(6000) % 2})
+    frame["x"] = np.minimum(random.integers(6, size=6000) + frame.t * random.integers(4, size=6000), 5)
+    frame["y"] = np.exp(frame.x / 2 + random.normal(size=6000) / 2)
+    match = EVEN.solve(Study(frame.astype({"x": "category"}), "t", "x"))
+    plain, adjusted = (match.estimate(Outcome.quantile("y", 0.5), adjust=each) for each in (None, "linear"))
+    assert plain.value > 10 * plain.se and abs(adjusted.value) < 3 * adjusted.se
