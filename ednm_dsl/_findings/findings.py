@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from ednm_dsl._findings.sensitivity import Sensitivity
 from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.design import Design, subgroup_table
 from ednm_dsl._inference.effect import Estimate
-from ednm_dsl._inference.estimate import Question
+from ednm_dsl._inference.estimate import Analysis, Question
 from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.outcome import RestrictedMean, Risk
@@ -26,12 +28,20 @@ class Comparison:
     estimate: Estimate
     hazard_ratio: Estimate | None
     subgroups: pd.DataFrame | None
+    #: One for each imputation.
+    analyses: list[Analysis]
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        return Sensitivity(self.analyses) if self.estimate.se >= 0 else None
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     outcome: Any
     asked: Question
+    cluster: Any
+    by: str | None
     comparisons: list[Comparison]
     #: As `Match.contrasts` gives it, if there are three or more arms.
     contrasts: pd.DataFrame | None
@@ -40,6 +50,12 @@ class Findings:
     @property
     def name(self) -> str:
         return self.comparisons[0].estimate.outcome or "the outcome"
+
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether the standard error is Abadie and Imbens's."""
+        means = self.comparisons[0].analyses[0].means
+        return not means.fits and means.sample.clusters is None and means.sample.base is None
 
     @property
     def at_horizon(self) -> pd.DataFrame | None:
@@ -61,9 +77,17 @@ class Findings:
             own = [each[arm] for each in pairs]
             curves = Survival(own, outcome._follow_up, cluster, asked.level) if survival and is_several else survival
             subgroups = None if by is None else subgroup_table(own, outcome, by, asked, cluster)
-            comparisons.append(Comparison(arm, estimate, _hazard_ratio(curves) if curves else None, subgroups))
+            comparisons.append(
+                Comparison(
+                    arm,
+                    estimate,
+                    _hazard_ratio(curves) if curves else None,
+                    subgroups,
+                    [each[arm] for each in analyses],
+                )
+            )
         contrasts = effects.table("arm", of_equality=False) if is_several else None
-        return Findings(outcome, asked, comparisons, contrasts, survival)
+        return Findings(outcome, asked, cluster, by, comparisons, contrasts, survival)
 
 
 def _hazard_ratio(survival: Survival) -> Estimate | None:

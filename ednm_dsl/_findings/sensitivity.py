@@ -254,8 +254,7 @@ class Sensitivity:
         ends = [with_interval(end, 0, estimate.scale)[0] for side in (-1, 1) for end in self._end(bounding, side)]
         found = Bounds((ends[0], ends[2]))
         found.interval = ends[1], ends[3]
-        uncertainty = estimate.se if estimate.scale == "difference" else min(estimate.se, 0.5) * estimate.value
-        low, lower, high, higher = (to_precision(end, uncertainty) for end in ends)
+        low, lower, high, higher = (to_precision(end, estimate._uncertainty) for end in ends)
         found._text = (
             f"If a hidden confounder {strength}, the effect would lie between {low} and {high} "
             f"({100 * estimate.level:g}% CI {lower} to {higher})."

@@ -163,17 +163,29 @@ class Estimate:
             return None
 
     def __repr__(self) -> str:
-        rows = {
-            SCALES[self.scale]: self._figures(),
-            _LEVELS[self._wording.kind]: self._means(),
-            "Method": self._method(),
-            "E-value": self._evalue_if_any,
-        }
-        width = max(12, len(SCALES[self.scale]) + 2)
+        width = max(12, len(self._label) + 2)
+        rows = self._facts()
         lines = [self._heading(), *(f"  {label:{width}}{text}" for label, text in rows.items() if text)]
         if not math.isnan(self.se):
             lines.append(paragraph(self._assumptions(), 0, 0))
         return "\n".join(lines)
+
+    @property
+    def _label(self) -> str:
+        return SCALES[self.scale]
+
+    @property
+    def _uncertainty(self) -> float:
+        """It sets how many digits of the value are shown."""
+        return self.se if self.scale == "difference" else min(self.se, 0.5) * self.value
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            self._label: self._figures(),
+            _LEVELS[self._wording.kind]: self._means(),
+            "Method": self._method(),
+            "E-value": str(self._evalue_if_any or ""),
+        }
 
     def _heading(self) -> str:
         name, _, kept = self.estimand.partition(" ")
@@ -195,8 +207,7 @@ class Estimate:
         if math.isnan(self.se):
             return f"{self.value:,.6g}  (its standard error cannot be estimated)"
         is_ratio = self.scale != "difference"
-        uncertainty = min(self.se, 0.5) * self.value if is_ratio else self.se
-        value, low, high = (to_precision(figure, uncertainty) for figure in (self.value, *self.interval))
+        value, low, high = (to_precision(figure, self._uncertainty) for figure in (self.value, *self.interval))
         se = f"{'SE of its log' if is_ratio else 'SE'} {to_precision(self.se, self.se)}"
         return f"{value}  ({100 * self.level:g}% CI {low} to {high}; {se}; {p_text(self.p_value)})"
 

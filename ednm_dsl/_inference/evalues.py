@@ -96,5 +96,6 @@ def _from_a_difference(
     if means is None or min(means) <= 0:
         raise ModelError(f"The E-value of this difference needs a positive mean in both arms. {_INSTEAD}")
     # The same confounder takes the difference to 0 and the ratio to 1. The limit keeps its place between them.
+    ratio = "risk ratio" if spread.kind == "event" else "ratio of the mean times"
     log_ratio = math.log(means[0] / means[1])
-    return [log_ratio, log_ratio * limit / (value or 1)], "the ratio's limit from the difference's"
+    return [log_ratio, log_ratio * limit / (value or 1)], f"the limit of the {ratio}"

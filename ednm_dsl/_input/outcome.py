@@ -237,6 +237,8 @@ class TimeToEvent:
     cause: Hashable | None
     entry: str | int | None
     censoring: tuple[str, ...]
+    #: The event as the user spelt it, where a code has taken the place of its label.
+    spelt: str | None = None
 
     @staticmethod
     def of(
@@ -262,6 +264,8 @@ class TimeToEvent:
 
     @property
     def name(self) -> str:
+        if self.spelt:
+            return self.spelt
         if self.cause is not None:
             return f"{self.event}={self.cause}"
         return self.event._name if isinstance(self.event, Equals) else str(self.event)
@@ -278,7 +282,7 @@ class Risk(Outcome):
 
     @property
     def _name(self) -> str:
-        return f"risk of {self._follow_up.name} by {show(self._horizon)}"
+        return f"risk of {self._follow_up.name} by {self._follow_up.time}={show(self._horizon)}"
 
     def __repr__(self) -> str:
         return self._follow_up.as_call("Outcome.risk", at=self._horizon)
@@ -291,7 +295,7 @@ class RestrictedMean(Outcome):
 
     @property
     def _name(self) -> str:
-        return f"time free of {self._follow_up.name} until {show(self._horizon)}"
+        return f"time free of {self._follow_up.name} until {self._follow_up.time}={show(self._horizon)}"
 
     def __repr__(self) -> str:
         return self._follow_up.as_call("Outcome.restricted_mean", until=self._horizon)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
 import pandas as pd
 
+from ednm_dsl._findings.findings import Findings
 from ednm_dsl._findings.sensitivity import Sensitivity
 from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.design import Design, subgroup_table
@@ -17,8 +19,12 @@ from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.pooling import pooled
 from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.outcome import Outcome, OutcomeLike, TimeToEvent
+from ednm_dsl._report.page import checked_path, page
 from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole
+from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.files import replacing
+from ednm_dsl.spaces.support.heard import listening
 from ednm_dsl.spaces.support.hints import Column, Learner
 
 
@@ -306,3 +312,47 @@ class Analyses(ABC):
         """
         asked, cluster = estimate_options(**options)
         return Sensitivity(side_by_side(lambda design: design.analysis(outcome, asked, cluster), self._designs))
+
+    @typechecked
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        outcome: Unchecked[OutcomeLike | list[str | Outcome] | None] = None,
+        *,
+        by: str | None = None,
+        **options: Any,
+    ) -> None:
+        """Write a report as one HTML file, which needs no network and prints well. This needs the extra `plot`.
+
+        It has who was studied and dropped, Table 1, overlap and balance, the weights, the estimates and their
+        sensitivity, every warning, a methods paragraph with references, and what reproduces it. It holds no
+        individual's row, and no row's label.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which ends in `.html`. It is written whole or not at all.
+        outcome : str, array-like, Outcome or list, optional
+            The outcome, as in `estimate`, or a list of several names and `Outcome`s. A risk or a restricted mean also
+            gets its curves and its hazard ratio. Without an outcome it is a report on the design, and none is read.
+        by : str, optional
+            A column, for the effects within its subgroups.
+        **options
+            The options of `estimate`, such as `adjust`, `cluster` and `scale`.
+        """
+        designs, target = self._designs, checked_path(path)
+        if outcome is None and (by or options):
+            raise ModelError("Subgroups and the options of an estimate need an outcome. Name one, or leave them out.")
+        asked, cluster = estimate_options(**options)
+        with replacing(target) as draft:
+            with listening() as heard:
+                findings = [Findings.of(designs, each, asked, cluster, by) for each in _listed(outcome, designs[0])]
+            draft.write_text(page(designs, findings, heard), encoding="utf-8", errors="replace")
+
+
+def _listed(outcome: Any, design: Design) -> list[Any]:
+    """A list of names is several outcomes, unless it has one for each row, as a list of "yes" and "no" would."""
+    if outcome is None:
+        return []
+    is_list = isinstance(outcome, list | tuple) and len(outcome) != len(design.study._frame)
+    return list(outcome) if is_list and all(isinstance(each, str | Outcome) for each in outcome) else [outcome]

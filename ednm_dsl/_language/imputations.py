@@ -161,10 +161,11 @@ def _refuse_unlike(studies: list[Study]) -> None:
     if len(studies) < 2:
         raise DataError(f"Pooling needs at least two imputations, and there are {len(studies)}. Twenty are usual.")
     refuse_other_rows([study._frame.index[study._kept] for study in studies])
-    for name, values in {
+    features: dict[str, list[object]] = {
         "covariates": [tuple(study._covariates) for study in studies],
         "treatment": [(study._treatment, study._treated, study._reference) for study in studies],
         "arms": [study._units.arm_labels for study in studies],
-    }.items():
+    }
+    for name, values in features.items():
         if len(distinct := dict.fromkeys(values)) > 1:
             raise DataError(f"The imputations differ in their {name}: {listing(distinct)}. Make each study alike.")

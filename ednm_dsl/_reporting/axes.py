@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from ednm_dsl.spaces.support.errors import EdnmError
@@ -10,17 +13,38 @@ from ednm_dsl.spaces.support.errors import EdnmError
 BEFORE, AFTER, TARGET, GUIDE = "#D55E00", "#0072B2", "#000000", "#8C8C8C"
 #: Okabe and Ito's colours, in the order of the arms' codes.
 _COLOURS = (AFTER, BEFORE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_IS_OFF_SCREEN = ContextVar("is_off_screen", default=False)
 
 
 def colour_of(arm: int) -> str:
     return _COLOURS[arm % len(_COLOURS)]
 
 
-def new_axes(height: float = 3.6) -> Any:
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Inside, new figures are unknown to pyplot, so no window or notebook shows them."""
+    token = _IS_OFF_SCREEN.set(True)
     try:
-        from matplotlib import pyplot
+        yield
+    finally:
+        _IS_OFF_SCREEN.reset(token)
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
     except ImportError as cause:
         raise EdnmError("Plots need Matplotlib. Run: pip install matplotlib") from cause
+
+
+def new_axes(height: float = 3.6) -> Any:
+    require_matplotlib()
+    if _IS_OFF_SCREEN.get():
+        from matplotlib.figure import Figure
+
+        return Figure(figsize=(5.6, height), layout="constrained").subplots()
+    from matplotlib import pyplot
+
     return pyplot.subplots(figsize=(5.6, height), layout="constrained")[1]
 
 

@@ -42,7 +42,7 @@ _KIND = 24
 _STRING_OR_BRACKET = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()]""")
 
 
-def _facts(result: Result) -> dict[str, str]:
+def facts_of(result: Result) -> dict[str, str]:
     stated = result.stated
     facts = {"Estimand": f"{result.estimand}: {stated.description}"}
     if len(result.units.weighted) > 1:
@@ -326,7 +326,7 @@ def cautions(result: Result) -> list[str]:
 
 
 def _rows(result: Result) -> list[tuple[str, str]]:
-    return [*_facts(result).items(), *(("Warning", note) for note in cautions(result))]
+    return [*facts_of(result).items(), *(("Warning", note) for note in cautions(result))]
 
 
 def summary_text(result: Result) -> str:

@@ -208,7 +208,7 @@ def test_tuning_on_a_risk_reads_only_the_controls_and_finds_the_covariate():
     spoilt = frame.assign(time=frame.time.mask(frame.t, 0.01))
     one, other = (Model.recommended(Study(each, "t", ["a", "idle"]), risk) for each in (frame, spoilt))
     slopes = dict(one.space.slopes)
-    assert one == other and one.tuned_on == "risk of event by 1" and slopes["a"] > 3 * slopes["idle"]
+    assert one == other and one.tuned_on == "risk of event by time=1" and slopes["a"] > 3 * slopes["idle"]
 
 
 def test_the_plot_shows_each_curve_and_the_numbers_at_risk():

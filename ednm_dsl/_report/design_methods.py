@@ -1,0 +1,126 @@
+"""The sentences of the methods paragraph that say how the weights were found."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ednm_dsl._inference.design import Design
+from ednm_dsl._report.blocks import in_words
+from ednm_dsl._results.result import Result
+from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.spaces.space import ball_of
+
+_SPACES = {
+    "lipschitz": "change at a limited rate with the distance between units",
+    "piecewise_constant": "are constant within cells of the covariates",
+    "linear": "are linear in the covariates",
+    "kernel": "lie in the space of a kernel",
+    "splines": "are splines of the covariates",
+    "variation": "are sums of steps at thresholds of the covariates",
+    "monotone": "are monotone in some covariates",
+    "bounded": "have a limited range",
+    "differences": "differ between units by at most a stated cost",
+    "features": "are linear in stated features of the covariates",
+    "constant": "are constant",
+}
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+#: Beyond so many covariates, the paragraph refers to the table.
+_LISTED = 15
+
+
+def design_methods(designs: Sequence[Design]) -> Iterator[str]:
+    design = designs[0]
+    yield from _of_the_study(design)
+    if design.result.is_given:
+        yield "The weights were estimated elsewhere, and were taken as given."
+    else:
+        yield from _of_the_weights(design)
+        yield _of_the_proof([each.result for each in designs])
+    if dropped := int(design.result.left_out.sum()):
+        how_many = f"{dropped:,} of the target's units" + (" in the first imputation" if len(designs) > 1 else "")
+        yield f"We dropped {how_many}, which had no match, so the effect is for those that remain."
+    yield "Balance was judged by standardised mean differences, and by the shares of subgroups."
+    if len(designs) > 1:
+        yield f"All of this was done within each of {len(designs)} imputations of the data."
+
+
+def _of_the_study(design: Design) -> Iterator[str]:
+    study, result = design.study, design.result
+    units, stated = result.units, result.stated
+    arms = in_words(f"{units.arm(arm).sum():,} {units.who(arm)}" for arm in units.arms)
+    yield f"We compared {arms}, as defined by {study._treatment}."
+    yield f"The estimand was {stated.description} ({stated.name})."
+    if stated.name == "ATO":
+        source = "Li and Li 2019" if units.arm_labels else "Li et al. 2018"
+        yield f"That population was defined by overlap weights from a logistic regression ({source})."
+    names = study._covariates
+    yield (
+        f"The covariates were {in_words(names)}."
+        if len(names) <= _LISTED
+        else f"The {len(names)} covariates are in Table 1."
+    )
+    if left_out := len(study._frame) - len(study._kept):
+        yield f"Rows with missing values were left out ({left_out:,} of {len(study._frame):,})."
+    if units.gap_marks:
+        yield f"Missing values of {in_words(units.gap_marks)} were marked by indicators, which served as covariates."
+    if units.sampling is not None:
+        yield "The sampling weights were part of all the weights."
+    if study._observed and (stated.masses[units.is_compared & ~units.in_pool] > 0).any():
+        yield (
+            f"Units with no value of {in_words(study._observed)} stayed in the target population, and the rest of "
+            "their arm was weighted to stand for them, which assumes that those values are missing at random."
+        )
+
+
+def _of_the_weights(design: Design) -> Iterator[str]:
+    result = design.result
+    units, instance = result.units, result.tasks[0].instance
+    space = _QUOTED.sub("", repr(design.space))
+    kinds = dict.fromkeys(_SPACES.get(name, "meet limits of our own") for name in re.findall(r"Space\.(\w+)\(", space))
+    functions = f"that {in_words(kinds or ['meet limits of our own'])}"
+    if len(kinds) > 1:
+        functions = f"built from those {in_words(f'that {kind}' for kind in kinds)}"
+    who = in_words(f"the {units.who(arm)}" for arm in units.weighted)
+    yield (
+        f"We weighted {who} to resemble the target population, so as to minimise the worst-case bias over outcome "
+        f"functions {functions} (Kallus 2017)."
+    )
+    yield _of_the_weight_set(result)
+    strata = Statement.of(ball_of(design.space)).needs.strata
+    if ".within(" in space:
+        yield f"Matching was within strata{f' of {in_words(dict.fromkeys(strata))}' if strata else ''}."
+    if "caliper=" in space:
+        yield "Matches had to lie within a caliper."
+    if instance.lam:
+        yield f"Uneven weights were penalised by their {'entropy' if instance.is_entropic else 'sum of squares'}."
+    yield (
+        f"The model was tuned on {result.tuned_on}."
+        if result.tuned_on
+        else "No outcome was used to tune the model here."
+    )
+
+
+def _of_the_weight_set(result: Result) -> str:
+    allowed = result.tasks[0].instance.allowed
+    if allowed.is_integer:
+        is_reused = allowed.size and allowed.most_copies > 1
+        text = f"The weights formed a matched sample, {'with' if is_reused else 'without'} replacement"
+    else:
+        text = "The weights could be negative" if allowed.is_signed else "The weights were not negative"
+        text += ", and were limited in size" if allowed.is_capped else ""
+    if allowed.bands:
+        widest = max(band.width for band in allowed.bands) * min(len(result.tasks), 2)
+        limit = f"within {widest:g} standard deviations of each other" if widest else "equal"
+        text += f". They had to make the arms' means of stated terms {limit}"
+    return text + (". They also had to meet a rule of our own." if allowed.rules else ".")
+
+
+def _of_the_proof(results: Sequence[Result]) -> str:
+    if all(result.status == "optimal" for result in results):
+        is_checked = all(result.proof == "checked" for result in results)
+        return "The weights were proven optimal." if is_checked else "The solver reported the weights to be optimal."
+    gap = np.max([result.gap for result in results])
+    return f"The weights were not proven optimal: the gap between their objective and its lower bound was {gap:.2g}."
