@@ -10,6 +10,7 @@ from ednm_dsl._cli.loading import Loaded
 from ednm_dsl._findings.findings import Findings
 from ednm_dsl._inference.regression import FEWEST
 from ednm_dsl._inference.side_by_side import side_by_side
+from ednm_dsl._input.outcome import outcome_name
 from ednm_dsl._language.analyses import estimate_options
 
 
@@ -32,10 +33,13 @@ def _model_for(study: Study, loaded: Loaded, options: Namespace, progress: bool 
     if options.model is None and (options.adopt or not outcomes):
         return Model.recommended(study, target=model._target)
     if options.model is None:
-        model = Model.recommended(study, outcomes[0], target=model._target, seed=options.seed, progress=progress)
+        model = Model._recommended(study, outcomes, model._target, options.seed, progress)
     elif options.tune:
         model = model.tune(study, outcomes[0], seed=options.seed, progress=progress)
-    return replace(model, tuned_on=loaded.stated[0].name) if model.tuned_on and outcomes else model
+    if not model.tuned_on:
+        return model
+    spelt = {outcome_name(outcome): stated.name for outcome, stated in zip(outcomes, loaded.stated, strict=True)}
+    return replace(model, tuned_on=spelt.get(model.tuned_on, model.tuned_on))
 
 
 def found_with(design: Match | Imputations, loaded: Loaded, options: Namespace) -> list[Findings]:

@@ -64,9 +64,11 @@ def _add_analysis(match: argparse.ArgumentParser) -> None:
     analysis = match.add_argument_group("analysis")
     analysis.add_argument(
         "--outcome",
-        type=lambda argument: [_text(argument)],
+        action="append",
+        type=_text,
         metavar="COLUMN[=VALUE]",
-        help="estimate the effect on this column, on the risk that it has this value, or on an Outcome (see below)",
+        help="estimate the effect on this column, on the risk that it has this value, or on an Outcome (see below); "
+        "repeat it for several outcomes on one design",
     )
     analysis.add_argument("--by", type=_text, metavar="COLUMN", help="also estimate the effect within each subgroup")
     analysis.add_argument(
@@ -75,6 +77,7 @@ def _add_analysis(match: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="it numbers stacked imputations, over which the results are pooled; 0 is the incomplete original",
     )
+    analysis.add_argument("--sensitivity", action="store_true", help="also say how strong a hidden confounder must be")
     analysis.add_argument("--level", type=float, default=0.95, help="the interval's level (default 0.95)")
     analysis.add_argument(
         "--norm", type=float, help="your bound on the outcome function's norm, for a bias-aware interval"
@@ -116,7 +119,7 @@ def _add_output(match: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="write the rows with their weights: .csv .tsv .parquet .xlsx .dta",
+        help="write the rows with their weights: .csv .tsv .parquet .xlsx .dta .sav",
     )
     output.add_argument("--out-kept", action="store_true", help="write only the rows that have weight")
     output.add_argument(
@@ -132,6 +135,7 @@ def _add_output(match: argparse.ArgumentParser) -> None:
         default="balance",
         help="balance (default); survival curves; or a forest of the arms, or else of the subgroups",
     )
+    output.add_argument("--report", type=Path, metavar="FILE", help="write a whole report as one .html file")
     output.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
 
 
@@ -141,7 +145,7 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
         type=Path,
         metavar="FILE",
         nargs=None if required else "?",
-        help="CSV, TSV, Parquet, Feather, Stata or Excel",
+        help="CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS",
     )
     command.add_argument(
         "--model", type=_text, help="space @ weights, as in Python (examples below); by default the recommended one"

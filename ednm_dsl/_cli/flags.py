@@ -23,6 +23,6 @@ class _SwitchOnce(_Once):
 
 
 def refuse_repeats(parser: ArgumentParser) -> None:
-    """Each flag that is added from now on may be given only once, unless its action is "extend"."""
+    """Each flag that is added from now on may be given only once, unless its action is "extend" or "append"."""
     parser.register("action", None, _Once)
     parser.register("action", "store_true", _SwitchOnce)

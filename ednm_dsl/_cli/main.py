@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import os
+import shlex
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +25,17 @@ from ednm_dsl._cli.language import parse_model
 from ednm_dsl._cli.loading import Loaded, load
 from ednm_dsl._cli.record import as_json
 from ednm_dsl._cli.targets import target_file, targeted
-from ednm_dsl._cli.text import as_text, matches_of
+from ednm_dsl._cli.text import as_text, in_the_commands_terms, matches_of
 from ednm_dsl._findings.findings import Findings
 from ednm_dsl._formats.writing import SUFFIXES, Output
 from ednm_dsl._input.outcome import RestrictedMean, Risk
+from ednm_dsl._report.page import SUFFIXES as REPORT_SUFFIXES
+from ednm_dsl._report.page import page
+from ednm_dsl._report.reproduction import Command
+from ednm_dsl._reporting.axes import off_screen, require_matplotlib
 from ednm_dsl._results.matched_data import added_columns
 from ednm_dsl.spaces.support.files import replacing
+from ednm_dsl.spaces.support.heard import listening
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,6 +66,7 @@ def _parsed(argv: Sequence[str] | None) -> Namespace:
     """The options. Exits if they do not go together."""
     parser = build_parser()
     options = parser.parse_args(argv)
+    options.words = list(sys.argv[1:] if argv is None else argv)
     is_given = [value is not None for value in (options.file, options.treatment, options.covariates)]
     if any(is_given) and not all(is_given):
         parser.error("FILE, --treatment and --covariates go together")
@@ -75,14 +84,16 @@ def _check_analysis(parser: ArgumentParser, options: Namespace) -> None:
         parser.error("--plot-kind needs --plot")
     if (options.out_kept or options.out_scale != "unit") and not options.out:
         parser.error("--out-kept and --out-scale need --out")
+    if options.tune and len(options.outcome or []) > 1:
+        parser.error("--tune takes one outcome; without --model, the recommended one is tuned on several")
     if options.outcome:
         return
     if options.tune or options.norm is not None:
         parser.error("--tune and --norm need --outcome")
     if options.adjust or options.cluster or options.population or options.scale != "difference":
         parser.error("--adjust, --cluster, --population and --scale need --outcome")
-    if options.by or options.plot_kind != "balance":
-        parser.error("--by and --plot-kind need --outcome")
+    if options.by or options.sensitivity or options.plot_kind != "balance":
+        parser.error("--by, --sensitivity and --plot-kind need --outcome")
 
 
 def _complain(kind: str, message: object) -> None:
@@ -114,22 +125,40 @@ def _explain(options: Namespace) -> str:
 def _match(options: Namespace) -> str:
     model = _stated(options)
     _check_targets(options)
-    # Both drafts are opened first and take their places last, so a failure anywhere leaves no file.
+    # The drafts are opened first and take their places last, so a failure anywhere leaves no file.
     with ExitStack() as stack:
-        out = stack.enter_context(replacing(options.out)) if options.out else None
-        plot = stack.enter_context(replacing(options.plot)) if options.plot else None
+        paths = (options.out, options.plot, options.report)
+        out, plot, report = (stack.enter_context(replacing(path)) if path else None for path in paths)
+        heard = stack.enter_context(listening())
         loaded = load(options, model)
         output = Output(loaded.columns, out) if out else None
         _check_plot(loaded, options)
         with loaded.locating():
             design = solved(loaded, options)
             findings = found_with(design, loaded, options)
+        if report:
+            text = page(
+                design._designs, findings, heard, _command(options, loaded), partial(in_the_commands_terms, design)
+            )
+            report.write_text(text, encoding="utf-8", errors="replace")
         if output:
             output.write(_added_columns(design, loaded, options.out_scale), options.out_kept)
         if plot:
-            os.environ.setdefault("MPLBACKEND", "agg")  # noqa: TID251  It only keeps a window from opening.
-            _drawn(design, findings, options.plot_kind).figure.savefig(plot, dpi=300)
-    return (as_json if options.json else as_text)(design, findings, loaded.without_outcome)
+            with off_screen():
+                _drawn(design, findings, options.plot_kind).figure.savefig(plot, dpi=300)
+        return (as_json if options.json else as_text)(design, findings, loaded.without_outcome, options.sensitivity)
+
+
+def _command(options: Namespace, loaded: Loaded) -> Command:
+    """Files go by their names alone, since a folder's name may be a person's."""
+    files = [path for path in (options.file, target_file(options)) if path]
+    checksums = {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+    paths = [path for path in (*files, options.out, options.plot, options.report) if path]
+    words = []
+    for word in options.words:
+        flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        words.append(flag + sign + (Path(value).name if Path(value) in paths else value))
+    return Command(shlex.join(["ednm", *words]), checksums, [name for each in loaded.stated for name in each.columns])
 
 
 def _added_columns(design: Match | Imputations, loaded: Loaded, scale: str) -> dict[str, pd.Series]:
@@ -162,6 +191,10 @@ def _check_targets(options: Namespace) -> None:
         _check_output(options.out, "--out", SUFFIXES, inputs)
     if options.plot:
         _check_output(options.plot, "--plot", (".png", ".pdf", ".svg"), inputs)
+    if options.report:
+        _check_output(options.report, "--report", REPORT_SUFFIXES, inputs)
+    if options.plot or options.report:
+        require_matplotlib()
 
 
 def _check_output(path: Path, flag: str, suffixes: Sequence[str], inputs: list[Path]) -> None:

@@ -96,6 +96,7 @@ def _in_codes(event: Equals, columns: Columns, frame: pd.DataFrame) -> Equals:
 
 
 def _follow_up(stated: TimeToEvent, columns: Columns, frame: pd.DataFrame) -> TimeToEvent:
+    stated = replace(stated, spelt=stated.name)
     name = str(stated.event_column)
     codes, labels = frame[name], columns.value_labels(name)
     if isinstance(stated.event, Equals):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ednm_dsl import Estimate, Imputations, Match
+from ednm_dsl import Estimate, Imputations, Match, Sensitivity
 from ednm_dsl._cli.text import design_cautions, matches_of
 from ednm_dsl._findings.findings import Comparison, Findings
 from ednm_dsl._results.subgroups import as_table
@@ -20,9 +20,9 @@ _WORDS = ("outcome", "scale", "adjust")
 _OF_THE_SOLVE = ("error", "objective", "lower_bound", "gap", "status", "proof", "solver", "ess")
 
 
-def as_json(design: Match | Imputations, findings: list[Findings], without_outcome: int) -> str:
+def as_json(design: Match | Imputations, findings: list[Findings], without_outcome: int, sensitivity: bool) -> str:
     """The first outcome's figures stand at the top. With imputations, so do the first imputation's own."""
-    outcomes = list(map(_of_outcome, findings))
+    outcomes = [_of_outcome(found, sensitivity) for found in findings]
     matches = list(map(_of_match, matches_of(design)))
     record = {
         **(outcomes[0] if outcomes else _of_estimate(None)),
@@ -54,8 +54,8 @@ def _of_match(match: Match) -> dict[str, Any]:
     }
 
 
-def _of_outcome(found: Findings) -> dict[str, Any]:
-    comparisons = list(map(_of_comparison, found.comparisons))
+def _of_outcome(found: Findings, sensitivity: bool) -> dict[str, Any]:
+    comparisons = [_of_comparison(each, sensitivity) for each in found.comparisons]
     curves = found.at_horizon
     survival = {"survival": None if curves is None else curves.reset_index().to_dict("records")}
     if found.contrasts is None:
@@ -65,21 +65,30 @@ def _of_outcome(found: Findings) -> dict[str, Any]:
     return _of_estimate(None) | shared | survival | {"contrasts": contrasts, "joint_test": _test(found.contrasts)}
 
 
-def _of_comparison(found: Comparison) -> dict[str, Any]:
+def _of_comparison(found: Comparison, sensitivity: bool) -> dict[str, Any]:
     record = _of_estimate(found.estimate)
     record["hazard_ratio"] = found.hazard_ratio and _of_estimate(found.hazard_ratio)
+    if sensitivity:
+        record["sensitivity"] = found.sensitivity and _of_sensitivity(found.sensitivity)
     if (table := found.subgroups) is not None:
         rows = table.rename_axis("level").reset_index().to_dict("records")
         record["subgroups"] = {"by": table.index.name, "levels": rows, "test": _test(table)}
     return record
 
 
+def _of_sensitivity(found: Sensitivity) -> dict[str, Any]:
+    odds, odds_limit = found._figures.odds or (None, None)
+    record = {name: getattr(found, name) for name in ("robustness", "robustness_limit", "gamma")}
+    return record | {"odds": odds, "odds_limit": odds_limit, "benchmarks": found.benchmarks().to_dict("index")}
+
+
 def _of_estimate(estimate: Estimate | None) -> dict[str, Any]:
     if estimate is None:
-        return dict.fromkeys(("estimate", *_FIGURES, *_WORDS, "means"))
+        return dict.fromkeys(("estimate", *_FIGURES, *_WORDS, "means", "evalue"))
     record = {"estimate": estimate.value, **{name: getattr(estimate, name) for name in _FIGURES + _WORDS}}
     if math.isnan(estimate.se):
         record["interval"] = None
+    record["evalue"] = estimate._evalue_if_any
     return record | {"means": None if estimate.means is None else estimate.means.to_dict()}
 
 

@@ -18,29 +18,31 @@ def matches_of(design: Match | Imputations) -> list[Match]:
 def design_cautions(design: Match | Imputations) -> list[str]:
     results = [match._result for match in matches_of(design)]
     notes = imputed_cautions(results) if len(results) > 1 else cautions(results[0])
-    return [_in_the_commands_terms(design, note) for note in notes]
+    return [in_the_commands_terms(design, note) for note in notes]
 
 
-def _in_the_commands_terms(design: Match | Imputations, text: str) -> str:
+def in_the_commands_terms(design: Match | Imputations, text: str) -> str:
     covariates = list(dict.fromkeys(matches_of(design)[0]._result.units.sources))
     return in_options(text).replace(EVERY_COVARIATE, repr(covariates))
 
 
-def as_text(design: Match | Imputations, findings: list[Findings], without_outcome: int) -> str:
+def as_text(design: Match | Imputations, findings: list[Findings], without_outcome: int, sensitivity: bool) -> str:
     table = design.balance().filter(regex=r"^(smd|ks)_(before|after)$|^smd_.*_target_after$|^smd_(min|max)_after$")
     table = table.round(3) + 0.0  # Adding zero turns -0.0 into 0.0.
-    parts = [_in_the_commands_terms(design, repr(design)), table.rename_axis(None).to_string()]
+    parts = [in_the_commands_terms(design, repr(design)), table.rename_axis(None).to_string()]
     if without_outcome:
         parts.append(f"Rows dropped before the solve because their outcome is missing: {without_outcome:,}")
     for found in findings:
-        parts += _of_outcome(found)
+        parts += _of_outcome(found, sensitivity)
     return "\n\n".join(parts)
 
 
-def _of_outcome(found: Findings) -> list[str]:
+def _of_outcome(found: Findings, sensitivity: bool) -> list[str]:
     parts = []
     for each in found.comparisons:
         parts += [repr(estimate) for estimate in (each.estimate, each.hazard_ratio) if estimate]
+        if sensitivity and each.sensitivity:
+            parts.append(repr(each.sensitivity))
         if each.subgroups is not None:
             parts.append(_of_subgroups(each.subgroups))
     if found.contrasts is not None:

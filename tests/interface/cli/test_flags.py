@@ -41,7 +41,7 @@ def test_repeated_lists_add_up(run):
 
 @pytest.mark.parametrize(
     "flags",
-    [["--outcome", "y", "--outcome", "event"], ["--seed", "0", "--see=1"], ["--treatment", "z"], ["--json"]],
+    [["--by", "z", "--by", "event"], ["--seed", "0", "--see=1"], ["--treatment", "z"], ["--json"]],
     ids=str,
 )
 def test_any_other_repeated_flag_is_wrong_usage(run, capsys, flags):
