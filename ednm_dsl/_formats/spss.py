@@ -14,6 +14,7 @@ from ednm_dsl._formats.epochs import SECONDS_A_DAY, as_dates, as_times, seconds_
 from ednm_dsl._formats.labels import has_labelled_value
 from ednm_dsl._formats.readstat import is_string, layout, library, parsed, variable_labels, without_blanks
 from ednm_dsl._formats.table import Table
+from ednm_dsl.spaces.support.errors import warn
 
 EPOCH = datetime(1582, 10, 14)
 #: WKDAY and MONTH are not among these, since they hold the plain number of a day or a month.
@@ -63,11 +64,11 @@ def read_spss(content: bytes, encoding: str | None) -> Table:
 def _check_row_count(content: bytes) -> None:
     """pyreadstat trusts the header: it takes room for as many rows as that declares, and reads no more."""
     size = layout("sav", content)
-    if size.number_rows is None:
-        return
     uncounted = content[: _ROW_COUNT.start] + b"\xff" * 4 + content[_ROW_COUNT.stop :]
     found = len(parsed("sav", uncounted, "latin-1", usecols=size.column_names[:1])[0])
-    if found != size.number_rows:
+    if size.number_rows is None:
+        warn(f"The file declares no count of rows, so a lost end would not show. Check that there are {found:,}.")
+    elif found != size.number_rows:
         raise ValueError(f"it declares {size.number_rows:,} rows and holds {found:,}")
 
 

@@ -91,11 +91,12 @@ def write_stata(frame: pd.DataFrame, path: Path, codebook: Codebook) -> None:
         frame,
         write_index=False,
         data_label=codebook.data_label,
+        variable_labels=dict(codebook.variable_labels),
         value_labels=codebook.value_labels,
         version=118,
     )
     # The writer renames what Stata would refuse, and then looks for the label under the new name.
-    writer._variable_labels = codebook.renamed(dict(zip(frame, writer.data, strict=True))).variable_labels
+    writer._variable_labels.update(codebook.renamed(dict(zip(frame, writer.data, strict=True))).variable_labels)
     # The writer takes neither formats nor lettered missing values, so they go into what it has prepared.
     for k, name in enumerate(frame):
         writer.fmtlist[k] = formats.get(name, writer.fmtlist[k])

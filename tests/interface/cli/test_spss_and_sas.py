@@ -316,6 +316,13 @@ def test_a_wrong_count_of_rows_is_refused(run, declared):
     assert f"declares {declared:,} rows and holds 5" in run("a.sav")[1]
 
 
+def test_a_file_without_a_count_of_rows_is_read_with_a_warning(run):
+    content = Path(saved()).read_bytes()
+    Path("a.sav").write_bytes(content[:80] + b"\xff" * 4 + content[84:-16])
+    record, messages = run("a.sav")
+    assert record["n_control"] == 2 and "Check that there are 4." in messages
+
+
 @pytest.mark.parametrize("kind", ["5.xpt", "8.xpt"])
 def test_a_transport_file_of_several_data_sets_is_refused(run, kind):
     content = Path(saved(kind=kind)).read_bytes()
