@@ -11,7 +11,7 @@ from ednm_dsl.spaces.support.kinds import Floats, Indices
 MOST_FITTED = 50_000
 #: The penalties among which a ridge regression chooses, for features with an SD of 1.
 _PENALTIES = np.logspace(-2, 6, 17)
-_KNOTS, _BLOCK = (0.25, 0.5, 0.75), 50_000
+_KNOTS, _BLOCK, _FOLDS = (0.25, 0.5, 0.75), 50_000, 5
 
 
 class Features:
@@ -71,9 +71,18 @@ class Ridge:
 
 
 def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats) -> Floats:
-    """At these rows, none of which has seen its own outcome. `y` and `base` have one entry a unit."""
-    fitted = thinned(rows)
-    ridge = Ridge(features.at(fitted), y[fitted], base[fitted])
-    fit = np.concatenate([ridge.level + (features.at(block) - ridge.centre) @ ridge.slopes for block in _blocks(rows)])
-    fit[np.searchsorted(rows, fitted)] = y[fitted] - ridge.residuals
+    """At these rows, each from the other folds. `y` and `base` have one entry a unit.
+
+    To leave out one unit at a time would not do. Where the covariates explain little, that fit falls as the unit's own
+    outcome rises, so groups formed by it would sort the outcomes.
+    """
+    fit = np.full(len(rows), np.average(y[rows], weights=base[rows]))
+    if len(rows) < 2 * _FOLDS:
+        return fit
+    fold = np.arange(len(rows)) % _FOLDS
+    for k in range(_FOLDS):
+        others = thinned(rows[fold != k])
+        ridge = Ridge(features.at(others), y[others], base[others])
+        blocks = ((features.at(block) - ridge.centre) @ ridge.slopes for block in _blocks(rows[fold == k]))
+        fit[fold == k] = ridge.level + np.concatenate(list(blocks))
     return fit
