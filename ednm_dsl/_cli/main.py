@@ -158,7 +158,9 @@ def _command(options: Namespace, loaded: Loaded) -> Command:
     for word in options.words:
         flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
         words.append(flag + sign + (Path(value).name if Path(value) in paths else value))
-    return Command(shlex.join(["ednm", *words]), checksums, [name for each in loaded.stated for name in each.columns])
+    outcome_columns = [name for each in loaded.stated for name in each.columns]
+    labels = loaded.columns.value_labels(options.treatment)
+    return Command(shlex.join(["ednm", *words]), checksums, outcome_columns, labels)
 
 
 def _added_columns(design: Match | Imputations, loaded: Loaded, scale: str) -> dict[str, pd.Series]:

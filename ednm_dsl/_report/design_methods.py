@@ -114,7 +114,7 @@ def _of_the_weight_set(result: Result) -> str:
     if allowed.bands:
         widest = max(band.width for band in allowed.bands) * min(len(result.tasks), 2)
         limit = f"within {widest:g} standard deviations of each other" if widest else "equal"
-        text += f". They had to make the arms' means of stated terms {limit}"
+        text += f". They had to keep the arms' means of stated terms {limit}"
     return text + (". They also had to meet a rule of our own." if allowed.rules else ".")
 
 

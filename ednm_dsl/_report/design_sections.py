@@ -13,6 +13,7 @@ from ednm_dsl._inference.design import Design
 from ednm_dsl._input.columns import column, is_missing
 from ednm_dsl._report.anonymous import without_labels, without_stratum
 from ednm_dsl._report.blocks import Block, Facts, Figure, Items, Section, Table, Text, capitalised, in_words
+from ednm_dsl._report.reproduction import Command
 from ednm_dsl._reporting.plots import draw, draw_imputed_balance
 from ednm_dsl._reporting.summary import facts_of, imputed_facts
 from ednm_dsl._reporting.table_one import table_one
@@ -20,12 +21,13 @@ from ednm_dsl._results.digits import percent
 from ednm_dsl._results.result import Result
 from ednm_dsl._results.subgroups import worst_subgroups
 from ednm_dsl.spaces.support.errors import ModelError
+from ednm_dsl.spaces.support.printing import show
 
 _SUBGROUPS = 5
 
 
-def design_sections(designs: Sequence[Design], outcome_columns: Sequence[str]) -> list[Section]:
-    sections = [_who(designs[0], outcome_columns), _table_one(designs[0].result), _balance(designs), _weights(designs)]
+def design_sections(designs: Sequence[Design], command: Command | None) -> list[Section]:
+    sections = [_who(designs[0], command), _table_one(designs[0].result), _balance(designs), _weights(designs)]
     if len(designs) > 1:
         note = f"Unless it says otherwise, this section shows the first of the {len(designs)} imputations."
         for section in sections:
@@ -33,10 +35,15 @@ def design_sections(designs: Sequence[Design], outcome_columns: Sequence[str]) -
     return sections
 
 
-def _who(design: Design, outcome_columns: Sequence[str]) -> Section:
+def _who(design: Design, command: Command | None) -> Section:
     study, result = design.study, design.result
     units = result.units
     lead = f"The data have {len(study._frame):,} rows. The estimand is {result.stated.description} ({result.estimand})."
+    if not units.arm_labels:
+        values = column(study._frame, study._treatment).iloc[[units.row[units.arm(arm).argmax()] for arm in units.arms]]
+        labels = command.arm_labels if command else {}
+        treated, controls = (labels.get(value, show(value).strip("'")) for value in values.tolist())
+        lead += f" The treated have the value {treated} of {study._treatment}, and the controls {controls}."
     if result.stated.frame is not None:
         lead += f" That population has {np.count_nonzero(result.stated.masses):,} rows of its own."
     rows = {}
@@ -51,7 +58,7 @@ def _who(design: Design, outcome_columns: Sequence[str]) -> Section:
         rows[units.title(arm)]["Effective sample"] = f"{result.arms[units.key(arm)].ess:,.1f}"
     caption = "The units of each arm. The effective sample is how many equally weighted units would be as precise."
     blocks: list[Block] = [Text(lead), Table.of(caption, pd.DataFrame(rows).T.rename_axis(str(study._treatment)))]
-    reasons = _left_out_for_gaps(design, outcome_columns) + _dropped_from_target(result)
+    reasons = _left_out_for_gaps(design, command.outcome_columns if command else ()) + _dropped_from_target(result)
     blocks.append(Items(reasons) if reasons else Text("No row was left out, and no unit was dropped from the target."))
     if base := facts_of(result).get("Base"):
         blocks.append(Text(base))
@@ -110,7 +117,7 @@ def _balance(designs: Sequence[Design]) -> Section:
         facts |= imputed_facts(results)
         caption += " The points are means over all the imputations, and the bars their range."
         love = partial(draw_imputed_balance, results, None)
-    overlap = facts.get("Overlap", "No unit of the target was found to have nothing like it in a weighted arm.")
+    overlap = facts.get("Overlap", "As far as a search could tell, each unit of the target has its like in every arm.")
     blocks: list[Block] = [
         Facts([("Balance", capitalised(facts["Balance"]) + "."), ("Overlap", without_labels(overlap))]),
         Figure.of(caption, love),

@@ -44,7 +44,7 @@ def page(
     import jinja2
 
     with listening() as later:
-        body = design_sections(designs, command.outcome_columns if command else ())
+        body = design_sections(designs, command)
         for found in findings:
             body += [estimates_section(found), sensitivity_section(found)]
     warnings = [reworded(without_labels(each)) for each in _every_warning(designs, [*heard, *later])]

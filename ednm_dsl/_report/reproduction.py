@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 
@@ -28,6 +28,8 @@ class Command:
     files: dict[str, str]
     #: The columns whose gaps may have cost rows, beside the model's.
     outcome_columns: Sequence[str]
+    #: The treatment's value labels.
+    arm_labels: Mapping[float, str]
 
 
 def reproduction(designs: Sequence[Design], findings: Sequence[Findings], command: Command | None) -> Section:

@@ -79,6 +79,7 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_yticks(rows, [short(str(name)) for name in table.index], parse_math=False)
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.set_ylabel(str(table.index.name or ""), parse_math=False)
+    ax.locator_params(axis="x", nbins=5)
     if is_ratio:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
