@@ -209,5 +209,5 @@ def _add_input(command: argparse.ArgumentParser, required: bool) -> None:
     data.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the file leaves it in doubt"
     )
-    data.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1250")
+    data.add_argument("--encoding", help="of a text, SPSS or SAS file that is not Unicode, such as cp1250")
     data.add_argument("--sheet", type=_text, help="the sheet of a workbook, where several have the columns")

@@ -47,8 +47,8 @@ def _code_named(text: str, codes: pd.Series, labels: ValueLabels) -> float:
     """By the code itself, by its label, or by what the label means."""
     texts = map(str, labelled(codes, labels).dropna())
     names: dict[float, str] = dict(zip(codes.dropna().tolist(), texts, strict=True))
-    tests: list[Callable[[float], bool]] = [
-        lambda code: code in _numbers_in(text),
+    tests: list[Callable[[Any], bool]] = [
+        lambda code: code == text or code in _numbers_in(text),
         lambda code: names[code] == text,
         lambda code: plain_name(names[code]) == plain_name(text),
         lambda code: meaning_of(text) is not None and meaning_of(names[code]) == meaning_of(text),

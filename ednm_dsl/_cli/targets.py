@@ -44,7 +44,7 @@ def target_column(options: Namespace) -> str | None:
         raise DataError("--target-weights names a column of the target's file, and --target names no file.")
     if not options.target or options.target.upper() in NAMED:
         return None
-    if Path(options.target).suffix.lower() in (*SUFFIXES, ".feather", ".gz"):
+    if Path(options.target).suffix.lower() in (*SUFFIXES, ".feather", ".zsav", ".sas7bdat", ".xpt", ".gz"):
         raise DataError(f"--target names the file {options.target}, which does not exist.")
     return str(options.target)
 
