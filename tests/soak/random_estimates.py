@@ -227,6 +227,18 @@ def check_one_subgroup_and_copied_imputations(case, frame, match, found):
         assert (table.estimate[1], table.se[1]) == approx((found.value, found.se), rel=1e-6, abs=1e-9)
 
 
+def check_the_sensitivity(case, frame, match, found):
+    options = {"cluster": case.cluster, "population": case.population, "scale": case.scale}
+    hidden = match.sensitivity("y", adjust=ADJUSTMENTS[case.adjust], **options)
+    for weak, strong in (
+        ({"odds": 1.1}, {"odds": 1.3}),
+        ({"outcome": 0.01, "treatment": 0.01}, {"outcome": 0.04, "treatment": 0.02}),
+    ):
+        inner, outer = hidden.bounds(**weak), hidden.bounds(**strong)
+        assert outer.interval[0] <= outer[0] < inner[0] < found.value < inner[1] < outer[1] <= outer.interval[1]
+    assert hidden.benchmarks().notna().all(axis=None) and hidden.robustness_limit <= hidden.robustness
+
+
 def check_a_third_arm(case, frame, match, _):
     """A copy of the controls gets the controls' mean."""
     if case.model != "pairs" and case.target != "ATC":
