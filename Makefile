@@ -9,7 +9,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[data]"
+	$(BIN)/pip install --quiet --editable ".[data,plot]"
 	touch $@
 
 $(READY): pyproject.toml | $(BIN)/python

@@ -4,6 +4,7 @@ import sys
 from itertools import product
 
 import coverage_table
+import hidden_designs
 import numpy as np
 import other_methods
 import pandas as pd
@@ -86,9 +87,13 @@ def large_designs():
 
 
 def outcomes():
-    """The last designs of `coverage`, and the bias that censoring leaves."""
+    """Some designs of `coverage`, and the bias that censoring leaves."""
     coverage(survival_designs.DESIGNS)
     print(each(_censoring_errors, product(range(300))).agg(["mean", "sem"]).T.round(4))
+
+
+def hidden():
+    coverage(hidden_designs.DESIGNS)
 
 
 def _censoring_errors(seed):
@@ -127,7 +132,7 @@ def peers():
 
 
 if __name__ == "__main__":
-    every = (size, acic, kang, linear, bumps, designs, large_designs, peers, coverage, outcomes)
+    every = (size, acic, kang, linear, bumps, designs, large_designs, peers, coverage, outcomes, hidden)
     rows = {row.__name__: row for row in every}
     if unknown := set(sys.argv[1:]) - rows.keys():
         sys.exit(f"Unknown rows {sorted(unknown)}. Choose from {list(rows)}.")

@@ -1,13 +1,15 @@
-"""LaLonde's job-training study under each of the paper's four spaces."""
+"""LaLonde's job-training study under each of the paper's four spaces, and a report on the recommended analysis."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ednm_dsl import EdnmWarning, Kernel, Space, Study, Weights, datasets, n1
+from ednm_dsl import EdnmWarning, Kernel, Model, Space, Study, Weights, datasets, n1
 
 COVARIATES = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+REPORT = Path("build/report.html")
 MODELS = {
     "Lipschitz @ subset(n1)": Space.lipschitz() @ Weights.subset(n1),
     "piecewise constant @ probability": Space.piecewise_constant() @ Weights.probability(),
@@ -42,6 +44,9 @@ def main():
         print(pd.DataFrame({name: row(model, study) for name, model in MODELS.items()}).T.to_string())
     print("\nNSW was randomised, so its raw difference is the benchmark for both tables.")
     print("An error is the worst-case bias per unit of that space's norm: compare it within a row.")
+    REPORT.parent.mkdir(exist_ok=True)
+    Model.recommended(study, "re78").solve(study).report(REPORT, "re78", adjust="boosting")
+    print(f"\nA report on the recommended analysis of the CPS data is in {REPORT}.")
 
 
 if __name__ == "__main__":
