@@ -145,7 +145,7 @@ def _weights(result: Result, ax: Any) -> None:
         _pair_distances(ax, plan, len(used[0]))
         return
     for task, solution, weights in zip(result.tasks, result.solutions, used, strict=True):
-        ends = np.unique(np.linspace(0, len(weights), 2000).round().astype(int))
+        ends = np.unique(np.linspace(0, len(weights), 500).round().astype(int))
         colour = colour_of(task.arm.code)
         label = f"{result.units.title(task.arm.code)} ({len(weights):,} of {len(solution.weights):,})"
         ax.stairs(np.sort(weights)[::-1][ends[:-1]], ends, fill=True, color=colour, alpha=0.6, label=label)
