@@ -93,7 +93,14 @@ def outcomes():
 
 
 def hidden():
-    coverage(hidden_designs.DESIGNS)
+    print("How often the truth lies inside, in 400 studies (%)")
+    for design in hidden_designs.DESIGNS:
+        print((100 * each(_is_inside, product([design], seeds(400))).mean()).to_string(float_format="%.1f"), flush=True)
+
+
+def _is_inside(design, seed):
+    found = design(np.random.default_rng(seed))
+    return {row: bounds.interval[0] <= truth <= bounds.interval[1] for row, (bounds, truth) in found.items()}
 
 
 def _censoring_errors(seed):

@@ -1,6 +1,5 @@
 """How often 95% intervals cover where the options of `estimate` meet. Each design gives {row: (estimate, truth)}."""
 
-import hidden_designs
 import numpy as np
 import pandas as pd
 import survival_designs
@@ -141,7 +140,7 @@ def other_targets(random):
 
 
 DESIGNS = [independent, clusters, clusters_as_a_covariate, pairs, sampling_weights, other_targets, small_sites]
-DESIGNS += survival_designs.DESIGNS + hidden_designs.DESIGNS
+DESIGNS += survival_designs.DESIGNS
 
 
 def covered(design, seed):
