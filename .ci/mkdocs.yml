@@ -57,6 +57,8 @@ nav:
       - how-to/survival.md
       - how-to/arms-and-subgroups.md
       - how-to/imputations.md
+      - how-to/hidden-confounding.md
+      - how-to/report.md
       - how-to/tuning.md
       - how-to/solving.md
       - how-to/own-spaces.md
