@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ednm_dsl import Imputations, Match, Model, Study
 from ednm_dsl._cli.loading import Loaded
-from ednm_dsl._findings.findings import Findings
+from ednm_dsl._findings.findings import Findings, findings_of
 from ednm_dsl._inference.regression import FEWEST
 from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.outcome import outcome_name
@@ -50,8 +50,6 @@ def found_with(design: Match | Imputations, loaded: Loaded, options: Namespace) 
         if min(units.pool(arm).sum() for units in every for arm in units.weighted) >= FEWEST:
             adjust = "boosting"
     settings = {name: getattr(options, name) for name in ("level", "norm", "cluster", "population", "scale", "seed")}
-    findings = []
-    for stated, outcome in zip(loaded.stated, loaded.outcomes, strict=True):
-        asked, cluster = estimate_options(adjust=adjust, progress=False if len(designs) > 1 else None, **settings)
-        findings.append(Findings.of(designs, outcome, replace(asked, outcome=stated.name), cluster, options.by))
-    return findings
+    asked, cluster = estimate_options(adjust=adjust, progress=False if len(designs) > 1 else None, **settings)
+    named = [replace(asked, outcome=stated.name) for stated in loaded.stated]
+    return findings_of(designs, list(zip(loaded.outcomes, named, strict=True)), cluster, options.by)

@@ -16,8 +16,8 @@ from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._inference.estimate import Analysis, Question
 from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.side_by_side import side_by_side
-from ednm_dsl._input.outcome import RestrictedMean, Risk
-from ednm_dsl.spaces.support.errors import DataError, warn
+from ednm_dsl._input.outcome import RestrictedMean, Risk, outcome_name
+from ednm_dsl.spaces.support.errors import DataError, about, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,17 @@ class Findings:
             )
         contrasts = effects.table("arm", of_equality=False) if is_several else None
         return Findings(outcome, asked, cluster, by, comparisons, contrasts, survival)
+
+
+def findings_of(
+    designs: Sequence[Design], outcomes: Sequence[tuple[Any, Question]], cluster: Any, by: str | None
+) -> list[Findings]:
+    """Where there are several outcomes, warnings and refusals say which they are about."""
+    findings = []
+    for outcome, asked in outcomes:
+        with about(f"For {asked.outcome or outcome_name(outcome)}" if len(outcomes) > 1 else ""):
+            findings.append(Findings.of(designs, outcome, asked, cluster, by))
+    return findings
 
 
 def _hazard_ratio(survival: Survival) -> Estimate | None:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,8 +26,7 @@ from ednm_dsl._results.part import part_of
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.symbolic.statement import Statement
 from ednm_dsl.spaces.space import Space, ball_of
-from ednm_dsl.spaces.support.errors import DataError, ModelError, listing, warn
-from ednm_dsl.spaces.support.heard import about
+from ednm_dsl.spaces.support.errors import DataError, ModelError, about, listing, warn
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 MOST_SUBGROUPS = 100
@@ -88,7 +86,7 @@ class Design:
             return {self.result.units.key(1): self.analysis(outcome, asked, cluster)}
         analyses = {}
         for label, part in comparisons(self.result).items():
-            with _naming(f"For the arm {label!r}"):
+            with about(f"For the arm {label!r}"):
                 analyses[label] = self._of_part(part, outcome, asked, cluster)
         return analyses
 
@@ -102,7 +100,7 @@ class Design:
         result = self.result
         analyses, imbalances = {}, []
         for level, inside in self._subgroups(by).items():
-            with _naming(f"In the subgroup {by}={level!r}"):
+            with about(f"In the subgroup {by}={level!r}"):
                 part = part_of(result, inside, needs_error=bool(asked.norm))
                 analyses[level] = self._of_part(part, outcome, asked, cluster)
                 if asked.norm and np.isinf(part.error):
@@ -161,12 +159,3 @@ def subgroup_table(designs: Sequence[Design], outcome: Any, by: str, asked: Ques
             f"{worst.iloc[0]:.2f}, so their effects may be confounded. {advice}"
         )
     return table
-
-
-@contextmanager
-def _naming(where: str) -> Iterator[None]:
-    try:
-        with about(where):
-            yield
-    except DataError as refusal:
-        raise DataError(f"{where}: {refusal}") from None

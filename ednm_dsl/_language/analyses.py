@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ednm_dsl._findings.findings import Findings
+from ednm_dsl._findings.findings import findings_of
 from ednm_dsl._findings.sensitivity import Sensitivity
 from ednm_dsl._findings.survival import Survival
 from ednm_dsl._inference.design import Design, subgroup_table
@@ -346,7 +346,7 @@ class Analyses(ABC):
         asked, cluster = estimate_options(**options)
         with replacing(target) as draft:
             with listening() as heard:
-                findings = [Findings.of(designs, each, asked, cluster, by) for each in _listed(outcome, designs[0])]
+                findings = findings_of(designs, [(each, asked) for each in _listed(outcome, designs[0])], cluster, by)
             draft.write_text(page(designs, findings, heard), encoding="utf-8", errors="replace")
 
 

@@ -2,10 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
-from ednm_dsl.spaces.support.heard import SUBJECT, pass_on
+from ednm_dsl.spaces.support.heard import pass_on
+
+#: What warnings begin with, to say which part of the study they are about.
+SUBJECT = ContextVar("subject", default="")
 
 
 class EdnmError(Exception):
@@ -57,6 +62,20 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, EdnmWarning, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Warnings and refusals inside begin with this. Without a subject, nothing changes."""
+    start = f"{subject}: " if subject else ""
+    token = SUBJECT.set(SUBJECT.get() + start)
+    try:
+        yield
+    except EdnmError as refusal:
+        refusal.args = (f"{start}{refusal}",)
+        raise
+    finally:
+        SUBJECT.reset(token)
 
 
 def is_failure(raised: BaseException) -> bool:

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
-SUBJECT = ContextVar("subject", default="")
 
 
 @contextmanager
@@ -23,13 +22,3 @@ def pass_on(messages: Iterable[str]) -> None:
     for message in messages:
         for heard in _LISTENERS.get():
             heard.append(message)
-
-
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Warnings inside begin by saying which part of the study they are about."""
-    token = SUBJECT.set(f"{SUBJECT.get()}{subject}: ")
-    try:
-        yield
-    finally:
-        SUBJECT.reset(token)
