@@ -70,19 +70,20 @@ class Ridge:
         self.slopes = axes @ coefficients[:, best]
 
 
-def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats) -> Floats:
-    """At these rows, each from the other folds. `y` and `base` have one entry a unit.
+def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats, clusters: Indices) -> Floats:
+    """At all units, from the outcomes of `rows`. Each of those gets the fit of the other clusters' folds.
 
     To leave out one unit at a time would not do. Where the covariates explain little, that fit falls as the unit's own
     outcome rises, so groups formed by it would sort the outcomes.
     """
-    fit = np.full(len(rows), np.average(y[rows], weights=base[rows]))
-    if len(rows) < 2 * _FOLDS:
+    fit = np.full(len(y), np.average(y[rows], weights=base[rows]))
+    present = np.unique(clusters[rows])
+    if len(present) < 2 * _FOLDS:
         return fit
-    fold = np.arange(len(rows)) % _FOLDS
+    fold = np.searchsorted(present, clusters) % _FOLDS
     for k in range(_FOLDS):
-        others = thinned(rows[fold != k])
+        others = thinned(rows[fold[rows] != k])
         ridge = Ridge(features.at(others), y[others], base[others])
-        blocks = ((features.at(block) - ridge.centre) @ ridge.slopes for block in _blocks(rows[fold == k]))
-        fit[fold == k] = ridge.level + np.concatenate(list(blocks))
+        for block in _blocks(np.flatnonzero(fold == k)):
+            fit[block] = ridge.level + (features.at(block) - ridge.centre) @ ridge.slopes
     return fit

@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._confounding.additive import Ridge, thinned
+from ednm_dsl._confounding.additive_figures import AdditiveFigures
 from ednm_dsl._confounding.residuals import Residuals
 from ednm_dsl.spaces.support.arrays import distinct_rows
 from ednm_dsl.spaces.support.kinds import Mask
 
 
 def benchmarks(residuals: Residuals) -> pd.DataFrame:
-    method = _ByRegression(residuals) if residuals.cells is None else _ByCells(residuals)
+    method = AdditiveFigures(residuals) if residuals.cells is None else _ByCells(residuals)
     sigma_squared, nu_squared = method.figures(np.ones(len(method.sources), dtype=bool))
     rows = {}
     for name in dict.fromkeys(residuals.units.sources):
@@ -24,6 +24,16 @@ def benchmarks(residuals: Residuals) -> pd.DataFrame:
         rows[name] = (1 - sigma_squared / short_sigma if short_sigma else 0.0, 1 - short_nu / nu_squared)
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="covariate"), ["outcome", "treatment"])
     return table.clip(0, 1 - 1e-9)
+
+
+def as_strong(table: pd.DataFrame) -> pd.DataFrame:
+    """The shares of a further confounder that explains as much as each covariate (Cinelli and Hazlett 2020).
+
+    They are larger than the covariate's own, since less is left to explain once that is known.
+    """
+    treatment = (table["treatment"] / (1 - table["treatment"])).clip(upper=1 - 1e-9)
+    outcome = table["outcome"] / (1 - table["outcome"]) * (1 + treatment) / (1 - treatment)
+    return pd.DataFrame({"outcome": outcome.clip(upper=1), "treatment": treatment})
 
 
 class _ByCells:
@@ -40,32 +50,3 @@ class _ByCells:
         sizes = [np.bincount(cells, own.base * own.units.arm(arm)) for arm in own.sample.seen]
         nu_squared = sum(shares[size > 0] ** 2 @ (1 / size[size > 0]) for size in sizes)
         return float(own.base @ (own.y - own.cell_means(cells)) ** 2), float(nu_squared)
-
-
-class _ByRegression:
-    def __init__(self, residuals: Residuals) -> None:
-        self.residuals, self.sources = residuals, residuals.features.sources
-        self.goal = residuals.features.mean(residuals.target)
-        self.rows = {arm: thinned(rows) for arm, rows in residuals.sample.seen.items()}
-        self.matrices = {arm: residuals.features.at(rows) for arm, rows in self.rows.items()}
-
-    def figures(self, kept: Mask) -> tuple[float, float]:
-        own = self.residuals
-        squares = nu_squared = 0.0
-        for arm, rows in self.rows.items():
-            matrix, base = self.matrices[arm][:, kept], own.base[rows]
-            total = own.base[own.sample.seen[arm]].sum()
-            ridge = Ridge(matrix, own.y[rows], base)
-            squares += total * np.average(ridge.residuals**2, weights=base)
-            even = np.bincount(rows, base / base.sum(), len(own.y))
-            if arm not in own.units.weighted:
-                nu_squared += 1 / total
-                continue
-            # The weights of least norm that make the means equal, less what chance would add for so many features.
-            centred = matrix - ridge.centre
-            spectrum, axes = np.linalg.eigh((centred.T * base) @ centred / base.sum())
-            is_spread = spectrum > 1e-6
-            distance = ((self.goal[kept] - ridge.centre) @ axes[:, is_spread]) ** 2 @ (1 / spectrum[is_spread])
-            by_chance = is_spread.sum() * np.sum((own.target - even) ** 2)
-            nu_squared += (1 + max(distance - by_chance, 0)) / total
-        return float(squares), float(nu_squared)

@@ -5,7 +5,8 @@ stands for the other arm is then off by up to that factor, while the true weight
 arm's mean can rise by Σ part·(Λ^sign(y − Q) − 1)(y − Q), where Q(x) is the outcome's quantile at Λ/(1 + Λ).
 
 Any other Q gives a bound too, only a wider one. Under exact cells Q is each cell's own. Otherwise it is the fitted mean
-plus a quantile of the residuals, among units whose fitted mean and spread are alike.
+plus a quantile of the residuals, among units whose fitted mean and spread are alike. The sum grows with the
+outcome's spread, which the weights may have left unbalanced. So they are first corrected to balance it.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from ednm_dsl._confounding.residuals import Bound, Residuals, Shift
 from ednm_dsl._inference.sample import CONTROL, TREATED
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
-#: A group has about this effective size, or more. The mean and the spread are each cut into at most so many parts.
+#: A group has about so many units or clusters in effect. The mean and the spread each have at most so many parts.
 _GROUP_SIZE, _MOST_PARTS = 60, 8
 
 
@@ -39,18 +40,18 @@ class _Arm:
     """Its arrays follow `rows`, which are in the order of their groups, and within those of their values."""
 
     def __init__(self, residuals: Residuals, arm: int) -> None:
-        rows, target = residuals.sample.seen[arm], residuals.target
+        rows, target, in_arm = residuals.sample.seen[arm], residuals.target, residuals.units.arm(arm)
         self.length = len(target)
         self.is_event = residuals.analysis.estimate._spread.kind == "event"
+        groups, scores = _groups(residuals, arm, self.is_event)
+        values = residuals.y if self.is_event else residuals.values
+        self.rows = rows = rows[np.lexsort((values[rows], groups[rows]))]
+        self.values, self.groups = values[rows], np.unique(groups[rows], return_inverse=True)[1]
         # The arm's own part of the target is seen, or stood for by those like it, and no confounder can move that.
-        own = target[rows] * (target[residuals.units.arm(arm)].sum() / (target[rows].sum() or 1))
+        own = target[rows] * (target[in_arm].sum() / (target[rows].sum() or 1))
         movable = residuals.weights[rows] - own
-        groups = _groups(residuals, rows, self.is_event)
-        values = (residuals.y if self.is_event else residuals.values)[rows]
-        order = np.lexsort((values, groups))
-        self.rows, self.movable, self.values = rows[order], movable[order], values[order]
-        self.groups = np.unique(groups[order], return_inverse=True)[1]
-        self.counted = np.maximum(self.movable, 0) + 1e-12 * abs(movable).mean()
+        self.movable = _calibrated(movable, rows, residuals.base[rows], target * ~in_arm, groups, scores)
+        self.counted = np.maximum(self.movable, 0) + 1e-12 * abs(self.movable).mean()
         self.totals, self.cumulative = np.bincount(self.groups, self.counted), np.cumsum(self.counted)
         self.ends = np.cumsum(np.bincount(self.groups))
 
@@ -75,16 +76,34 @@ class _Arm:
         return np.asarray(self.values[places])
 
 
-def _groups(residuals: Residuals, rows: Indices, is_event: bool) -> Indices:
+def _groups(residuals: Residuals, arm: int, is_event: bool) -> tuple[Indices, Floats]:
+    """Every unit's group, and the scores by which the groups were cut, as columns."""
     if residuals.cells is not None:
-        return residuals.cells[rows]
-    weights = residuals.weights[rows]
-    count = int(np.clip(1 / (weights @ weights) / _GROUP_SIZE, 1, _MOST_PARTS**2))
+        return residuals.cells, np.zeros((len(residuals.y), 1))
+    fit, weights = residuals.fits[arm], residuals.weights * residuals.units.arm(arm)
+    clusters = residuals.sample.cluster_codes
+    totals = np.bincount(clusters, weights)
+    count = int(np.clip(1 / (totals @ totals) / _GROUP_SIZE, 1, _MOST_PARTS**2))
     if is_event:  # Its mean says all.
-        return _parts(residuals.fit[rows], weights, count)
+        return _parts(fit, weights, count), fit[:, None]
     side = math.isqrt(count)
-    spread = held_out_fit(residuals.features, abs(residuals.values), rows, residuals.base)
-    return np.asarray(_parts(spread, weights, count // side) * side + _parts(residuals.fit[rows], weights, side))
+    spread = held_out_fit(
+        residuals.features, abs(residuals.values), residuals.sample.seen[arm], residuals.base, clusters
+    )
+    return _parts(spread, weights, count // side) * side + _parts(fit, weights, side), np.column_stack([fit, spread])
+
+
+def _calibrated(weights: Floats, rows: Indices, base: Floats, goal: Floats, groups: Indices, scores: Floats) -> Floats:
+    """The least change to these rows' weights that gives them the `goal`'s share of each group, and its mean scores."""
+    own, size = groups[rows], groups.max() + 1
+    totals = np.bincount(own, base, size)
+    reachable = goal * (totals[groups] > 0)
+    goal = reachable * (goal.sum() / (reachable.sum() or 1))
+    weights = weights + base * (np.bincount(groups, goal, size) - np.bincount(own, weights, size))[own] / totals[own]
+    centred = np.column_stack([x - np.bincount(own, base * x)[own] / totals[own] for x in scores[rows].T])
+    imbalance = goal @ scores - weights @ scores[rows]
+    root = np.sqrt(base)
+    return np.asarray(weights + root * np.linalg.lstsq((centred * root[:, None]).T, imbalance, rcond=1e-6)[0])
 
 
 def _parts(score: Floats, weights: Floats, count: int) -> Indices:

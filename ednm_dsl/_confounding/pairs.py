@@ -15,7 +15,7 @@ LEVEL = 0.05
 
 
 class PairedTest:
-    """Of no effect, in the direction to which the pairs lean. Pairs that tie say nothing."""
+    """Of no effect, against positive differences. Pairs that tie say nothing."""
 
     def __init__(self, differences: Floats, is_binary: bool) -> None:
         from scipy.stats import rankdata
@@ -25,10 +25,10 @@ class PairedTest:
         # Differences that are equal but for rounding tie.
         sizes = np.round(abs(differences) / abs(differences).max(initial=1e-300), 12)
         self.scores = np.ones(len(differences)) if is_binary else rankdata(sizes)
-        self.statistic = max(self.scores[differences > 0].sum(), self.scores[differences < 0].sum())
+        self.statistic = self.scores[differences > 0].sum()
 
     @staticmethod
-    def of(residuals: Residuals) -> PairedTest | None:
+    def of(residuals: Residuals, direction: int) -> PairedTest | None:
         """None unless the match is of independent pairs with equal weights, whose outcomes are all known."""
         analysis = residuals.analysis
         used = np.flatnonzero(residuals.weights)
@@ -41,7 +41,7 @@ class PairedTest:
         is_independent = len(np.unique(np.column_stack([clusters, pair]), axis=0)) == len(np.unique(clusters))
         if not is_independent or (np.bincount(pair) != 2).any() or np.bincount(pair, sign).any():
             return None
-        return PairedTest(np.bincount(pair, sign * y), is_binary)
+        return PairedTest(np.bincount(pair, direction * sign * y), is_binary)
 
     def p_value(self, gamma: float) -> float:
         """The largest that a hidden bias of this size allows: McNemar's exact one, or that of the signed ranks."""

@@ -17,6 +17,8 @@ from ednm_dsl.spaces.support.kinds import Floats, Indices
 #: The covariates' distinct values serve as cells if an arm's cell has this many units on average. The second is
 #: enough where the weights are those of exact matching.
 LARGE_CELL, _SMALL_CELL = 20, 4
+#: At most this share of the target may lie in cells that lack an arm.
+_UNSHARED = 0.02
 
 
 class Shift(NamedTuple):
@@ -44,8 +46,13 @@ class Residuals:
         base = self.is_seen * (1.0 if self.units.base is None else self.units.base)
         self.base = base / base[self.is_seen].mean()
         self.cells = self._exact_cells()
-        self.fit = self._fit()
-        self.values = (self.y - self.fit) * self.is_seen
+        #: Each arm's regression at all units, unless there are cells.
+        self.fits = {arm: self._fit(arm) for arm in ARMS} if self.cells is None else {}
+        if self.cells is None:
+            fit = np.where(self.units.treated, self.fits[TREATED], self.fits[CONTROL])
+        else:
+            fit = self.cell_means(self.cells)
+        self.values = (self.y - fit) * self.is_seen
 
     @cached_property
     def features(self) -> Features:
@@ -55,11 +62,26 @@ class Residuals:
         cells: Indices = distinct_rows(self.units.X)[1]
         size = self.cell_size(cells)
         imbalance = max(abs(np.bincount(cells, self.sample.own_weights(arm) - self.target)).max() for arm in ARMS)
+        is_shared = np.all(
+            [np.bincount(cells[rows], minlength=cells.max() + 1) for rows in self.sample.seen.values()], 0
+        )
+        if (
+            self.target @ ~is_shared[cells] > _UNSHARED
+        ):  # Such cells would explain the treatment, and so any confounder.
+            return None
         return cells if size >= (_SMALL_CELL if imbalance < 1e-8 else LARGE_CELL) else None
 
     def cell_size(self, cells: Indices) -> float:
-        """The mean number of a cell's units in an arm, whichever arm has fewer."""
-        return min(len(rows) / len(np.unique(cells[rows])) for rows in self.sample.seen.values())
+        """How many clusters or units share a unit's cell and arm, in the harmonic mean. The least over the arms.
+
+        It is taken with the weights and without, since the cells that carry the weight may be the small ones.
+        """
+        sizes, clusters = [], self.sample.cluster_codes
+        for rows in self.sample.seen.values():
+            firsts = rows[np.unique(cells[rows] * len(cells) + clusters[rows], return_index=True)[1]]
+            inverse = 1 / np.bincount(cells[firsts])[cells[rows]]
+            sizes += [1 / inverse.mean(), 1 / np.average(inverse, weights=abs(self.weights[rows]))]
+        return float(min(sizes))
 
     def cell_means(self, cells: Indices) -> Floats:
         """Each unit's own cell and arm."""
@@ -67,17 +89,11 @@ class Residuals:
         totals = np.bincount(groups, self.base)
         return np.asarray((np.bincount(groups, self.base * self.y) / np.where(totals > 0, totals, 1))[groups])
 
-    def _fit(self) -> Floats:
-        if self.cells is not None:
-            return self.cell_means(self.cells)
+    def _fit(self, arm: int) -> Floats:
         means = self.analysis.means
-        fit = np.zeros(len(self.y))
-        for arm, rows in self.sample.seen.items():
-            if means.fits and self.analysis.estimate.adjust != "linear":
-                fit[rows] = means.fits[arm][rows] + means.origin
-            else:
-                fit[rows] = held_out_fit(self.features, self.y, rows, self.base)
-        return fit
+        if means.fits and self.analysis.estimate.adjust != "linear":
+            return np.asarray(means.fits[arm] + means.origin)
+        return held_out_fit(self.features, self.y, self.sample.seen[arm], self.base, self.sample.cluster_codes)
 
     def shifted(self, shifts: dict[int, Shift]) -> Bound:
         """The estimate if the arms' means moved so. Its standard error grows as its units' parts do."""

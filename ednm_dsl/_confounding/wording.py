@@ -33,7 +33,7 @@ def sentences(figures: Figures) -> dict[str, str]:
     if figures.odds:
         found["Odds"] = _odds_sentence(*figures.odds)
     if figures.gamma == 1:
-        found["Γ"] = "The paired test finds no effect at a one-sided 5%, even without hidden bias."
+        found["Γ"] = "The paired test finds no effect in this direction at a one-sided 5%, even without hidden bias."
     elif figures.gamma:
         found["Γ"] = (
             f"The paired test stays significant at a one-sided 5% unless, within pairs, one unit's odds of treatment "
@@ -48,7 +48,7 @@ def evalue_sentence(found: EValues) -> str:
         f"covariates, could explain the estimate away, and a weaker one could not. "
         + _for_the_interval(f"{found.limit:.2f}", found.limit > 1)
     )
-    return f"{text} This approximates {found.approximation}." if found.approximation else text
+    return f"{text.removesuffix('.')} ({found.approximation})." if found.approximation else text
 
 
 def _odds_sentence(odds: float, limit: float) -> str:
@@ -70,10 +70,10 @@ def cautions(residuals: Residuals) -> list[str]:
     analysis = residuals.analysis
     result, kind = analysis.result, analysis.asked.kind
     notes = []
-    if result.tasks[0].instance.lam and residuals.cells is None:
+    if result.tasks[0].instance.lam and not result.is_given and residuals.cells is None:
         notes.append(
             "Penalised weights are more even than the true inverse probabilities, which overstates the robustness "
-            "value. It is corrected for the imbalance in the covariates' means, but not for any other."
+            "value. It is corrected for the imbalance in the covariates' means and bends, but for no other."
         )
     if residuals.cells is not None and residuals.cell_size(residuals.cells) < LARGE_CELL:
         notes.append("The cells are small, so their residuals understate the noise, and the bounds are too narrow.")

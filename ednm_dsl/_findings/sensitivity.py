@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ednm_dsl._confounding.benchmarks import benchmarks
+from ednm_dsl._confounding.benchmarks import as_strong, benchmarks
 from ednm_dsl._confounding.odds import MarginalModel
 from ednm_dsl._confounding.omitted import OmittedVariable
 from ednm_dsl._confounding.pairs import LEVEL, PairedTest
@@ -57,13 +57,18 @@ class Sensitivity:
     -----
     The bounds need the outcome's residuals. If the covariates take only a few distinct values, those are from each
     cell's own mean. Otherwise they are from the estimate's cross-fitted regression, or if it has none, from an additive
-    ridge regression. A poor fit makes the bounds wider, and never narrower.
+    ridge regression. A poor fit tends to make the bounds wider.
+
+    The robustness value needs the mean square of the true inverse probability weights. It takes that of the match's
+    weights, or of those that balance the covariates' means and bends if that is larger. Under poor overlap both are
+    too small, and the value is too large.
     """
 
     def __init__(self, analyses: Sequence[Analysis]) -> None:
         self._estimate = pooled([analysis.estimate for analysis in analyses])
         if not self._estimate.se >= 0:
             raise DataError("The estimate has no standard error, so nothing can be said of its sensitivity.")
+        self._sign = 1 if self._estimate._centre > 0 else -1
         self._freedom = min(analysis.estimate.df for analysis in analyses)
         self._residuals = [Residuals(analysis) for analysis in analyses]
         self._omitted = [OmittedVariable(residuals) for residuals in self._residuals]
@@ -105,7 +110,8 @@ class Sensitivity:
         """For 1:1 pairs, Rosenbaum's Γ: the least odds ratio within pairs at which a one-sided p-value can reach 0.05.
 
         The test is Wilcoxon's signed ranks by the normal approximation, or McNemar's exact test for an outcome of 0 and
-        1. It uses no regression, and Γ is 1 if it finds no effect to begin with. It is the least over any imputations.
+        1. It uses no regression, and Γ is 1 if it finds no effect in the estimate's direction to begin with.
+        With imputations, Γ is their least.
         It is None for other weights, for censored outcomes and quantiles, and for clusters that join several pairs.
         """
         if not self._tests:
@@ -114,7 +120,7 @@ class Sensitivity:
 
     @cached_property
     def _tests(self) -> list[PairedTest]:
-        tests = [test for residuals in self._residuals if (test := PairedTest.of(residuals))]
+        tests = [test for residuals in self._residuals if (test := PairedTest.of(residuals, self._sign))]
         return tests if len(tests) == len(self._residuals) else []
 
     def _p_value(self, gamma: float) -> float:
@@ -164,7 +170,8 @@ class Sensitivity:
         -------
         pandas.DataFrame
             One row a covariate, the strongest first. `outcome` and `treatment` are its two shares, as in `bounds`.
-            `low` and `high` bound the effect under a further confounder that is as strong.
+            `low` and `high` bound the effect under a further confounder that explains as much. Its shares are somewhat
+            larger, since less is left to explain (Cinelli and Hazlett 2020).
 
         Notes
         -----
@@ -176,7 +183,7 @@ class Sensitivity:
     @cached_property
     def _benchmarks(self) -> pd.DataFrame:
         table = pd.concat(map(benchmarks, self._residuals)).groupby(level=0, sort=False).mean()
-        table[["low", "high"]] = [tuple(self.bounds(outcome=y, treatment=t)) for y, t in table.to_numpy()]
+        table[["low", "high"]] = [tuple(self.bounds(outcome=y, treatment=t)) for y, t in as_strong(table).to_numpy()]
         return table.iloc[np.argsort(-table["outcome"] * table["treatment"] / (1 - table["treatment"]), kind="stable")]
 
     @typechecked
@@ -204,7 +211,9 @@ class Sensitivity:
         """
         estimate = self._estimate
         if kind == "robustness":
-            return plots.draw_robustness(estimate, self.robustness, self.robustness_limit, self._benchmarks, ax)
+            return plots.draw_robustness(
+                estimate, self.robustness, self.robustness_limit, as_strong(self._benchmarks), ax
+            )
         if kind == "odds":
             grid = plots.grid_beyond(self.odds)
             found = [self.bounds(odds=odds) for odds in grid]
@@ -263,7 +272,7 @@ class Sensitivity:
 
     def _least(self, at: Callable[[float], _Bounding], low: float, high: float, for_interval: bool) -> float:
         """The least strength at which the nearer bound, or its limit, reaches no effect."""
-        sign = 1 if self._estimate._centre > 0 else -1
+        sign = self._sign
         found = _root(lambda strength: sign * self._end(at(strength), -sign)[for_interval], low, high)
         return min(found, 1.0) if high < 1 else found
 

@@ -41,7 +41,7 @@ class EValues(tuple[float, float]):
 
     def __repr__(self) -> str:
         text = f"{self[0]:,.2f} ({self[1]:,.2f} for the interval)"
-        return f"{text}, approximating {self.approximation}" if self.approximation else text
+        return f"{text}, {self.approximation}" if self.approximation else text
 
 
 def evalues(
@@ -75,10 +75,10 @@ def _log_risk_ratios(
     if scale == "ratio":
         return logs, None
     if spread.is_rare:
-        return logs, f"the risk ratio by the {scale} ratio of a rare event"
+        return logs, "both approximated as for a rare event"
     if scale == "odds":
-        return [log / 2 for log in logs], "the risk ratio by the odds ratio's square root"
-    return [_of_hazard_ratio(ratio) for ratio in (value, limit)], "the risk ratio of a common event"
+        return [log / 2 for log in logs], "both approximated by the odds ratio's square root"
+    return [_of_hazard_ratio(ratio) for ratio in (value, limit)], "both approximated as for a common event"
 
 
 def _of_hazard_ratio(ratio: float) -> float:
@@ -92,10 +92,12 @@ def _from_a_difference(
     if spread.kind in ("amount", "signed"):
         if not spread.sd > 0:
             raise ModelError("The outcome does not vary within the arms, so its difference has no E-value.")
-        return [_PER_SD * value / spread.sd, _PER_SD * limit / spread.sd], "a risk ratio from the difference in SDs"
+        return [
+            _PER_SD * value / spread.sd,
+            _PER_SD * limit / spread.sd,
+        ], "both approximated from the difference in SDs"
     if means is None or min(means) <= 0:
         raise ModelError(f"The E-value of this difference needs a positive mean in both arms. {_INSTEAD}")
     # The same confounder takes the difference to 0 and the ratio to 1. The limit keeps its place between them.
-    ratio = "risk ratio" if spread.kind == "event" else "ratio of the mean times"
     log_ratio = math.log(means[0] / means[1])
-    return [log_ratio, log_ratio * limit / (value or 1)], f"the limit of the {ratio}"
+    return [log_ratio, log_ratio * limit / (value or 1)], "the second approximated from the difference's interval"

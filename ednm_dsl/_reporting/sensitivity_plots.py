@@ -32,7 +32,7 @@ def draw_robustness(estimate: Estimate, share: float, limit: float, benchmarks: 
             outcome = value**2 / (1 - value) * (1 - treatment) / treatment
             ax.plot(100 * treatment, 100 * outcome, color=colour, linestyle=style, label=label)
     points = 100 * benchmarks[["treatment", "outcome"]]
-    ax.plot(*points.to_numpy().T, "o", color=TARGET, markersize=4, clip_on=False, label="Covariates")
+    ax.plot(*points.to_numpy().T, "o", color=TARGET, markersize=4, clip_on=False, label="As strong as a covariate")
     for k, (name, point) in enumerate(points.head(_NAMED).iterrows()):
         place = {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-", "color": GUIDE, "linewidth": 0.5}}
         ax.annotate(short(str(name), 20), tuple(point), (14, 30 - 11 * k), fontsize="small", parse_math=False, **place)

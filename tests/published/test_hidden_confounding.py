@@ -47,4 +47,4 @@ def test_rosenbaums_gamma(sign):
 def test_evalues(scale, value, interval, expected):
     estimate = Estimate(value, 0.1, interval, None, 0, 0.95, None, scale=scale)
     assert estimate.evalue == approx(expected, abs=1e-6)
-    assert ("approximating" in repr(estimate)) == (scale != "ratio")
+    assert ("approximated" in repr(estimate)) == (scale != "ratio")

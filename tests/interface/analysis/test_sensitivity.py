@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import linprog
-from scipy.stats import binomtest
+from scipy.special import expit
+from scipy.stats import binomtest, norm
 
 from ednm_dsl import Coarsening, Imputations, ModelError, Outcome, Space, Study, Weights, n1
 
@@ -70,7 +71,7 @@ def test_covariates_that_explain_nothing_do_not_narrow_the_bounds(y, adjust):
         match = (Space.constant() @ FREE).solve(Study(people(n=500).assign(k=0), "t", covariate))
         return np.ptp(match.sensitivity(y, adjust=adjust).bounds(odds=1.5))
 
-    assert width("x") == approx(width("k"), rel=0.05)
+    assert width("x") > 0.95 * width("k")
 
 
 CASES = {
@@ -125,7 +126,8 @@ def test_a_benchmark_under_cells_is_the_study_without_that_covariate():
     found = CELLS.solve(Study(people(), "t", ["a", "b"])).sensitivity("y")
     row, (outcome, treatment) = found.benchmarks().loc["a"], figures(["a", "b"]) / figures(["b"])
     assert (row.outcome, row.treatment) == approx((1 - outcome, 1 - 1 / treatment))
-    assert (row.low, row.high) == approx(found.bounds(outcome=row.outcome, treatment=row.treatment))
+    low, high = found.bounds(outcome=row.outcome, treatment=row.treatment)
+    assert row.low < low < high < row.high
 
 
 def test_a_benchmark_in_a_linear_study_has_its_partial_r_squared():
@@ -198,3 +200,59 @@ def test_each_plot_passes_through_its_figure():
         assert np.interp(x, *found.plot(kind).lines[0].get_data()) == approx(y, rel=0.03)
     assert found.plot("odds").lines[-1].get_xdata()[0] == found.odds
     plt.close("all")
+
+
+def test_a_covariate_that_identifies_the_clusters_makes_no_cells():
+    random = np.random.default_rng(0)
+    x, u = random.normal(size=(2, 200))
+    t = random.random(200) < 0.5 + 0.2 * np.sign(u)
+
+    def odds(size):
+        site = np.repeat(np.arange(200), size)
+        frame = pd.DataFrame(
+            {"site": site, "x": x[site], "t": t[site], "y": u[site] + random.normal(size=len(site)) / 5}
+        )
+        return MEANS.solve(Study(frame, "t", "x")).sensitivity("y", cluster="site").odds
+
+    assert odds(25) == approx(odds(2), rel=0.15)
+
+
+def test_one_large_cell_does_not_hide_the_small_ones_that_carry_the_weight():
+    cell = np.concatenate([[0] * 5030, np.repeat(range(1, 201), 2), np.repeat(range(1, 201), 10)])
+    frame = pd.DataFrame({"cell": cell, "t": np.repeat([0, 1, 0, 1], [5000, 30, 400, 2000])})
+    y = np.random.default_rng(0).normal(size=len(cell))
+    bounds = (Space.lipschitz() @ FREE).solve(Study(frame, "t", "cell")).sensitivity(y).bounds(odds=2)
+    assert np.ptp(bounds) / 2 == approx((2 - 1 / 2) * norm.pdf(norm.ppf(2 / 3)), rel=0.12)
+
+
+def test_weights_that_leave_the_spread_unbalanced_do_not_narrow_the_bounds():
+    random = np.random.default_rng(0)
+    x = random.normal(size=30_000)
+    t, risk = random.random(30_000) < expit(1.2 * x - 0.8), expit(1.3 * x - 3.5)
+    match = (Space.constant() @ FREE).solve(Study.from_arrays(x, t))
+    found = match.sensitivity(random.random(30_000) < risk, adjust="logistic")
+    sharp = (np.minimum(2 * risk, 1 - (1 - risk) / 2) - risk)[t].mean()
+    assert found.estimate.value - found.bounds(odds=2)[0] == approx(sharp, rel=0.15)
+
+
+def test_a_benchmarks_range_holds_the_effect_under_the_covariates_twin():
+    random = np.random.default_rng(0)
+    x, twin = random.normal(size=(2, 20_000))
+    t = random.random(20_000) < expit(x + twin - 0.5)
+    found = (
+        MEANS.targeting("ATE").solve(Study.from_arrays(x, t)).sensitivity(2 * (x + twin) + random.normal(size=20_000))
+    )
+    assert found.benchmarks().low.item() < 0 < 1 < found.estimate.value
+
+
+def test_gamma_does_not_speak_for_the_other_direction():
+    y = np.where(np.arange(400) % 7 == 0, 15, -1 - np.arange(400) / 4000)
+    found = PAIRS.solve(Study.from_arrays([*range(400)] * 2, np.arange(800) < 400)).sensitivity(np.append(y, 0 * y))
+    assert found.estimate.interval[0] > 0 and found.gamma == 1
+
+
+def test_a_risk_difference_stays_possible():
+    bounds = (
+        MEANS.targeting("ATE").solve(Study(people(), "t", "x")).sensitivity("event").bounds(outcome=0.9, treatment=0.9)
+    )
+    assert bounds == approx((-1, 1))
