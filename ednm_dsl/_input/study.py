@@ -122,6 +122,11 @@ class Study:
         if isinstance(observed, str | int):
             observed = [observed]
         self._observed = [] if observed is None else list(observed)
+        #: As far as they can be written down.
+        self._options: dict[str, object] = {"treatment": treatment, "covariates": self._covariates, "treated": treated}
+        self._options |= {"reference": reference, "missing": missing, "observed": self._observed or None}
+        if isinstance(sampling_weights, str | int):
+            self._options["sampling_weights"] = sampling_weights
         with listening() as self._warnings:
             self._use_rows(_complete_rows(self._columns(), missing))
             _warn_if_wide(self._units)

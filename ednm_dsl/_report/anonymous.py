@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-#: As `repr` writes it: text, a tuple, a call such as Timestamp(...), a number or a gap.
+#: As `repr` writes it: text or bytes, a tuple, a call such as Timestamp(...), a number or a gap.
 _LABEL = re.compile(
-    rf"{_QUOTED}|[\w.]*\((?:{_QUOTED}|\((?:{_QUOTED}|[^()])*\)|[^()])*\)|-?\d+(?:\.\d+)?(?:e[-+]\d+)?|nan|None|<NA>|NaT"
+    rf"b?(?:{_QUOTED})|[\w.]*\((?:{_QUOTED}|\((?:{_QUOTED}|[^()])*\)|[^()])*\)|-?\d+(?:\.\d+)?(?:e[-+]\d+)?|nan|None|<NA>|NaT"
 )
 _LABELS = rf"(?P<labels>(?:{_LABEL.pattern})(?:, (?:{_LABEL.pattern}))*)(?: and (?P<more>[\d,]+) more)?"
-_ROWS = re.compile(rf"\b(?:its )?rows? {_LABELS}")
+_ROWS = re.compile(rf"(?<![\w'\"])(?:its )?rows? {_LABELS}")
 _PLACES = re.compile(rf"(?:,? at the index|(?<=were dropped):) {_LABELS}")
-_STRATUM = re.compile(r" in the stratum .*?(?= for all the |$)")
+_STRATUM = re.compile(r" in the stratum .*?(?= for all the | can serve only | cannot take their |$)")
 
 
 def without_labels(message: str) -> str:

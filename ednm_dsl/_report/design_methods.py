@@ -8,9 +8,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ednm_dsl._inference.design import Design
+from ednm_dsl._input.columns import column, is_missing
 from ednm_dsl._report.blocks import in_words
+from ednm_dsl._reporting.summary import base_only_in_ties
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.symbolic.statement import Statement
+from ednm_dsl.spaces.algebra import Multiple, On, Within
+from ednm_dsl.spaces.lipschitz import Lipschitz
 from ednm_dsl.spaces.space import ball_of
 
 _SPACES = {
@@ -29,6 +33,14 @@ _SPACES = {
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 #: Beyond so many covariates, the paragraph refers to the table.
 _LISTED = 15
+#: A model of more characters stands only at the end of the report.
+_SHORT_MODEL = 250
+_METRICS = {
+    "mahalanobis": "the Mahalanobis distance",
+    "euclidean": "the Euclidean distance",
+    "manhattan": "the Manhattan distance",
+    "propensity": "the logit of a propensity score from a logistic regression",
+}
 
 
 def design_methods(designs: Sequence[Design]) -> Iterator[str]:
@@ -66,13 +78,34 @@ def _of_the_study(design: Design) -> Iterator[str]:
         yield f"Rows with missing values were left out ({left_out:,} of {len(study._frame):,})."
     if units.gap_marks:
         yield f"Missing values of {in_words(units.gap_marks)} were marked by indicators, which served as covariates."
-    if units.sampling is not None:
-        yield "The sampling weights were part of all the weights."
-    if study._observed and (stated.masses[units.is_compared & ~units.in_pool] > 0).any():
+    if units.sampling is not None and stated.frame is None:
+        yield "The target population was defined with the sampling weights."
+    if units.sampling is not None and not (result.is_given or base_only_in_ties(result.tasks)):
+        yield "Each arm's weights started from its sampling weights."
+    if count := unobserved(design):
         yield (
-            f"Units with no value of {in_words(study._observed)} stayed in the target population, and the rest of "
-            "their arm was weighted to stand for them, which assumes that those values are missing at random."
+            f"Units with no value of {in_words(study._observed)} ({count:,}) got no weight. Any in the target "
+            "stayed in it, and the rest of their arm stood for them. That assumes the values to be missing at random."
         )
+
+
+def unobserved(design: Design) -> int:
+    """How many units of the arms have a gap in what must be observed."""
+    study, units = design.study, design.result.units
+    gaps = [is_missing(column(study._frame, name))[units.row[units.is_compared]] for name in study._observed]
+    return int(np.any(gaps, axis=0).sum())
+
+
+def _of_the_distance(design: Design) -> Iterator[str]:
+    space = design.space
+    while isinstance(space, On | Multiple | Within):
+        space = space.space
+    if not isinstance(space, Lipschitz):
+        return
+    name = re.match(r"Metric\.(\w+)", repr(space.metric))
+    text = f"Units were matched on {_METRICS.get(name[1] if name else '', 'a distance of our own')}"
+    text += f", each to its {space.neighbours} nearest" if space.neighbours > 1 else ""
+    yield text + ("." if design.result.tasks[0].instance.allowed.is_integer else ", and a match could be used again.")
 
 
 def _of_the_weights(design: Design) -> Iterator[str]:
@@ -88,12 +121,15 @@ def _of_the_weights(design: Design) -> Iterator[str]:
         f"We weighted {who} to resemble the target population, so as to minimise the worst-case bias over outcome "
         f"functions {functions} (Kallus 2017)."
     )
+    yield from _of_the_distance(design)
     yield _of_the_weight_set(result)
     strata = Statement.of(ball_of(design.space)).needs.strata
     if ".within(" in space:
         yield f"Matching was within strata{f' of {in_words(dict.fromkeys(strata))}' if strata else ''}."
     if "caliper=" in space:
         yield "Matches had to lie within a caliper."
+    if len(result.model) <= _SHORT_MODEL:
+        yield f"In the notation of ednm-dsl, the model was {result.model.split('  # tuned on')[0]}."
     if instance.lam:
         yield f"Uneven weights were penalised by their {'entropy' if instance.is_entropic else 'sum of squares'}."
     yield (
@@ -108,6 +144,8 @@ def _of_the_weight_set(result: Result) -> str:
     if allowed.is_integer:
         is_reused = allowed.size and allowed.most_copies > 1
         text = f"The weights formed a matched sample, {'with' if is_reused else 'without'} replacement"
+        if allowed.size and not allowed.held:
+            text += f", of {allowed.size:,} for {np.count_nonzero(result.population.masses):,} in the target population"
     else:
         text = "The weights could be negative" if allowed.is_signed else "The weights were not negative"
         text += ", and were limited in size" if allowed.is_capped else ""

@@ -13,6 +13,7 @@ from ednm_dsl._inference.design import Design
 from ednm_dsl._input.columns import column, is_missing
 from ednm_dsl._report.anonymous import without_labels, without_stratum
 from ednm_dsl._report.blocks import Block, Facts, Figure, Items, Section, Table, Text, capitalised, in_words
+from ednm_dsl._report.design_methods import unobserved
 from ednm_dsl._report.reproduction import Command
 from ednm_dsl._reporting.plots import draw, draw_imputed_balance
 from ednm_dsl._reporting.summary import facts_of, imputed_facts
@@ -59,6 +60,8 @@ def _who(design: Design, command: Command | None) -> Section:
     caption = "The units of each arm. The effective sample is how many equally weighted units would be as precise."
     blocks: list[Block] = [Text(lead), Table.of(caption, pd.DataFrame(rows).T.rename_axis(str(study._treatment)))]
     reasons = _left_out_for_gaps(design, command.outcome_columns if command else ()) + _dropped_from_target(result)
+    if count := unobserved(design):
+        reasons.append(f"{_units(count, 'unit')} given no weight, for want of a value of {in_words(study._observed)}.")
     blocks.append(Items(reasons) if reasons else Text("No row was left out, and no unit was dropped from the target."))
     if base := facts_of(result).get("Base"):
         blocks.append(Text(base))

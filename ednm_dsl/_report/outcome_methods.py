@@ -26,6 +26,7 @@ def outcome_methods(found: Findings) -> Iterator[str]:
     if any(each.hazard_ratio for each in found.comparisons):
         kind = "Hazard ratios" if found.outcome._follow_up.cause is None else "Cause-specific hazard ratios"
         yield f"{kind} came from a weighted Cox model, with Breslow's ties and a robust variance (Lin and Wei 1989)."
+        yield "They used no outcome model, and their intervals allow for no bias."
     if found.contrasts is not None:
         yield "Each arm was compared with the reference, with no correction for multiplicity, and all by a Wald test."
     if (subgroups := found.comparisons[0].subgroups) is not None:

@@ -96,9 +96,7 @@ def _of_comparison(comparison: Comparison) -> list[Block]:
     facts = found._rows()
     if comparison.hazard_ratio and (evalues := comparison.hazard_ratio._evalue_if_any):
         facts.insert(1, ("E-value of the hazard ratio", evalue_sentence(evalues)))
-    caption = (
-        "A confounder above and to the right of a curve could do what its label says. The points are the covariates."
-    )
+    caption = "A confounder above and to the right of a curve could do what its label says."
     blocks: list[Block] = [Facts(facts), Figure.of(caption, found.plot), _benchmarks(found)]
     if found._figures.odds:
         caption = "The range of the effect, if a hidden confounder changes the odds of treatment by up to this factor."

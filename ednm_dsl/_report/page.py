@@ -76,7 +76,9 @@ def _every_warning(designs: Sequence[Design], heard: Sequence[str]) -> list[str]
 def _summary(designs: Sequence[Design], findings: Sequence[Findings], warnings: int) -> Section:
     blocks: list[Block] = [block for found in findings for block in headlines(found)]
     if not findings:
-        blocks.append(Text("This report describes the design alone. No outcome was read in making it.", "lead"))
+        tuned_on = designs[0].result.tuned_on
+        reading = f"The model was tuned on {tuned_on}." if tuned_on else "No outcome was read in making it."
+        blocks.append(Text(f"This report describes the design alone. {reading}", "lead"))
     before, after = (
         max(design.result.differences[when].abs().max() for design in designs) for when in ("before", "after")
     )

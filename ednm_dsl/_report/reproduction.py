@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 
+import numpy as np
 import pandas as pd
 
 from ednm_dsl._findings.findings import Findings
@@ -15,6 +16,7 @@ from ednm_dsl._inference.design import Design
 from ednm_dsl._input.columns import column
 from ednm_dsl._input.outcome import Outcome, columns_of
 from ednm_dsl._report.blocks import Block, Facts, Section, Text
+from ednm_dsl.spaces.support.kinds import Floats
 
 _PACKAGES = ("ednm-dsl", "numpy", "scipy", "pandas", "scikit-learn", "cvxpy", "clarabel", "highspy")
 
@@ -39,9 +41,12 @@ def reproduction(designs: Sequence[Design], findings: Sequence[Findings], comman
         blocks += [Text("The command was:"), Text(command.line, "code")]
     is_shared = len({design.result.model for design in designs}) == 1
     whose = "The model was:" if is_shared else "Each imputation had its own tuned model. The first was:"
+    if first.is_given:
+        whose = "The weights were adopted from elsewhere. The model under which they were judged was:"
     blocks += [Text(whose), Text(first.model, "code")]
     options = dict(first.history.options)
-    facts = [("Seed", str(options.pop("seed")))] if options else []
+    facts = [] if command else [("Study", _as_arguments(designs[0].study._options))]
+    facts += [("Seed", str(options.pop("seed")))] if options else []
     facts += [("Solved with", _as_arguments(options))] if options else []
     facts += [(f"Estimate of {found.name}", _options_of(found)) for found in findings]
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
@@ -80,5 +85,21 @@ def _checksum(designs: Sequence[Design], findings: Sequence[Findings]) -> list[t
             digest.update(
                 pd.util.hash_pandas_object(column(design.study._frame, name), index=False).to_numpy().tobytes()
             )
-    method = f"The SHA-256 of pandas' hash_pandas_object, without the index, of each of {', '.join(used)}."
+        for numbers in _other_inputs(design).values():
+            digest.update(np.ascontiguousarray(numbers).tobytes())
+    method = f"The SHA-256 of pandas' hash_pandas_object, without the index, of each of {', '.join(used)}"
+    method += "".join(f", and then of {name}" for name in _other_inputs(designs[0])) + "."
     return [("Checksum of the data", digest.hexdigest()), ("How it is computed", method)]
+
+
+def _other_inputs(design: Design) -> dict[str, Floats]:
+    """Those that need not be columns of the frame."""
+    result = design.result
+    units, stated = result.units, result.stated
+    inputs = {
+        "the sampling weights": units.sampling,
+        "the target's weights": stated.masses if stated.name in ("custom", "external") else None,
+        "the target's covariates": None if stated.frame is None else units.X[~units.in_study],
+        "the adopted weights": result.weights if result.is_given else None,
+    }
+    return {name: numbers for name, numbers in inputs.items() if numbers is not None}

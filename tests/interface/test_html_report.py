@@ -99,6 +99,7 @@ def test_it_has_the_figures_of_the_calls_and_methods_that_fit_them(tmp_path):
         f"We dropped {len(match.dropped)} of",
         "because no control",
         "within a caliper",
+        "Mahalanobis distance",
     ]
     expected += [
         "without replacement",
@@ -143,6 +144,7 @@ def test_a_design_report_reads_no_outcome_and_has_every_warning_but_no_label(tmp
     "labels",
     [
         [3, 5],
+        [b"PT0", b"it's"],
         ["O'Hara, row 2", 'a "b"'],
         [("a", 1), ("b)", 2)],
         pd.to_datetime(["2020-01-02", "2021-03-04"]),
@@ -217,3 +219,16 @@ def test_one_design_balances_what_each_outcome_needs():
     alone = [dict(Model.recommended(study, y).space.slopes) for y in ("first", "second")]
     assert dict(both.space.slopes) == {name: max(each[name] for each in alone) for name in "abc"}
     assert eval(repr(both)).space == both.space and both.tuned_on == "first, second"
+
+
+def test_warnings_name_their_outcome_and_missing_outcomes_are_told(tmp_path):
+    frame = FRAME.assign(rare=FRAME.died * (1 - FRAME.t), y=FRAME.y.mask((FRAME.t == 0) & (FRAME.x > 1)))
+    text = words_of(written(MEANS.solve(Study(frame, "t", "x", observed="y")), tmp_path, ["y", "rare"]))
+    expected = ["For rare: The outcome is 0", f"{frame.y.isna().sum()} units were given no weight", "missing at random"]
+    assert [part for part in expected if part not in text] == []
+
+
+def test_the_checksum_covers_adopted_weights(tmp_path):
+    study = Study(FRAME, "t", "x")
+    texts = [words_of(written(MEANS.adopt(study, FRAME.days[FRAME.t == 0] + k), tmp_path)) for k in (1, 2)]
+    assert len({re.search("[0-9a-f]{64}", text)[0] for text in texts}) == 2 and "adopted from elsewhere" in texts[0]
