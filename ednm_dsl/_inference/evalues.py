@@ -96,8 +96,8 @@ def _from_a_difference(
             _PER_SD * value / spread.sd,
             _PER_SD * limit / spread.sd,
         ], "both approximated from the difference in SDs"
-    if means is None or min(means) <= 0:
-        raise ModelError(f"The E-value of this difference needs a positive mean in both arms. {_INSTEAD}")
+    if means is None or min(means) <= 0 or (spread.kind == "event" and max(means) > 1):
+        raise ModelError(f"The E-value of this difference needs two possible risks or times, above 0. {_INSTEAD}")
     # The same confounder takes the difference to 0 and the ratio to 1. The limit keeps its place between them.
     log_ratio = math.log(means[0] / means[1])
     return [log_ratio, log_ratio * limit / (value or 1)], "the second approximated from the difference's interval"
