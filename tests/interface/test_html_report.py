@@ -190,15 +190,14 @@ def test_one_command_takes_a_labelled_spss_file_with_gaps_to_a_report(tmp_path, 
     assert not main(["match", str(path), *flags, "--report", str(tmp_path / "r.html")])
 
     record, text = json.loads(capsys.readouterr().out), words_of((tmp_path / "r.html").read_text(encoding="utf-8"))
-    study = Study(FRAME.assign(x=FRAME.x.mask(coded.x == 99)), "t", ["x", "g"], missing="indicator")
+    study = Study(
+        FRAME.assign(x=FRAME.x.mask(coded.x == 99)).set_axis(range(1, 241)), "t", ["x", "g"], missing="indicator"
+    )
     match = eval(record["model"]).solve(study)
     for outcome, found in zip((RISK, "y"), record["outcomes"], strict=True):
         expected = match.sensitivity(outcome, adjust="linear")
-        assert [found["estimate"], *found["evalue"]] == approx(
-            [expected.estimate.value, *expected.estimate.evalue], rel=0.05
-        )
-        assert found["estimate"] == approx(expected.estimate.value)
-        assert found["sensitivity"]["odds"] == approx(expected.odds, rel=0.05)
+        assert [found["estimate"], *found["evalue"]] == approx([expected.estimate.value, *expected.estimate.evalue])
+        assert found["sensitivity"]["odds"] == approx(expected.odds)
     expected = [
         hashlib.sha256(path.read_bytes()).hexdigest(),
         "ednm match trial.sav --treatment",
