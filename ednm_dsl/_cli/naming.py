@@ -43,10 +43,10 @@ def value_named(text: str, values: pd.Series, labels: ValueLabels) -> Any:
     return text
 
 
-def _code_named(text: str, codes: pd.Series, labels: ValueLabels) -> float:
+def _code_named(text: str, codes: pd.Series, labels: ValueLabels) -> float | str:
     """By the code itself, by its label, or by what the label means."""
     texts = map(str, labelled(codes, labels).dropna())
-    names: dict[float, str] = dict(zip(codes.dropna().tolist(), texts, strict=True))
+    names: dict[float | str, str] = dict(zip(codes.dropna().tolist(), texts, strict=True))
     tests: list[Callable[[Any], bool]] = [
         lambda code: code == text or code in _numbers_in(text),
         lambda code: names[code] == text,

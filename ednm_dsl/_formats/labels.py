@@ -144,11 +144,11 @@ def _shown(code: float | str) -> str:
     return code if isinstance(code, str) else f"{code:.15g}"
 
 
-def _present(codes: pd.Series) -> list[float]:
+def _present(codes: pd.Series) -> list[float | str]:
     return sorted(codes.dropna().unique().tolist())
 
 
-def _meanings(codes: Iterable[float], labels: ValueLabels) -> Mapping[float, int]:
+def _meanings(codes: Iterable[float | str], labels: ValueLabels) -> Mapping[float | str, int]:
     found = {code: meaning_of(labels[code]) for code in codes if code in labels}
     meanings = {code: meaning for code, meaning in found.items() if meaning is not None}
     if set(meanings.values()) == {0, 1}:
