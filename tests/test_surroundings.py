@@ -32,6 +32,16 @@ def run_python(code, folder, **variables):
     return done.stdout
 
 
+def test_the_package_loads_under_typeguards_import_hook(tmp_path):
+    code = """
+import typeguard
+typeguard.install_import_hook("ednm_dsl.spaces.support.arguments")
+from ednm_dsl import Space
+print(Space.linear())
+"""
+    assert run_python(code, tmp_path) == "Space.linear()\n"
+
+
 def test_no_module_evaluates_the_environment(tmp_path):
     code = """
 import importlib, pkgutil, ednm_dsl

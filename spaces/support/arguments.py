@@ -22,6 +22,7 @@ from typeguard import (
     check_type,
     check_type_internal,
     checker_lookup_functions,
+    typeguard_ignore,
 )
 
 P = ParamSpec("P")
@@ -53,6 +54,7 @@ class CheckedAs:
         check_type_internal(value, self.hint, memo)
 
 
+@typeguard_ignore  # Checking its own arguments would call it again.
 def _checker_for(_origin: object, _arguments: object, extras: tuple[object, ...]) -> TypeCheckerCallable | None:
     return next((extra.check for extra in extras if isinstance(extra, CheckedAs)), None)
 
