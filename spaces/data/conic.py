@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,12 +36,12 @@ class ConicSet:
     def excess(self, x: Floats, multiple: float) -> float:
         """How far `x` is from meeting the constraints of this multiple of the set, added over them all.
 
-        Each is measured in the variable that weighs most in it. Cones other than second-order ones are not judged.
+        Each is measured in the units of f. Cones other than second-order ones are not judged.
         """
         if self.cone_kinds - {"soc"}:
             return np.inf
         slack = multiple * self.b - self.A @ x
-        sizes = abs(self.A).max(axis=1).toarray().ravel()
+        sizes = self._row_sizes
         equations, linear = self.cones.zero, self.cones.zero + self.cones.nonneg
         excess = np.append(abs(slack[:equations]), np.maximum(-slack[equations:linear], 0))
         if self.cones.soc:
@@ -51,6 +51,18 @@ class ConicSet:
             excess = np.append(excess, np.maximum(np.sqrt(np.add.reduceat(squares, starts)) - slack[starts], 0))
             sizes = np.append(sizes[:linear], np.maximum.reduceat(sizes, starts))
         return float(excess @ (1 / np.where(sizes > 0, sizes, 1)))
+
+    @cached_property
+    def _row_sizes(self) -> Floats:
+        """How much each row changes when f changes by 1.
+
+        A row without f is met by moving another variable, which may move f far more, as a slope in earnings does.
+        """
+        sizes = abs(self.A).max(axis=1).toarray().ravel()
+        sizes_in_f = abs(self.A[:, np.unique(self.columns)]).max(axis=1).toarray().ravel()
+        has_f = sizes_in_f > 0
+        most_leverage = np.max(sizes[has_f] / sizes_in_f[has_f], initial=1)
+        return np.asarray(np.where(has_f, sizes_in_f, sizes / most_leverage))
 
     @property
     def cone_kinds(self) -> set[str]:
