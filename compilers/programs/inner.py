@@ -28,6 +28,8 @@ _EXACT, _NEARLY_EXACT = 1e-7, 1e-5
 #: Weights meet the equations of an unbounded ball only to a solver's accuracy, and strictly any miss makes the error
 #: infinite. So the signed weights may move by these shares of their 1-norm, each tried only if the one before fails.
 _SLACKS = (0.0, 1e-9, 1e-7)
+#: The most that missed constraints may be worth, as a share of the value. Their worth is much overestimated.
+_MOST_SHORTFALL = 1e-3
 
 
 def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
@@ -57,7 +59,10 @@ def _solve(problem: cp.Problem, attempt: Attempt, scale: float = 1.0) -> Outcome
 
 
 def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) -> bool:
-    return outcome.has_solution and bool(abs(problem.value - outcome.bound) <= within * max(1, abs(problem.value)))
+    if not outcome.has_solution:
+        return False
+    size = max(1, abs(problem.value))
+    return bool(abs(problem.value - outcome.bound) <= within * size and outcome.shortfall <= _MOST_SHORTFALL * size)
 
 
 def minimum_at(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:

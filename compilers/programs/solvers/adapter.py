@@ -74,3 +74,7 @@ class Adapter:
         Also marks the result, where CVXPY would misjudge whether it holds a solution.
         """
         return -math.inf
+
+    def read_shortfall(self, raw: Any) -> float:
+        """How much too low the objective may be, because the solution misses the constraints a little."""
+        return 0.0

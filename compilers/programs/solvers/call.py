@@ -24,6 +24,8 @@ class Outcome:
     #: A proven lower bound on the problem's objective, or −∞.
     bound: float
     met_limit: bool = False
+    #: How much too low the objective may be, because the solution misses the constraints a little.
+    shortfall: float = 0.0
 
     @property
     def has_solution(self) -> bool:
@@ -55,6 +57,7 @@ def call_solver(
             met_limit = adapter.met_limit(raw)
             # A bound is only as good as the solver's absolute accuracy.
             bound = (adapter.read_bound(raw, integer) - 1e-9) / scale
+            shortfall = adapter.read_shortfall(raw) / scale
             solution = chain.invert(raw, inverse)
             if solution.status in cp.settings.SOLUTION_PRESENT:
                 solution.dual_vars = {key: _over(y, scale) for key, y in (solution.dual_vars or {}).items()}
@@ -67,7 +70,7 @@ def call_solver(
             raise
         advice = "Check its licence, or use" if "licen" in str(cause).lower() else "Check its options, or use"
         raise SolverError(f'{name} failed: {str(cause).rstrip(".")}. {advice} solver="auto".') from cause
-    return Outcome(solution.status, bound + _constant(data), met_limit)
+    return Outcome(solution.status, bound + _constant(data), met_limit, shortfall)
 
 
 def kind_of_problem(problem: cp.Problem) -> str:

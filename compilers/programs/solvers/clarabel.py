@@ -41,10 +41,13 @@ class Clarabel(Adapter):
             # The dual objective bounds the optimum only up to the dual's residual times the minimiser. Clarabel
             # measures that residual against the iterate's size, so it can look small where it matters.
             doubt = abs(P @ x + data["A"].T @ z + data["c"]) @ abs(x)
+            # Likewise, the objective is low by up to the constraints' residuals times their multipliers.
+            shortfall = abs(data["A"] @ x + np.array(raw.s) - data["b"]) @ abs(z)
         return SimpleNamespace(
             # CVXPY would drop an interrupted iterate.
             status="MaxTime" if str(raw.status) == "CallbackTerminated" else str(raw.status),
             bound=raw.obj_val_dual - float(doubt),
+            shortfall=float(shortfall),
             **{field: getattr(raw, field) for field in ("x", "z", "r_dual", "obj_val", "solve_time", "iterations")},
         )
 
@@ -54,3 +57,6 @@ class Clarabel(Adapter):
     def read_bound(self, raw: Any, integer: bool) -> float:
         converged = raw.status in ("Solved", "AlmostSolved", "InsufficientProgress")
         return float(raw.bound) if converged and raw.r_dual <= 1e-8 and math.isfinite(raw.bound) else -math.inf
+
+    def read_shortfall(self, raw: Any) -> float:
+        return float(raw.shortfall)

@@ -10,6 +10,7 @@ from scipy import sparse
 from studies import SPACES, monotone, study
 
 from ednm_dsl import Kernel, SolverError, Space, Weights, n1
+from ednm_dsl.compilers.programs.inner import _is_proven
 from ednm_dsl.compilers.programs.solvers import mosek as mosek_route
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.call import call_solver
@@ -103,14 +104,26 @@ def test_bounded_penalised_intersections_on_which_clarabel_stalls(seed):
     assert (space @ Weights.bounded(1 / n1)).regularized(20).solve(study(seed, 8, 22)).status == "optimal"
 
 
-def test_clarabels_bound_allows_for_its_dual_residual(monkeypatch):
-    """The least of 1e-9·x over |x| ≤ 1e9 is −1. A dual of 0 misses by only 1e-9, and claims 0."""
-    raw = SimpleNamespace(x=[1e9], z=[0.0, 0.0], r_dual=1e-9, obj_val=1.0, obj_val_dual=0.0, solve_time=0, iterations=1)
-    raw.status = "AlmostSolved"
+def let_clarabel_answer(monkeypatch, **answer):
+    raw = SimpleNamespace(status="AlmostSolved", r_dual=1e-9, solve_time=0, iterations=1, **answer)
     solver = SimpleNamespace(solve=lambda: raw, set_termination_callback=id)
     monkeypatch.setattr("clarabel.DefaultSolver", lambda *_: solver)
+
+
+def test_clarabels_bound_allows_for_its_dual_residual(monkeypatch):
+    """The least of 1e-9·x over |x| ≤ 1e9 is −1. A dual of 0 misses by only 1e-9, and claims 0."""
+    let_clarabel_answer(monkeypatch, x=[1e9], s=[0.0, 2e9], z=[0.0, 0.0], obj_val=1.0, obj_val_dual=0.0)
     x = cp.Variable()
     assert call_solver(cp.Problem(cp.Minimize(1e-9 * x), [x <= 1e9, x >= -1e9]), "CLARABEL", Limits()).bound <= -1
+
+
+def test_a_value_that_meets_its_bound_is_not_proven_if_it_misses_a_constraint(monkeypatch):
+    """The least x with x ≥ 5 is not 1, although no x is below 1."""
+    let_clarabel_answer(monkeypatch, x=[1.0], s=[0.0, 0.0], z=[0.5, 0.5], obj_val=1.0, obj_val_dual=1.0)
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1, x >= 5])
+    outcome = call_solver(problem, "CLARABEL", Limits())
+    assert outcome.bound == approx(problem.value) and not _is_proven(problem, outcome)
 
 
 @pytest.fixture
