@@ -20,6 +20,7 @@ from ednm_dsl.compilers.programs.cones import dual_cone
 from ednm_dsl.compilers.programs.partial import EmittedFlow, ListedArcs, PinnedFeatures
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.indicators import Indicators
+from ednm_dsl.spaces.data.rescaling import common_size
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 from ednm_dsl.spaces.support.resources import map_blocks
 
@@ -230,9 +231,11 @@ class Emitter:
     def _least_norm(self, operator: Any, v: Any, q: float) -> Any:
         rows, width = operator.matrix.shape
         s = cp.Variable(rows, name="s")
-        self.constraints.append(cp.Constant(operator.matrix.T, name="At") @ s == placed(v, operator.columns, width))
+        size = common_size(operator.matrix.data)
+        transposed = cp.Constant(operator.matrix.T / size, name="At")
+        self.constraints.append(transposed @ s == placed(v, operator.columns, width))
         self.ball_equations.append(self.constraints[-1])
-        return lowered_norm(s, q)
+        return _times(1 / size, lowered_norm(s, q))
 
     def _conic_dual(self, body: Any, v: Any) -> Any:
         y = cp.Variable(len(body.b), name="y")

@@ -9,15 +9,17 @@ import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers.bound.instance import Instance
+from ednm_dsl.compilers.bound.scales import typical_error
 from ednm_dsl.compilers.bound.sizes import require_room
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
-from ednm_dsl.compilers.programs.emit import Emitter, emit
+from ednm_dsl.compilers.programs.emit import Emitter, emit, unit_for
 from ednm_dsl.compilers.programs.intersection import CutDown, can_be_cut_down
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, proving_attempts, successes
 from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
+from ednm_dsl.spaces.data.rescaling import common_size
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
 from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.logs import log_fall_back
@@ -67,20 +69,32 @@ def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) ->
 
 def minimum_at(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     """The value of a term that is itself a minimum, and its gradient: the worst-case function."""
-    if can_be_cut_down(term, view) and (found := _by_broken_limits(term, view, a)):
+    unit = _unit_of(term, view)
+    if can_be_cut_down(term, view) and (found := _by_broken_limits(term, view, a, unit)):
         return found
     require_room(term, view)
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
-    return _whole_minimum(term, view, a)
+    return _whole_minimum(term, view, a, unit)
 
 
-def _by_broken_limits(term: Any, view: View, a: Floats) -> tuple[float, Floats] | None:
+def _unit_of(term: Any, view: View) -> float:
+    """The order of a term's values, as far as it can be told without solving for one."""
+    if isinstance(term, ex.Split):
+        return unit_for(typical_error(term, view) or 1.0)
+    data = view.values[term.args[0]]
+    if isinstance(term, ex.LeastNorm):
+        return 1 / common_size(data.matrix.data)
+    has_variables = abs(data.A).sum(axis=1) > 0
+    return common_size(data.b[np.ravel(has_variables)])
+
+
+def _by_broken_limits(term: Any, view: View, a: Floats, unit: float) -> tuple[float, Floats] | None:
     """None if the listed arcs leave the value infinite, as forbidden pairs can."""
     cut = CutDown.of(term, view)
     while True:
         smaller = cut.view_on(np.flatnonzero(a))
-        value, gradient = _whole_minimum(term, smaller, a[cut.units])
+        value, gradient = _whole_minimum(term, smaller, a[cut.units], unit)
         if gradient is None:
             return None
         gradient = cut.extended(gradient)
@@ -88,8 +102,8 @@ def _by_broken_limits(term: Any, view: View, a: Floats) -> tuple[float, Floats] 
             return value, gradient
 
 
-def _whole_minimum(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
-    minimum = _Minimum(term, view, a)
+def _whole_minimum(term: Any, view: View, a: Floats, unit: float) -> tuple[float, Floats | None]:
+    minimum = _Minimum(term, view, a, unit)
     kind = kind_of_problem(cp.Problem(cp.Minimize(minimum.objective), minimum.constraints))
     try:
         return next(successes(proving_attempts(kind), minimum.by))
@@ -104,23 +118,26 @@ def _whole_minimum(term: Any, view: View, a: Floats) -> tuple[float, Floats | No
 class _Minimum:
     """A term's program, with its argument pinned to `a` over its 1-norm. The multiplier of that pin is the gradient."""
 
-    def __init__(self, term: Any, view: View, a: Floats) -> None:
+    def __init__(self, term: Any, view: View, a: Floats, unit: float) -> None:
         self.a = a
         self.size = float(abs(a).sum()) or 1.0
         self.argument = cp.Variable(len(view))
         self.constraints: list[cp.Constraint] = []
-        self.objective = Emitter(self.constraints).lower(term, view, {ex.SIGNED: self.argument})
+        self.unit = unit
+        self.objective = Emitter(self.constraints, unit=unit).lower(term, view, {ex.SIGNED: self.argument})
         #: Values and gradients that are only nearly proven.
         self.upper_bounds: list[tuple[float, Floats | None]] = []
 
     def by(self, attempt: Attempt) -> tuple[float, Floats | None]:
         """The value and the gradient, at the least slack at which this attempt proves them."""
+        had_solution = False
         for slack in _SLACKS:
             noise = cp.Variable(self.argument.size)
             pinned = self.argument == self.a / self.size + (noise if slack else 0)
             limit = [cp.norm1(noise) <= slack] if slack else []
             problem = cp.Problem(cp.Minimize(self.objective), [*self.constraints, pinned, *limit])
-            outcome = _solve(problem, attempt)
+            outcome = _solve(problem, attempt, 1 / self.unit)
+            had_solution |= outcome.has_solution
             if outcome.status == cp.UNBOUNDED:
                 raise ModelError(EMPTY_BALL)
             if _is_proven(problem, outcome, _NEARLY_EXACT):
@@ -130,8 +147,13 @@ class _Minimum:
                 if not slack and outcome.status == cp.OPTIMAL:
                     self.upper_bounds.append(found)
         if outcome.status in cp.settings.INF_OR_UNB:
-            return math.inf, None
-        raise SolverError(f"The worst-case error could not be computed ({outcome.status}). Rescale the space.")
+            if not had_solution:
+                return math.inf, None
+            self.upper_bounds.append((math.inf, None))  # The solver contradicts itself, so other attempts get a say.
+        raise SolverError(
+            f"The worst-case error could not be computed ({outcome.status}). Rescale the space: "
+            "divide the covariates in it by their standard deviations, so that its coefficients have similar sizes."
+        )
 
 
 def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Floats) -> float:

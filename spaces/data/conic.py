@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ednm_dsl.spaces.data.rescaling import rescaled
 from ednm_dsl.spaces.data.units import Units, call_users
 from ednm_dsl.spaces.support.errors import ModelError, is_failure
 from ednm_dsl.spaces.support.kinds import Floats, Indices
@@ -120,6 +121,10 @@ def conic_data(objective: Any, constraints: list[cp.Constraint]) -> dict[str, An
 
 def conic_form(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> ConicSet:
     """The cones and coefficients of the constraints. Whether their variables are integers is left out."""
+    return _set_of(x, _checked_data(x, constraints, what))
+
+
+def _checked_data(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> dict[str, Any]:
     import cvxpy as cp
 
     try:
@@ -129,6 +134,10 @@ def conic_form(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> C
         raise ModelError(f"{what} cannot be put in conic form: {cause}") from cause
     if not (np.isfinite(data["b"]).all() and np.isfinite(data["A"].data).all()):
         raise ModelError(f"{what} holds NaN or infinity. Leave out the constraints that do not apply.")
+    return data
+
+
+def _set_of(x: cp.Variable, data: dict[str, Any]) -> ConicSet:
     start = data["param_prob"].var_id_to_col[x.id]
     return ConicSet(data["A"].tocsc(), data["b"], data["dims"], start + np.arange(x.size))
 
@@ -142,7 +151,8 @@ def bind_ball(ball: Callable[..., Any], units: Units) -> ConicSet:
     problem = cp.Problem(cp.Minimize(0), constraints)
     if problem.is_mixed_integer():
         raise ModelError(f"{what} is not convex: it has integer variables. State its convex hull instead.")
-    body = replace(conic_form(f, constraints, what), constraints=partial(_stated, ball, units))
+    data = rescaled(_checked_data(f, constraints, what), f)
+    body = replace(_set_of(f, data), constraints=partial(_stated, ball, units))
     try:
         with silenced():  # Only feasibility matters here, not accuracy.
             problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
