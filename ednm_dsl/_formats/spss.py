@@ -23,6 +23,8 @@ _DATETIMES = {"DATETIME", "YMDHMS"}
 _TIMES = {"TIME", "DTIME", "MTIME"}
 #: Where the header has the count of rows, which is -1 if the writer did not know it.
 _ROW_COUNT = slice(80, 84)
+#: Where it has the place of the variable that weights the cases, which is 0 if none does.
+_WEIGHT_BY = slice(76, 80)
 _WIDEST_NUMBER, _MOST_DECIMALS = 40, 6
 
 
@@ -32,6 +34,8 @@ def is_spss(content: bytes) -> bool:
 
 def read_spss(content: bytes, encoding: str | None) -> Table:
     _check_row_count(content)
+    if any(content[_WEIGHT_BY]):
+        warn("The file was saved with SPSS's WEIGHT BY on. That variable counts only if --sampling-weights names it.")
     stored, about = parsed("sav", content, encoding, user_missing=True)
     stored.index = pd.RangeIndex(1, len(stored) + 1)
     codebook = _codebook(about)

@@ -316,6 +316,13 @@ def test_a_wrong_count_of_rows_is_refused(run, declared):
     assert f"declares {declared:,} rows and holds 5" in run("a.sav")[1]
 
 
+def test_the_weighting_of_spss_is_not_lost_without_a_word(run):
+    content = Path(saved()).read_bytes()
+    Path("a.sav").write_bytes(content[:76] + (2).to_bytes(4, sys.byteorder) + content[80:])
+    record, messages = run("a.sav")
+    assert record["error"] == 1 and "WEIGHT BY" in messages and "--sampling-weights" in messages
+
+
 def test_a_file_without_a_count_of_rows_is_read_with_a_warning(run):
     content = Path(saved()).read_bytes()
     Path("a.sav").write_bytes(content[:80] + b"\xff" * 4 + content[84:-16])
