@@ -50,9 +50,9 @@ class Cuts:
         if knots is not None and len(values) > knots + 1:
             quantiles = np.quantile(x[in_study], np.arange(1, knots + 1) / (knots + 1), method="inverted_cdf")
             thresholds = np.unique(quantiles[quantiles < values[-1]])
-        else:
-            thresholds = values[:-1]
-        return Cuts(thresholds, np.searchsorted(thresholds, x).astype(np.int32))
+            return Cuts(thresholds, np.searchsorted(thresholds, x).astype(np.int32))
+        # Sorting again is faster than searching among so many.
+        return Cuts(values[:-1], np.unique(x, return_inverse=True)[1].astype(np.int32))
 
     def side(self, cut: int, is_above: bool) -> Mask:
         """Which units are on this side of a threshold."""
