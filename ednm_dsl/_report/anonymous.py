@@ -11,7 +11,7 @@ _LABEL = re.compile(
 )
 _LABELS = rf"(?P<labels>(?:{_LABEL.pattern})(?:, (?:{_LABEL.pattern}))*)(?: and (?P<more>[\d,]+) more)?"
 _ROWS = re.compile(rf"(?<![\w'\"])(?:its )?rows? {_LABELS}")
-_PLACES = re.compile(rf"(?:,? at the index|(?<=were dropped):) {_LABELS}")
+_PLACES = re.compile(rf"(?:,? at the index|(?<= dropped):) {_LABELS}")
 _STRATUM = re.compile(r" in the stratum .*?(?= for all the | can serve only | cannot take their |$)")
 
 

@@ -277,7 +277,8 @@ def _who_counts(result: Result) -> list[str]:
             )
     dropped = result.dropped
     if len(dropped):
-        note = f"{len(dropped):,} units were dropped: {listing(dropped, 5)}."
+        count = "1 unit was" if len(dropped) == 1 else f"{len(dropped):,} units were"
+        note = f"{count} dropped: {listing(dropped, 5)}."
         if result.left_out.any():
             note += f" The estimand changed to the effect on the {kept:,} {target} who remain."
         notes.append(note)

@@ -158,6 +158,7 @@ def test_labels_of_any_type_are_taken_out(labels):
     shown = listing([*labels] * 6)
     message = f"In rows {shown}, at the index {shown}. 12 units were dropped: {shown}. Look at x."
     assert without_labels(message) == "In 12 rows. 12 units were dropped. Look at x."
+    assert without_labels("1 unit was dropped: 'Ann'.") == "1 unit was dropped."
 
 
 def test_a_failure_leaves_the_old_report(tmp_path):
