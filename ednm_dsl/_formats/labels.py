@@ -11,6 +11,7 @@ import pandas as pd
 
 from ednm_dsl._formats.table import ValueLabels, plain_name
 from ednm_dsl._input.columns import YES_OR_NO
+from ednm_dsl._input.follow_up import is_censoring
 from ednm_dsl.spaces.support.errors import DataError, warn
 
 _ANSWERS = {word: meaning for family in YES_OR_NO for word, meaning in family.items()}
@@ -103,7 +104,8 @@ def as_outcome(codes: pd.Series, labels: ValueLabels) -> pd.Series:
 def as_event(codes: pd.Series, labels: ValueLabels) -> pd.Series:
     """For a time to an event: 0 and 1 where the labels say no and yes, and otherwise the codes."""
     flags = as_flags(codes, labels)
-    if flags is codes and has_labelled_value(codes, labels) and set(_present(codes)) <= {0, 1}:
+    is_clear = is_censoring(labels.get(0)) and not is_censoring(labels.get(1))
+    if flags is codes and not is_clear and has_labelled_value(codes, labels) and set(_present(codes)) <= {0, 1}:
         warn(
             f"The event {codes.name!r} has the values {described(codes, labels)}, and 1 was taken to be the event. "
             f"If it is 0, give the event Outcome.equals({codes.name!r}, 0)."

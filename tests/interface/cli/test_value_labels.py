@@ -89,3 +89,10 @@ def test_the_event_is_named_by_its_label_or_its_code(run, value):
     record, _ = run(name, "--outcome", f"y={value}")
     assert (record["estimate"], record["outcome"]) == (0.5, f"y={value}")
     assert "1 'No', 2 'Yes'" in run(name, "--outcome", "y=Maybe")[1]
+
+
+@pytest.mark.parametrize(("zero", "one", "is_in_doubt"), [("Censored", "Event", False), ("Event", "Censored", True)])
+def test_an_event_is_in_doubt_unless_0_is_labelled_as_censoring(run, zero, one, is_in_doubt):
+    name = stata({"y": {0: zero, 1: one}}, days=[1, 2, 3, 4] * 2)
+    record, message = run(name, "--outcome", "Outcome.risk(days, y, at=2)")
+    assert record and ("1 was taken to be the event" in message) == is_in_doubt
