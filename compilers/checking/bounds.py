@@ -34,7 +34,7 @@ def lower_bound(instance: Instance, witness: Witness | None) -> Bound:
     try:
         found = _worked_out(instance, witness)
     except FalseWitness as cause:
-        LOG.warning("An engine's witness proves nothing, because %s.", cause)
+        LOG.info("An engine's witness proves nothing, because %s.", cause)
         found = Bound(0.0)
     if not 0 <= found.value < math.inf:
         found = Bound(0.0)
