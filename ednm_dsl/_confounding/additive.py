@@ -70,7 +70,7 @@ class Ridge:
         self.slopes = axes @ coefficients[:, best]
 
 
-def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats, clusters: Indices) -> Floats:
+def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats, clusters: Indices, seed: int) -> Floats:
     """At all units, from the outcomes of `rows`. Each of those gets the fit of the other clusters' folds.
 
     To leave out one unit at a time would not do. Where the covariates explain little, that fit falls as the unit's own
@@ -80,7 +80,11 @@ def held_out_fit(features: Features, y: Floats, rows: Indices, base: Floats, clu
     present = np.unique(clusters[rows])
     if len(present) < 2 * _FOLDS:
         return fit
-    fold = np.searchsorted(present, clusters) % _FOLDS
+    # The other arm's clusters are spread over the folds too. Otherwise one fold's error would pass for an imbalance.
+    random = np.random.default_rng(seed)
+    fold_of_cluster = random.permutation(clusters.max() + 1) % _FOLDS
+    fold_of_cluster[present] = random.permutation(len(present)) % _FOLDS
+    fold = fold_of_cluster[clusters]
     for k in range(_FOLDS):
         others = thinned(rows[fold[rows] != k])
         ridge = Ridge(features.at(others), y[others], base[others])

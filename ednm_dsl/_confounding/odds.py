@@ -22,6 +22,8 @@ from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 #: A group has about so many units or clusters in effect. The mean and the spread each have at most so many parts.
 _GROUP_SIZE, _MOST_PARTS = 60, 8
+#: As a share of a score's variance.
+_RIDGE = 0.003
 
 
 class MarginalModel:
@@ -88,7 +90,7 @@ def _groups(residuals: Residuals, arm: int, is_event: bool) -> tuple[Indices, Fl
         return _parts(fit, weights, count), fit[:, None]
     side = math.isqrt(count)
     spread = held_out_fit(
-        residuals.features, abs(residuals.values), residuals.sample.seen[arm], residuals.base, clusters
+        residuals.features, abs(residuals.values), residuals.sample.seen[arm], residuals.base, clusters, residuals.seed
     )
     return _parts(spread, weights, count // side) * side + _parts(fit, weights, side), np.column_stack([fit, spread])
 
@@ -102,8 +104,12 @@ def _calibrated(weights: Floats, rows: Indices, base: Floats, goal: Floats, grou
     weights = weights + base * (np.bincount(groups, goal, size) - np.bincount(own, weights, size))[own] / totals[own]
     centred = np.column_stack([x - np.bincount(own, base * x)[own] / totals[own] for x in scores[rows].T])
     imbalance = goal @ scores - weights @ scores[rows]
-    root = np.sqrt(base)
-    return np.asarray(weights + root * np.linalg.lstsq((centred * root[:, None]).T, imbalance, rcond=1e-6)[0])
+    # A score that hardly varies within the groups would need a huge change to mend a tiny imbalance.
+    spread = scores[rows].std(axis=0)
+    spread = np.where(spread > 0, spread, 1)
+    centred = centred / spread
+    products = (centred.T * base) @ centred + _RIDGE * base.sum() * np.eye(len(spread))
+    return np.asarray(weights + base * (centred @ np.linalg.solve(products, imbalance / spread)))
 
 
 def _parts(score: Floats, weights: Floats, count: int) -> Indices:

@@ -41,6 +41,7 @@ class Residuals:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.sample = analysis, analysis.means.sample
         self.units, self.weights, self.target = self.sample.units, analysis.result.weights, self.sample.target
+        self.seed = int(analysis.asked.seed)
         self.is_seen = np.isfinite(self.sample.y)
         self.y = np.nan_to_num(self.sample.y + analysis.means.origin)
         base = self.is_seen * (1.0 if self.units.base is None else self.units.base)
@@ -93,7 +94,9 @@ class Residuals:
         means = self.analysis.means
         if means.fits and self.analysis.estimate.adjust != "linear":
             return np.asarray(means.fits[arm] + means.origin)
-        return held_out_fit(self.features, self.y, self.sample.seen[arm], self.base, self.sample.cluster_codes)
+        return held_out_fit(
+            self.features, self.y, self.sample.seen[arm], self.base, self.sample.cluster_codes, self.seed
+        )
 
     def shifted(self, shifts: dict[int, Shift]) -> Bound:
         """The estimate if the arms' means moved so. Its standard error grows as its units' parts do."""

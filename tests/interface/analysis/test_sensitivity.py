@@ -256,3 +256,9 @@ def test_a_risk_difference_stays_possible():
         MEANS.targeting("ATE").solve(Study(people(), "t", "x")).sensitivity("event").bounds(outcome=0.9, treatment=0.9)
     )
     assert bounds == approx((-1, 1))
+
+
+def test_the_bounds_hardly_depend_on_the_folds():
+    match = (Space.constant() @ FREE).solve(Study(people(n=500), "t", "x"))
+    widths = [np.ptp(match.sensitivity("event", seed=seed).bounds(odds=1.5)) for seed in range(20)]
+    assert 0 < np.std(widths) < 0.04 * np.mean(widths)
