@@ -176,7 +176,8 @@ class Sensitivity:
         Notes
         -----
         Unless the covariates form a few cells, the shares come from additive regressions with and without the
-        covariate, on at most 50,000 units an arm. Covariates that can stand in for each other all look weak.
+        covariate, on at most 50,000 units an arm. Covariates that can stand in for each other all look weak. A share
+        is 0 if it is no more than chance would give, and `low` and `high` are then both the estimate.
         """
         return self._benchmarks.copy()
 
