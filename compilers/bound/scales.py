@@ -12,6 +12,7 @@ from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.data.implicit import Implicit
 from ednm_dsl.spaces.data.partition import Partition
+from ednm_dsl.spaces.data.rescaling import common_size
 from ednm_dsl.spaces.support.kinds import Floats, Indices
 
 
@@ -54,9 +55,18 @@ def typical_error(term: Any, view: View) -> float:
         probe = np.zeros(len(view))
         probe[sample] = (np.arange(len(sample)) - (len(sample) - 1) / 2) * 8 / len(sample) ** 2
         sizes = np.array([abs(view.solve_term(term, view, probe)[0])])
-        sizes[sizes < 1e-10] = 0
+        sizes[sizes < 1e-10 * min(stated_size(term, view), 1)] = 0
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return float(np.median(sizes)) if sizes.size else 0.0
+
+
+def stated_size(term: Any, view: View) -> float:
+    """The order of an operator's or a custom ball's errors, as far as its numbers show it."""
+    data = view.values[term.args[0]]
+    if isinstance(term, ex.LeastNorm):
+        return 1 / common_size(data.matrix.data)
+    has_variables = abs(data.A).sum(axis=1) > 0
+    return common_size(data.b[np.ravel(has_variables)])
 
 
 def _feature_distances(norm: Any, view: View, sample: Indices) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 
-def dual_cone(y: cp.Variable, cones: Any) -> list[cp.Constraint]:
+def dual_cone(y: cp.Expression, cones: Any) -> list[cp.Constraint]:
     used = cones.zero  # Equations have free multipliers.
 
     def next_entries(count: int) -> Any:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from ednm_dsl.compilers.bound.instance import Instance
-from ednm_dsl.compilers.bound.scales import typical_error
+from ednm_dsl.compilers.bound.scales import stated_size, typical_error
 from ednm_dsl.compilers.bound.sizes import require_room
 from ednm_dsl.compilers.bound.view import View
 from ednm_dsl.compilers.bound.weight_sets import WeightSet
@@ -19,12 +19,14 @@ from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt, attempts_for, proving_attempts, successes
 from ednm_dsl.compilers.programs.solvers.call import Outcome, call_solver, kind_of_problem
 from ednm_dsl.compilers.symbolic import expressions as ex
-from ednm_dsl.spaces.data.rescaling import common_size
 from ednm_dsl.spaces.support.errors import ModelError, SolverError
 from ednm_dsl.spaces.support.kinds import Floats
 from ednm_dsl.spaces.support.logs import log_fall_back
 
-EMPTY_BALL = "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them."
+EMPTY_BALL = (
+    "The unit ball is empty: the spaces joined by & have no function in common. Widen one of them. "
+    "If they do have one, their sizes differ too much for the solver, so leave out a side that cannot bind."
+)
 #: How far a check's value may lie above its bound; and how far if no attempt gets that close.
 _EXACT, _NEARLY_EXACT = 1e-7, 1e-5
 #: Weights meet the equations of an unbounded ball only to a solver's accuracy, and strictly any miss makes the error
@@ -32,6 +34,7 @@ _EXACT, _NEARLY_EXACT = 1e-7, 1e-5
 _SLACKS = (0.0, 1e-9, 1e-7)
 #: The most that missed constraints may be worth, as a share of the value. Their worth is much overestimated.
 _MOST_SHORTFALL = 1e-3
+_INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED)
 
 
 def solve_openly(problem: cp.Problem, scale: float = 1.0) -> Outcome:
@@ -69,24 +72,13 @@ def _is_proven(problem: cp.Problem, outcome: Outcome, within: float = _EXACT) ->
 
 def minimum_at(term: Any, view: View, a: Floats) -> tuple[float, Floats | None]:
     """The value of a term that is itself a minimum, and its gradient: the worst-case function."""
-    unit = _unit_of(term, view)
+    unit = unit_for(typical_error(term, view) or 1.0) if isinstance(term, ex.Split) else stated_size(term, view)
     if can_be_cut_down(term, view) and (found := _by_broken_limits(term, view, a, unit)):
         return found
     require_room(term, view)
     if not isinstance(term, ex.Split):  # Whatever vector it stood at, it is wanted at `a`.
         term = term.func(term.args[0], ex.SIGNED, term.args[2])
     return _whole_minimum(term, view, a, unit)
-
-
-def _unit_of(term: Any, view: View) -> float:
-    """The order of a term's values, as far as it can be told without solving for one."""
-    if isinstance(term, ex.Split):
-        return unit_for(typical_error(term, view) or 1.0)
-    data = view.values[term.args[0]]
-    if isinstance(term, ex.LeastNorm):
-        return 1 / common_size(data.matrix.data)
-    has_variables = abs(data.A).sum(axis=1) > 0
-    return common_size(data.b[np.ravel(has_variables)])
 
 
 def _by_broken_limits(term: Any, view: View, a: Floats, unit: float) -> tuple[float, Floats] | None:
@@ -124,6 +116,8 @@ class _Minimum:
         self.argument = cp.Variable(len(view))
         self.constraints: list[cp.Constraint] = []
         self.unit = unit
+        #: A custom ball on its own is known to hold a function.
+        self.may_be_empty = isinstance(term, ex.Split)
         self.objective = Emitter(self.constraints, unit=unit).lower(term, view, {ex.SIGNED: self.argument})
         #: Values and gradients that are only nearly proven.
         self.upper_bounds: list[tuple[float, Floats | None]] = []
@@ -138,7 +132,7 @@ class _Minimum:
             problem = cp.Problem(cp.Minimize(self.objective), [*self.constraints, pinned, *limit])
             outcome = _solve(problem, attempt, 1 / self.unit)
             had_solution |= outcome.has_solution
-            if outcome.status == cp.UNBOUNDED:
+            if outcome.status == cp.UNBOUNDED and self.may_be_empty:
                 raise ModelError(EMPTY_BALL)
             if _is_proven(problem, outcome, _NEARLY_EXACT):
                 found = self.size * float(problem.value), -np.asarray(pinned.dual_value)
@@ -146,14 +140,11 @@ class _Minimum:
                     return found
                 if not slack and outcome.status == cp.OPTIMAL:
                     self.upper_bounds.append(found)
-        if outcome.status in cp.settings.INF_OR_UNB:
+        if outcome.status in _INFEASIBLE:
             if not had_solution:
                 return math.inf, None
             self.upper_bounds.append((math.inf, None))  # The solver contradicts itself, so other attempts get a say.
-        raise SolverError(
-            f"The worst-case error could not be computed ({outcome.status}). Rescale the space: "
-            "divide the covariates in it by their standard deviations, so that its coefficients have similar sizes."
-        )
+        raise SolverError(f"The worst-case error could not be computed accurately ({outcome.status}).")
 
 
 def minimum_up_to_rounding(problem_with: Callable[[float], cp.Problem], a: Floats) -> float:

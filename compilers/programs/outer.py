@@ -16,6 +16,7 @@ from ednm_dsl.compilers.programs.inner import EMPTY_BALL
 from ednm_dsl.compilers.programs.solvers.adapter import Limits
 from ednm_dsl.compilers.programs.solvers.attempts import Attempt
 from ednm_dsl.compilers.programs.solvers.call import call_solver
+from ednm_dsl.compilers.symbolic import expressions as ex
 from ednm_dsl.spaces.support.errors import EdnmError, InfeasibleError, LimitError, ModelError, SolverError
 
 _UNSOLVABLE = (cp.INFEASIBLE, cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
@@ -65,8 +66,10 @@ def _node_limit(instance: Instance) -> int:
 
 
 def _why_unsolvable(instance: Instance, status: str, solver: str, limits: Limits) -> EdnmError:
-    if status == cp.UNBOUNDED:
+    if status == cp.UNBOUNDED and instance.error.has(ex.Split):
         return ModelError(EMPTY_BALL)
+    if status == cp.UNBOUNDED:
+        return SolverError(f"{solver} wrongly found no least error. Bring the model's numbers to similar scales.")
     weights_alone = cp.Problem(cp.Minimize(0), weight_constraints(instance)[1])
     if instance.allowed.has_sides and call_solver(weights_alone, solver, limits).status in _UNSOLVABLE:
         return InfeasibleError(EMPTY_SET)

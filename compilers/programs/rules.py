@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,11 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from ednm_dsl.compilers.bound.weight_sets import Rule, Sides
-from ednm_dsl.spaces.data.conic import ConicSet, conic_form
+from ednm_dsl.compilers.programs.cones import dual_cone
+from ednm_dsl.spaces.data.conic import ConicSet, checked_data, set_of
+from ednm_dsl.spaces.data.rescaling import rescaled
 from ednm_dsl.spaces.support.kinds import Floats, Indices, Mask
 
 #: Each pass removes one level of nested atoms.
 _PASSES = 4
+#: An offset matters from this many times the range of the coefficients.
+_LARGE_OFFSET = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +36,38 @@ def examined(constraints: Callable[[Any], list[Any]], n0: int) -> Rule:
     weights = cp.Variable(n0)
     stated = constraints(weights)
     is_integer = cp.Problem(cp.Minimize(0), stated).is_mixed_integer()
-    body = conic_form(weights, stated, "The custom weight rule")
-    linear = None if is_integer or body.cone_kinds else _inequalities(body)
-    return Rule(constraints, linear, is_integer, body.cone_kinds)
+    data = checked_data(weights, stated, "The custom weight rule")
+    as_stated = set_of(weights, data)
+    if is_integer or as_stated.cone_kinds - {"soc"}:
+        return Rule(constraints, None, is_integer, as_stated.cone_kinds)
+    # In awkward units, a rule that is broken by far can lie within a solver's tolerance.
+    body = set_of(weights, rescaled(data | _without_offsets(as_stated), weights))
+    if (body.A != as_stated.A).nnz:
+        constraints = partial(_as_constraints, body)
+    return Rule(constraints, None if body.cone_kinds else _inequalities(body), False, body.cone_kinds)
+
+
+def _without_offsets(body: ConicSet) -> dict[str, Any]:
+    """A and b. The weights sum to 1, so a large part that all their coefficients share can move to the constant."""
+    on_weights = sparse.csr_array(body.A[:, body.columns])
+    lowest, highest = on_weights.min(axis=1).toarray(), on_weights.max(axis=1).toarray()
+    middle = (lowest + highest) / 2
+    offsets = np.where((lowest < highest) & (abs(middle) > _LARGE_OFFSET * (highest - lowest)), middle, 0)
+    is_weight = np.isin(np.arange(body.A.shape[1]), body.columns)
+    return {
+        "A": body.A - sparse.csr_array(offsets[:, None]) @ sparse.csr_array(is_weight[None] * 1.0),
+        "b": body.b - offsets,
+    }
+
+
+def _as_constraints(body: ConicSet, weights: Any) -> list[Any]:
+    """For linear constraints and second-order cones, which are their own duals."""
+    others = np.setdiff1d(np.arange(body.A.shape[1]), body.columns)
+    slack = body.b - body.A[:, body.columns] @ weights
+    if len(others):
+        slack = slack - body.A[:, others] @ cp.Variable(len(others))
+    equations = [slack[: body.cones.zero] == 0] if body.cones.zero else []
+    return equations + dual_cone(slack, body.cones)
 
 
 def _inequalities(body: ConicSet) -> Sides | None:

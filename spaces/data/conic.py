@@ -97,7 +97,9 @@ def _lowered(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
 
     # Lowered here, away from any solver. For HiGHS and SCIP, CVXPY 1.9 infers bounds on atoms such as
     # abs(2 * (A @ x)), and those can be wrong: it would then solve another problem without a word.
-    problem = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), constraints))[0]
+    lowering = Dcp2Cone()
+    lowering.cone_canon_methods = {**lowering.cone_canon_methods, cp.QuadForm: _lowered_quadratic_form}
+    problem = lowering.apply(cp.Problem(cp.Minimize(0), constraints))[0]
     kinds = set(map(type, problem.constraints))
     with silenced():  # These reductions warn of their own use of CVXPY.
         if cp.FiniteSet in kinds:
@@ -105,6 +107,26 @@ def _lowered(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
         if cp.PowConeND in kinds:  # Clarabel often panics on this cone, but not on a chain of three-dimensional ones.
             problem = ExactCone2Cone(target_cones={cp.PowConeND}).apply(problem)[0]
     return list(problem.constraints)
+
+
+def _lowered_quadratic_form(form: Any, arguments: list[Any], solver_context: Any = None) -> Any:
+    """CVXPY drops a matrix's small eigenvalues, and so a covariate in small units. So it gets a diagonal of ones."""
+    import cvxpy as cp
+    from cvxpy.reductions.dcp2cone.canonicalizers import quad_form_canon
+    from scipy import sparse
+
+    x, matrix = arguments[0], arguments[1].value
+    if not sparse.issparse(matrix):
+        matrix = np.atleast_2d(matrix)
+    sizes = np.sqrt(abs(matrix.diagonal()))
+    sizes = np.where(sizes > 0, sizes, 1)
+    inverse = sparse.diags_array(1 / sizes)
+    evened = [cp.multiply(sizes, cp.vec(x, order="F")), cp.Constant(inverse @ matrix @ inverse)]
+    try:
+        value, constraints = quad_form_canon(form, evened, solver_context)
+    except ValueError:  # A diagonal entry was only rounding error, and blowing it up made the matrix indefinite.
+        return quad_form_canon(form, arguments, solver_context)
+    return cp.reshape(value, form.shape, order="F"), constraints
 
 
 def conic_data(objective: Any, constraints: list[cp.Constraint]) -> dict[str, Any]:
@@ -119,12 +141,8 @@ def conic_data(objective: Any, constraints: list[cp.Constraint]) -> dict[str, An
     return data | {"boolean": np.ravel(x.boolean_idx).astype(int), "integer": np.ravel(x.integer_idx).astype(int)}
 
 
-def conic_form(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> ConicSet:
+def checked_data(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> dict[str, Any]:
     """The cones and coefficients of the constraints. Whether their variables are integers is left out."""
-    return _set_of(x, _checked_data(x, constraints, what))
-
-
-def _checked_data(x: cp.Variable, constraints: list[cp.Constraint], what: str) -> dict[str, Any]:
     import cvxpy as cp
 
     try:
@@ -137,7 +155,7 @@ def _checked_data(x: cp.Variable, constraints: list[cp.Constraint], what: str) -
     return data
 
 
-def _set_of(x: cp.Variable, data: dict[str, Any]) -> ConicSet:
+def set_of(x: cp.Variable, data: dict[str, Any]) -> ConicSet:
     start = data["param_prob"].var_id_to_col[x.id]
     return ConicSet(data["A"].tocsc(), data["b"], data["dims"], start + np.arange(x.size))
 
@@ -151,8 +169,8 @@ def bind_ball(ball: Callable[..., Any], units: Units) -> ConicSet:
     problem = cp.Problem(cp.Minimize(0), constraints)
     if problem.is_mixed_integer():
         raise ModelError(f"{what} is not convex: it has integer variables. State its convex hull instead.")
-    data = rescaled(_checked_data(f, constraints, what), f)
-    body = replace(_set_of(f, data), constraints=partial(_stated, ball, units))
+    data = rescaled(checked_data(f, constraints, what), f)
+    body = replace(set_of(f, data), constraints=partial(_stated, ball, units))
     try:
         with silenced():  # Only feasibility matters here, not accuracy.
             problem.solve(solver=cp.CLARABEL, ignore_dpp=True)

@@ -1,4 +1,4 @@
-"""A user's ball gives the same answer in any units, and however CVXPY's atoms spell it."""
+"""A user's ball or rule gives the same answer in any units, and however CVXPY's atoms spell it."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from ednm_dsl import Space, Study, Weights, datasets
-from ednm_dsl.spaces.data.conic import conic_form
+from ednm_dsl.spaces.data.conic import checked_data, set_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The least-norm minimiser")
 STUDY = Study(datasets.lalonde("nsw").sample(120, random_state=0), "treat", ["age", "educ", "re75"])
@@ -32,9 +32,9 @@ def spelt(spelling, size):
 
 
 def assert_is_a_multiple(space, size, of):
-    assert (space @ CAPPED).error(STUDY, EVEN) == approx(size * (of @ CAPPED).error(STUDY, EVEN), rel=1e-5)
+    assert (space @ CAPPED).error(STUDY, EVEN) / size == approx((of @ CAPPED).error(STUDY, EVEN), rel=1e-5)
     match, least = (space @ CAPPED).solve(STUDY), size * (of @ CAPPED).solve(STUDY).error
-    assert match.error == approx(least, rel=1e-5)
+    assert match.error / least == approx(1, rel=1e-5)
     assert match.lower_bound <= least * (1 + 1e-6)
 
 
@@ -42,6 +42,48 @@ def assert_is_a_multiple(space, size, of):
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_a_custom_ball_of_any_size_equals_the_closed_form(spelling, size):
     assert_is_a_multiple(spelt(spelling, size), size, Space.features(squares))
+
+
+@pytest.mark.parametrize("units", [[1e-6, 1, 1], [1e8, 1, 1e4]])
+@pytest.mark.parametrize("atom", ["quad_form", "square", "budget"])
+def test_each_covariate_may_have_its_own_unit(atom, units):
+    units = np.array(units)
+
+    def ball(f, X):
+        slopes, shares = cp.Variable(3), cp.Variable(3)
+        limits = {
+            "quad_form": [cp.quad_form(slopes, np.diag(units**2)) <= 1],
+            "square": [cp.square(slopes) <= 1 / units**2],
+            "budget": [cp.square(slopes) <= shares, units**2 @ shares <= 1],
+        }
+        return [f == (squares(X) * units) @ slopes, *limits[atom]]
+
+    assert_is_a_multiple(Space.custom(ball), 1, Space.features(squares, np.inf if atom == "square" else 2))
+
+
+def test_an_offset_in_the_covariates_changes_nothing():
+    def ball(f, X):
+        slopes = cp.Variable(3)
+        return [f == (squares(X) + 1e5) @ slopes + cp.Variable(), cp.sum_squares(slopes) <= 1]
+
+    assert_is_a_multiple(Space.custom(ball), 1, Space.features(squares))
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1e-6, 0), (1e9, 0), (10, 1.7e9)])
+@pytest.mark.parametrize("atom", [cp.abs, cp.square])
+def test_a_rule_on_the_weights_holds_in_any_units(atom, unit, offset):
+    age, treated = STUDY.X["age"].to_numpy(), np.asarray(STUDY.T)
+    x, pairs = age * unit + offset, Space.lipschitz().on("educ", "re75")
+
+    def rule(weights, _):
+        return [atom(x[~treated] @ weights - x[treated].mean()) <= atom(0.01 * unit).value]
+
+    match = (pairs @ Weights.custom(rule)).solve(STUDY)
+    expected = (pairs @ Weights.balanced("age", 0.01 / age[treated].std(ddof=1))).solve(STUDY)
+    unruled = (pairs @ Weights.probability()).solve(STUDY)
+    gap, free_gap = (abs(each.weights.to_numpy() @ np.where(treated, age, -age)) for each in (match, unruled))
+    assert gap <= 0.0101 < free_gap
+    assert match.error == approx(expected.error, rel=1e-3)
 
 
 def in_every_cone(size):
@@ -64,7 +106,7 @@ def test_rescaling_keeps_every_kind_of_cone():
     assert_is_a_multiple(in_every_cone(1e5), 1e5, in_every_cone(1))
 
 
-@pytest.mark.parametrize("size", [1e-5, 1e8])
+@pytest.mark.parametrize("size", [1e-9, 1e8])
 def test_an_operator_or_an_intersection_grows_with_its_size(size):
     def operator(size):
         return Space.operator(lambda X: np.diff(np.eye(len(X))[np.lexsort(X.to_numpy().T)], axis=0) / size, 2)
@@ -79,7 +121,7 @@ def test_an_operator_or_an_intersection_grows_with_its_size(size):
 
 def test_huge_coefficients_do_not_excuse_a_function_outside_the_ball():
     f, slope = cp.Variable(2), cp.Variable()
-    body = conic_form(f, [f == np.array([1e8, 2e8]) * slope, slope <= 1, slope >= -1], "The ball")
+    body = set_of(f, checked_data(f, [f == np.array([1e8, 2e8]) * slope, slope <= 1, slope >= -1], "The ball"))
 
     def excess(values, at):
         x = np.full(3, float(at))

@@ -90,7 +90,7 @@ def successes(attempts: Sequence[Attempt], run: Callable[[Attempt], T]) -> Itera
 def _all_failed(attempts: Sequence[Attempt], failures: list[SolverError]) -> SolverError:
     # A failure's first sentence is its cause. The rest is advice for someone who named that solver.
     causes = dict.fromkeys(str(failure).split(". ")[0].rstrip(".") for failure in failures)
-    advice = "Bring the features to similar scales, or loosen the weight set."
+    advice = "Centre the features and bring them to similar scales, or loosen the weight set."
     if all(attempt.solver == "MOSEK" for attempt in attempts):
         advice = "No open solver takes this kind of program, so check MOSEK's licence, or use continuous weights."
     return SolverError(f"{'. '.join(causes)}. {advice}")

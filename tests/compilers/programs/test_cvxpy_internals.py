@@ -22,6 +22,7 @@ INTERNALS = {
     "problems.problem_form:ProblemForm.is_mixed_integer": [],
     "reductions:Dcp2Cone.apply": ["problem"],
     "reductions.cone2cone.exact:ExactCone2Cone": ["target_cones"],
+    "reductions.dcp2cone.canonicalizers:quad_form_canon": ["expr", "args", "solver_context"],
     "reductions.discrete2mixedint.valinvec2mixedint:Valinvec2mixedint.apply": ["problem"],
     "reductions.solvers.solver:Solver.solve_via_data": ["data", "warm_start", "verbose", "solver_opts", "solver_cache"],
     "reductions.solvers.solving_chain:SolvingChain.invert": ["solution", "inverse_data"],
