@@ -29,9 +29,10 @@ _PHRASES = {
     'use the target "ATE"': "use --target ATE",
     "time_limit": "--time-limit",
     " `match.dropped` lists the others.": "",
-    "Index ": "Row ",
     "at the index": "in row",
 }
+#: Where a sentence starts with the label of a row, and not in a name such as "Body Mass Index".
+_INDEX = re.compile(r"(?:^|(?<=[.:] ))Index ")
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _KEYWORD = re.compile(rf"\b(missing|unmatched|solver|scale|adjust|cluster|observed)=({_TEXT})")
 _EVENT = re.compile(rf"(?<!the event )Outcome\.equals\(({_TEXT}), ({_TEXT}|[^()]+)\)")
@@ -42,6 +43,7 @@ _SCALES = ("difference", "ratio", "odds")
 def in_options(message: str) -> str:
     for in_python, option in _PHRASES.items():
         message = message.replace(in_python, option)
+    message = _INDEX.sub("Row ", message)
     return _EVENT.sub(_event_flag, _KEYWORD.sub(_keyword_flag, message))
 
 
