@@ -150,9 +150,9 @@ class Survival:
             counts[arm] = self._table(arm, ticks)["at_risk"]
         return draw_curves(self._designs[0].result, self._columns, curves, pd.DataFrame(counts), ax)
 
-    def _at_round_times(self) -> pd.DataFrame:
+    def _at_round_times(self, also: Sequence[float] = ()) -> pd.DataFrame:
         end = min(curve.last_exit for curves in self._fits for curve in curves.values())
-        return self.table(_round_times(end)[1:])
+        return self.table(np.union1d(_round_times(end)[1:], also))
 
     def __repr__(self) -> str:
         what = "Survival free of" if self._columns.cause is None else "Risk of"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ _MARKERS = "os^Dv<>"
 _PAGE, _ROW, _MARGINS = 9.0, 0.25, 1.2
 #: Beyond this many rows their labels could not be read, so only the least balanced are drawn.
 _MOST_ROWS = 90
+#: Labels of so many letters leave the balance plot room. Each further letter takes about this many inches.
+_ROOMY, _LETTER = 20, 0.07
 _BINS = 40
 
 
@@ -74,22 +76,33 @@ def _least_balanced(result: Result) -> str:
     return str((distances - is_binary(result.units.X)).idxmax())
 
 
-def _balance(result: Result, ax: Any) -> None:
+def draw_labelled_balance(results: Sequence[Result], ticks: Mapping[str, str]) -> Any:
+    """`ticks` has the text for each encoded column. The figure widens to make room for it."""
+    ax = _balance_axes(results[0].units)
+    longest = max(map(len, ticks.values()))
+    ax.figure.set_figwidth(ax.figure.get_figwidth() + _LETTER * max(longest - _ROOMY, 0))
+    if len(results) > 1:
+        return draw_imputed_balance(results, ax, ticks.__getitem__)
+    _balance(results[0], ax, ticks.__getitem__)
+    return finished(ax, results[0].estimand)
+
+
+def _balance(result: Result, ax: Any, tick: Callable[[str], str] = short) -> None:
     is_several = result.units.has_several_arms
     between = "arm − target; hollow before" if is_several else "treated − controls"
-    table, points = _love_axes(ax, result.differences.loc[_once(result.units)], between)
+    table, points = _love_axes(ax, result.differences.loc[_once(result.units)], between, tick)
     if is_several:
         _arms_against_target(result, ax, table.index, points)
     else:
         _before_and_after(ax, table, points, has_own_target=len(result.tasks) > 1)
 
 
-def draw_imputed_balance(results: Sequence[Result], ax: Any) -> Any:
+def draw_imputed_balance(results: Sequence[Result], ax: Any, tick: Callable[[str], str] = short) -> Any:
     first = results[0]
     by_covariate = pd.concat([result.differences for result in results]).groupby(level=0)
     ax = _balance_axes(first.units) if ax is None else ax
     between = "largest of any two arms" if first.units.has_several_arms else "treated − controls"
-    table, points = _love_axes(ax, by_covariate.mean().loc[_once(first.units)], between)
+    table, points = _love_axes(ax, by_covariate.mean().loc[_once(first.units)], between, tick)
     _before_and_after(ax, table, points, has_own_target=False)
     for when, colour in (("before", BEFORE), ("after", AFTER)):
         low, high = (ends.loc[table.index] for ends in (by_covariate[when].min(), by_covariate[when].max()))
@@ -102,14 +115,14 @@ def _balance_axes(units: Units) -> Any:
     return new_axes(float(np.clip(_MARGINS + _ROW * len(_once(units)), 2.6, _PAGE)))
 
 
-def _love_axes(ax: Any, every: pd.DataFrame, between: str) -> tuple[pd.DataFrame, float]:
+def _love_axes(ax: Any, every: pd.DataFrame, between: str, tick: Callable[[str], str]) -> tuple[pd.DataFrame, float]:
     """Labels the axes. Returns the rows to draw, from the bottom up, and the size of their text."""
     worst = every.abs().max(axis=1).nlargest(_MOST_ROWS).index
     table = every.loc[worst].sort_values("before", key=abs, kind="stable")
     points = float(np.clip(0.85 * 72 * (ax.get_figure().get_figheight() - _MARGINS) / len(table), 5, 10))
     ax.axvspan(-0.1, 0.1, color=GUIDE, alpha=0.18, linewidth=0, label="Within ±0.1")
     ax.axvline(0, color=GUIDE, linewidth=0.8)
-    ax.set_yticks(np.arange(len(table)), list(map(short, table.index)), parse_math=False, fontsize=points)
+    ax.set_yticks(np.arange(len(table)), list(map(tick, table.index)), parse_math=False, fontsize=points)
     label = f"Standardised mean difference ({between})"
     if len(table) < len(every):
         label += f"\nThe {len(table)} largest of {len(every)}"
@@ -138,10 +151,17 @@ def _arms_against_target(result: Result, ax: Any, covariates: pd.Index, points: 
         ax.plot(after, rows, linestyle="", label=units.title(arm), **style)
 
 
+def has_equal_pairs(result: Result) -> bool:
+    """Equal weights say nothing, so the plot of the weights then shows the pairs' distances."""
+    first, *others = result.solutions
+    used = first.weights[first.weights != 0]
+    return bool(first.plan and not others and np.ptp(used) <= 1e-9 * used[0])
+
+
 def _weights(result: Result, ax: Any) -> None:
     plan = result.solutions[0].plan
     used = [solution.weights[solution.weights != 0] for solution in result.solutions]
-    if plan and len(used) == 1 and np.ptp(used[0]) <= 1e-9 * used[0][0]:  # Equal weights say nothing, and distances do.
+    if plan and has_equal_pairs(result):
         _pair_distances(ax, plan, len(used[0]))
         return
     for task, solution, weights in zip(result.tasks, result.solutions, used, strict=True):

@@ -23,7 +23,9 @@ def grid_beyond(odds: float) -> Floats:
     return np.linspace(1, max(1 + 1.4 * (odds - 1), 1.5) if math.isfinite(odds) else 5, 25)
 
 
-def draw_robustness(estimate: Estimate, share: float, limit: float, benchmarks: pd.DataFrame, ax: Any) -> Any:
+def draw_robustness(
+    estimate: Estimate, share: float, limit: float, benchmarks: pd.DataFrame, ax: Any, longest: int = 20
+) -> Any:
     ax = new_axes(4.2) if ax is None else ax
     top = min(1.25 * max(2 * share, benchmarks[["outcome", "treatment"]].max(axis=None), 0.02), 1)
     treatment = np.linspace(top / 500, min(top, 0.999), 300)
@@ -35,7 +37,8 @@ def draw_robustness(estimate: Estimate, share: float, limit: float, benchmarks: 
     ax.plot(*points.to_numpy().T, "o", color=TARGET, markersize=4, clip_on=False, label="As strong as a covariate")
     for k, (name, point) in enumerate(points.head(_NAMED).iterrows()):
         place = {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-", "color": GUIDE, "linewidth": 0.5}}
-        ax.annotate(short(str(name), 20), tuple(point), (14, 30 - 11 * k), fontsize="small", parse_math=False, **place)
+        text = short(str(name), longest)
+        ax.annotate(text, tuple(point), (14, 30 - 11 * k), fontsize="small", parse_math=False, **place)
     ax.set(xlim=(0, 100 * top), ylim=(0, 100 * top))
     ax.set(xlabel="Share of the treatment explained (%)", ylabel="Share of the outcome explained (%)")
     return finished(ax, estimate.estimand, columns=2)

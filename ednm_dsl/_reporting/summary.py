@@ -49,9 +49,9 @@ def facts_of(result: Result) -> dict[str, str]:
         kept = np.count_nonzero(result.population.masses)
         facts["Target"] = f"{kept:,} of {np.count_nonzero(stated.masses):,} units"
     facts |= _arm_sizes(result)
-    if base := _base_weights(stated):
+    if base := base_weights(stated):
         facts["Base"] = base
-    facts["Balance"] = _balance(result)
+    facts["Balance"] = balance_in_words(result)
     if worst := result.worst_subgroup:
         facts["Subgroups"] = (
             f"{_shares(worst, result.units)}; chance would leave a gap of about {100 * worst.chance:.1f} points"
@@ -60,10 +60,10 @@ def facts_of(result: Result) -> dict[str, str]:
     if lacking:
         facts["Overlap"] = " ".join(_unsupported(result, arm) for arm in lacking)
     facts["Model"] = _briefly(result.model)
-    facts["Error"] = _error(result)
+    facts["Error"] = error_in_words(result)
     if result.tasks[0].instance.lam:
         facts["Objective"] = f"{result.total.objective:.6g}"
-    facts["Status"] = _status(result)
+    facts["Status"] = status_in_words(result)
     return facts
 
 
@@ -82,7 +82,7 @@ def _arm_sizes(result: Result) -> dict[str, str]:
     return sizes
 
 
-def _balance(result: Result) -> str:
+def balance_in_words(result: Result) -> str:
     sizes = result.differences.abs()
     before, after = sizes["before"], sizes["after"]
     text = f"largest |SMD| {before.max():.3f} before ({before.idxmax()}), {after.max():.3f} after"
@@ -95,7 +95,7 @@ def _balance(result: Result) -> str:
     return text
 
 
-def _error(result: Result) -> str:
+def error_in_words(result: Result) -> str:
     text = f"{result.error:.6g} (worst-case bias per unit of norm)"
     if len(result.units.weighted) > 1 and result.error:
         text += ": " + " + ".join(f"{name} {arm.error:.4g}" for name, arm in result.arms.items())
@@ -104,7 +104,7 @@ def _error(result: Result) -> str:
     return text
 
 
-def _status(result: Result) -> str:
+def status_in_words(result: Result) -> str:
     if result.is_given:
         return "given: the weights come from elsewhere, and nothing was optimised"
     proof = "checked" if result.proof == "checked" else "the solver's word"
@@ -122,13 +122,17 @@ def _shares(worst: Imbalance, units: Units) -> str:
     )
 
 
-def _unsupported(result: Result, arm: int) -> str:
+def where_unsupported(result: Result, arm: int) -> str:
+    """The commonest places in which units of the target have nothing like them in this arm."""
     places = result.unsupported[arm]
-    alone = np.flatnonzero(places != "")
-    commonest = [place for place, _ in Counter(places[alone]).most_common()]
+    commonest = [place for place, _ in Counter(places[places != ""]).most_common()]
     where = "; ".join(commonest[:_PLACES])
-    if len(commonest) > _PLACES:
-        where += "; and elsewhere"
+    return f"{where}; and elsewhere" if len(commonest) > _PLACES else where
+
+
+def _unsupported(result: Result, arm: int) -> str:
+    alone = np.flatnonzero(result.unsupported[arm] != "")
+    where = where_unsupported(result, arm)
     who = "1 unit" if len(alone) == 1 else f"{len(alone):,} units"
     share = percent(result.population.target[alone].sum())
     labels = listing(result.units.labels(alone), 5)
@@ -180,7 +184,7 @@ def _briefly(model: str) -> str:
     return text.rsplit("  # tuned on", 1)[0] + "; match.model has it in full"
 
 
-def _base_weights(population: Population) -> str:
+def base_weights(population: Population) -> str:
     """What each arm's weights start from, if that is more than one for each unit."""
     units = population.units
     sentences = []
