@@ -29,6 +29,7 @@ from ednm_dsl._cli.text import as_text, in_the_commands_terms, matches_of
 from ednm_dsl._findings.findings import Findings
 from ednm_dsl._formats.writing import SUFFIXES, Output
 from ednm_dsl._input.outcome import RestrictedMean, Risk
+from ednm_dsl._report.labels import Labels
 from ednm_dsl._report.page import SUFFIXES as REPORT_SUFFIXES
 from ednm_dsl._report.page import page
 from ednm_dsl._report.reproduction import Command
@@ -131,15 +132,15 @@ def _match(options: Namespace) -> str:
         out, plot, report = (stack.enter_context(replacing(path)) if path else None for path in paths)
         heard = stack.enter_context(listening())
         loaded = load(options, model)
-        output = Output(loaded.columns, out) if out else None
+        with listening(alone=True):  # What is said of the written file concerns no analysis, so the report omits it.
+            output = Output(loaded.columns, out) if out else None
         _check_plot(loaded, options)
         with loaded.locating():
             design = solved(loaded, options)
             findings = found_with(design, loaded, options)
         if report:
-            text = page(
-                design._designs, findings, heard, _command(options, loaded), partial(in_the_commands_terms, design)
-            )
+            reworded = partial(in_the_commands_terms, design)
+            text = page(design._designs, findings, heard, _labels(loaded), _command(options, loaded), reworded)
             report.write_text(text, encoding="utf-8", errors="replace")
         if output:
             output.write(_added_columns(design, loaded, options.out_scale), options.out_kept)
@@ -159,8 +160,15 @@ def _command(options: Namespace, loaded: Loaded) -> Command:
         flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
         words.append(flag + sign + (Path(value).name if Path(value) in paths else value))
     outcome_columns = [name for each in loaded.stated for name in each.columns]
-    labels = loaded.columns.value_labels(options.treatment)
-    return Command(shlex.join(["ednm", *words]), checksums, outcome_columns, labels)
+    return Command(shlex.join(["ednm", *words]), checksums, outcome_columns)
+
+
+def _labels(loaded: Loaded) -> Labels:
+    """The file's own, under the user's spelling of each column."""
+    columns, names = loaded.columns, loaded.studies[0]._frame.columns
+    headers = {name: str(columns.table.cells.columns[columns.position(name)]) for name in names}
+    given = {name: columns.table.variable_labels.get(header) for name, header in headers.items()}
+    return Labels.of(names, given, {name: columns.value_labels(name) for name in names})
 
 
 def _added_columns(design: Match | Imputations, loaded: Loaded, scale: str) -> dict[str, pd.Series]:

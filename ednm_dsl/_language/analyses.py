@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
 import pandas as pd
@@ -19,6 +19,7 @@ from ednm_dsl._inference.joint import Effects
 from ednm_dsl._inference.pooling import pooled
 from ednm_dsl._inference.side_by_side import side_by_side
 from ednm_dsl._input.outcome import Outcome, OutcomeLike, TimeToEvent
+from ednm_dsl._report.labels import Labels
 from ednm_dsl._report.page import checked_path, page
 from ednm_dsl.spaces.support.arguments import Choice, Unchecked, typechecked
 from ednm_dsl.spaces.support.arrays import Real, Whole
@@ -320,6 +321,7 @@ class Analyses(ABC):
         outcome: Unchecked[OutcomeLike | list[str | Outcome] | None] = None,
         *,
         by: str | None = None,
+        labels: Mapping[Any, str | None] | None = None,
         **options: Any,
     ) -> None:
         """Write a report as one HTML file, which needs no network and prints well. This needs the extra `plot`.
@@ -337,6 +339,9 @@ class Analyses(ABC):
             gets its curves and its hazard ratio. Without an outcome it is a report on the design, and none is read.
         by : str, optional
             A column, for the effects within its subgroups.
+        labels : dict, optional
+            What to call columns, by their names, as in `{"age": "Age at surgery (years)"}`. A column without a label
+            keeps its name, and names that the frame lacks are ignored. The model's expression keeps the real names.
         **options
             The options of `estimate`, such as `adjust`, `cluster` and `scale`.
         """
@@ -344,10 +349,11 @@ class Analyses(ABC):
         if outcome is None and (by or options):
             raise ModelError("Subgroups and the options of an estimate need an outcome. Name one, or leave them out.")
         asked, cluster = estimate_options(**options)
+        shown = Labels.of(designs[0].study._frame.columns, {} if labels is None else labels)
         with replacing(target) as draft:
             with listening() as heard:
                 findings = findings_of(designs, [(each, asked) for each in _listed(outcome, designs[0])], cluster, by)
-            draft.write_text(page(designs, findings, heard), encoding="utf-8", errors="replace")
+            draft.write_text(page(designs, findings, heard, shown), encoding="utf-8", errors="replace")
 
 
 def _listed(outcome: Any, design: Design) -> list[Any]:

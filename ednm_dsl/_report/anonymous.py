@@ -16,7 +16,12 @@ _STRATUM = re.compile(r" in the stratum .*?(?= for all the | can serve only | ca
 
 
 def without_labels(message: str) -> str:
-    return _ROWS.sub(_count, _PLACES.sub("", message))
+    return _ROWS.sub(_count, without_places(message))
+
+
+def without_places(message: str) -> str:
+    """Enough for the cautions on a result, in which "row 2" can only be part of a column's label."""
+    return _PLACES.sub("", message)
 
 
 def _count(found: re.Match[str]) -> str:

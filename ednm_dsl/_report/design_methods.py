@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +11,7 @@ import numpy as np
 from ednm_dsl._inference.design import Design
 from ednm_dsl._input.columns import column, is_missing
 from ednm_dsl._report.blocks import in_words
+from ednm_dsl._report.labels import Labels
 from ednm_dsl._reporting.summary import base_only_in_ties
 from ednm_dsl._results.result import Result
 from ednm_dsl.compilers.symbolic.statement import Statement
@@ -31,6 +33,8 @@ _SPACES = {
     "constant": "are constant",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+#: The list of terms in a model's expression.
+_BALANCED = re.compile(rf"Weights\.balanced\(\[((?:{_QUOTED.pattern}|[^\]'\"])*)\]")
 #: Beyond so many covariates, the paragraph refers to the table.
 _LISTED = 15
 #: A model of more characters stands only at the end of the report.
@@ -43,13 +47,14 @@ _METRICS = {
 }
 
 
-def design_methods(designs: Sequence[Design]) -> Iterator[str]:
+def design_methods(designs: Sequence[Design], labels: Labels, tuned_on: str | None) -> Iterator[str]:
     design = designs[0]
-    yield from _of_the_study(design)
+    yield from _of_the_study(design, labels)
     if design.result.is_given:
         yield "The weights were estimated elsewhere, and were taken as given."
     else:
-        yield from _of_the_weights(design)
+        yield from _of_the_weights(design, labels)
+        yield f"The model was tuned on {tuned_on}." if tuned_on else "No outcome was used to tune the model here."
         yield _of_the_proof([each.result for each in designs])
     if dropped := int(design.result.left_out.sum()):
         how_many = f"{dropped:,} of the target's units" + (" in the first imputation" if len(designs) > 1 else "")
@@ -59,16 +64,16 @@ def design_methods(designs: Sequence[Design]) -> Iterator[str]:
         yield f"All of this was done within each of {len(designs)} imputations of the data."
 
 
-def _of_the_study(design: Design) -> Iterator[str]:
+def _of_the_study(design: Design, labels: Labels) -> Iterator[str]:
     study, result = design.study, design.result
     units, stated = result.units, result.stated
     arms = in_words(f"{units.arm(arm).sum():,} {units.who(arm)}" for arm in units.arms)
-    yield f"We compared {arms}, as defined by {study._treatment}."
+    yield f"We compared {arms}, as defined by {labels.column(study._treatment)}."
     yield f"The estimand was {stated.description} ({stated.name})."
     if stated.name == "ATO":
         source = "Li and Li 2019" if units.arm_labels else "Li et al. 2018"
         yield f"That population was defined by overlap weights from a logistic regression ({source})."
-    names = study._covariates
+    names = list(map(labels.column, study._covariates))
     yield (
         f"The covariates were {in_words(names)}."
         if len(names) <= _LISTED
@@ -77,14 +82,16 @@ def _of_the_study(design: Design) -> Iterator[str]:
     if left_out := len(study._frame) - len(study._kept):
         yield f"Rows with missing values were left out ({left_out:,} of {len(study._frame):,})."
     if units.gap_marks:
-        yield f"Missing values of {in_words(units.gap_marks)} were marked by indicators, which served as covariates."
+        gappy = in_words(map(labels.column, units.gap_marks))
+        yield f"Missing values of {gappy} were marked by indicators, which served as covariates."
     if units.sampling is not None and stated.frame is None:
         yield "The target population was defined with the sampling weights."
     if units.sampling is not None and not (result.is_given or base_only_in_ties(result.tasks)):
         yield "Each arm's weights started from its sampling weights."
     if count := unobserved(design):
+        observed = in_words(map(labels.column, study._observed))
         yield (
-            f"Units with no value of {in_words(study._observed)} ({count:,}) got no weight. Any in the target "
+            f"Units with no value of {observed} ({count:,}) got no weight. Any in the target "
             "stayed in it, and the rest of their arm stood for them. That assumes the values to be missing at random."
         )
 
@@ -108,7 +115,7 @@ def _of_the_distance(design: Design) -> Iterator[str]:
     yield text + ("." if design.result.tasks[0].instance.allowed.is_integer else ", and a match could be used again.")
 
 
-def _of_the_weights(design: Design) -> Iterator[str]:
+def _of_the_weights(design: Design, labels: Labels) -> Iterator[str]:
     result = design.result
     units, instance = result.units, result.tasks[0].instance
     space = _QUOTED.sub("", repr(design.space))
@@ -122,24 +129,19 @@ def _of_the_weights(design: Design) -> Iterator[str]:
         f"functions {functions} (Kallus 2017)."
     )
     yield from _of_the_distance(design)
-    yield _of_the_weight_set(result)
-    strata = Statement.of(ball_of(design.space)).needs.strata
+    yield _of_the_weight_set(result, labels)
+    strata = dict.fromkeys(map(labels.column, Statement.of(ball_of(design.space)).needs.strata))
     if ".within(" in space:
-        yield f"Matching was within strata{f' of {in_words(dict.fromkeys(strata))}' if strata else ''}."
+        yield f"Matching was within strata{f' of {in_words(strata)}' if strata else ''}."
     if "caliper=" in space:
         yield "Matches had to lie within a caliper."
     if len(result.model) <= _SHORT_MODEL:
         yield f"In the notation of ednm-dsl, the model was {result.model.split('  # tuned on')[0]}."
     if instance.lam:
         yield f"Uneven weights were penalised by their {'entropy' if instance.is_entropic else 'sum of squares'}."
-    yield (
-        f"The model was tuned on {result.tuned_on}."
-        if result.tuned_on
-        else "No outcome was used to tune the model here."
-    )
 
 
-def _of_the_weight_set(result: Result) -> str:
+def _of_the_weight_set(result: Result, labels: Labels) -> str:
     allowed = result.tasks[0].instance.allowed
     if allowed.is_integer:
         is_reused = allowed.size and allowed.most_copies > 1
@@ -152,8 +154,20 @@ def _of_the_weight_set(result: Result) -> str:
     if allowed.bands:
         widest = max(band.width for band in allowed.bands) * min(len(result.tasks), 2)
         limit = f"within {widest:g} standard deviations of each other" if widest else "equal"
-        text += f". They had to keep the arms' means of stated terms {limit}"
+        text += f". They had to keep the arms' means of {_balanced_terms(result, labels)} {limit}"
     return text + (". They also had to meet a rule of our own." if allowed.rules else ".")
+
+
+def _balanced_terms(result: Result, labels: Labels) -> str:
+    """A result keeps them only in its model's expression, where names are quoted and formulas are not."""
+    listed = ", ".join(_BALANCED.findall(result.model))
+    if not listed or _QUOTED.sub("", listed).strip(", "):
+        return f"the terms {listed}" if listed else "the terms that the model lists"
+    names = dict.fromkeys(map(ast.literal_eval, _QUOTED.findall(listed)))
+    if len(names) > 1 and set(names) == set(result.units.sources):
+        return "all the covariates"
+    levels = labels.encoded(result.units)
+    return in_words(levels.get(name, labels.column(name)) for name in names)
 
 
 def _of_the_proof(results: Sequence[Result]) -> str:

@@ -8,19 +8,22 @@ from ednm_dsl._findings.findings import Findings
 from ednm_dsl._inference.effect import Estimate
 from ednm_dsl._input.outcome import Quantile, RestrictedMean, Risk, TimeToEvent
 from ednm_dsl._report.blocks import in_words
+from ednm_dsl._report.boosting import boosting_in_words
+from ednm_dsl._report.labels import Labels
 
 _REGRESSIONS = {
     "linear": "a linear regression",
     "logistic": "a cross-fitted logistic regression",
-    "boosting": "a cross-fitted regression, which used boosted trees where an arm was large enough",
 }
 
 
-def outcome_methods(found: Findings) -> Iterator[str]:
+def outcome_methods(found: Findings, labels: Labels) -> Iterator[str]:
     estimate = found.comparisons[0].estimate
-    yield from _of_the_figure(found, estimate)
+    yield from _of_the_figure(found, estimate, labels)
     if estimate.adjust:
         regression = _REGRESSIONS.get(estimate.adjust, f"a cross-fitted {estimate.adjust}")
+        if estimate.adjust == "boosting":
+            regression = boosting_in_words([analysis for each in found.comparisons for analysis in each.analyses])
         yield f"The weights were augmented by an outcome model (Hirshberg and Wager 2021). It was {regression}."
     yield from _of_the_interval(found, estimate)
     if any(each.hazard_ratio for each in found.comparisons):
@@ -29,35 +32,37 @@ def outcome_methods(found: Findings) -> Iterator[str]:
         yield "They used no outcome model, and their intervals allow for no bias."
     if found.contrasts is not None:
         yield "Each arm was compared with the reference, with no correction for multiplicity, and all by a Wald test."
-    if (subgroups := found.comparisons[0].subgroups) is not None:
-        yield f"Effects by {subgroups.index.name} kept each unit's weight, and were compared by a Wald test."
+    if found.by is not None:
+        yield f"Effects by {labels.column(found.by)} kept each unit's weight, and were compared by a Wald test."
     if estimate.imputations:
         yield "Estimates were pooled by Rubin's rules (Rubin 1987; Barnard and Rubin 1999)."
     yield from _of_the_sensitivity(found)
 
 
-def _of_the_figure(found: Findings, estimate: Estimate) -> Iterator[str]:
+def _of_the_figure(found: Findings, estimate: Estimate, labels: Labels) -> Iterator[str]:
+    name = labels.outcome(found)
     outcome, contrast = found.outcome, estimate._label.lower()
     if not isinstance(outcome, Risk | RestrictedMean):
         figures = "quantiles" if isinstance(outcome, Quantile) else "means"
-        yield f"For {found.name}, the effect was the {contrast} of the arms' weighted {figures}."
+        yield f"For {name}, the effect was the {contrast} of the arms' weighted {figures}."
         return
     follow_up = outcome._follow_up
     curves = "Kaplan–Meier curves" if follow_up.cause is None else "cumulative incidences (Aalen and Johansen 1978)"
-    figure = f"mean {found.name}" if isinstance(outcome, RestrictedMean) else found.name
+    figure = f"mean {name}" if isinstance(outcome, RestrictedMean) else name
     yield (
         f"The {figure} came from weighted {curves}, and the effect was the {contrast} between the arms. It was "
         "analysed through pseudo-values (Andersen and Perme 2010)."
     )
-    yield from _of_the_follow_up(follow_up)
+    yield from _of_the_follow_up(follow_up, labels)
 
 
-def _of_the_follow_up(follow_up: TimeToEvent) -> Iterator[str]:
+def _of_the_follow_up(follow_up: TimeToEvent, labels: Labels) -> Iterator[str]:
     if follow_up.entry is not None:
-        yield f"Units were at risk from their entry at {follow_up.entry}."
+        yield f"Units were at risk from their entry at {labels.column(follow_up.entry)}."
     if follow_up.censoring:
+        predictors = in_words(map(labels.column, follow_up.censoring))
         yield (
-            f"Censoring was allowed to depend on {in_words(follow_up.censoring)}, by inverse probability weights from "
+            f"Censoring was allowed to depend on {predictors}, by inverse probability weights from "
             "Cox models in each arm (Robins and Finkelstein 2000)."
         )
     else:

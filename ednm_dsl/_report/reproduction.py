@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 
@@ -15,7 +15,8 @@ from ednm_dsl._findings.findings import Findings
 from ednm_dsl._inference.design import Design
 from ednm_dsl._input.columns import column
 from ednm_dsl._input.outcome import Outcome, columns_of
-from ednm_dsl._report.blocks import Block, Facts, Section, Text
+from ednm_dsl._report.blocks import Block, Facts, Section, Table, Text
+from ednm_dsl._report.labels import Labels
 from ednm_dsl.spaces.support.kinds import Floats
 
 _PACKAGES = ("ednm-dsl", "numpy", "scipy", "pandas", "scikit-learn", "cvxpy", "clarabel", "highspy")
@@ -30,11 +31,11 @@ class Command:
     files: dict[str, str]
     #: The columns whose gaps may have cost rows, beside the model's.
     outcome_columns: Sequence[str]
-    #: The treatment's value labels.
-    arm_labels: Mapping[float, str]
 
 
-def reproduction(designs: Sequence[Design], findings: Sequence[Findings], command: Command | None) -> Section:
+def reproduction(
+    designs: Sequence[Design], findings: Sequence[Findings], command: Command | None, labels: Labels
+) -> Section:
     first = designs[0].result
     blocks: list[Block] = []
     if command:
@@ -55,7 +56,10 @@ def reproduction(designs: Sequence[Design], findings: Sequence[Findings], comman
         facts += [(f"SHA-256 of {name}", checksum) for name, checksum in command.files.items()]
     else:
         facts += _checksum(designs, findings)
-    return Section("To reproduce this", [*blocks, Facts(facts)])
+    blocks.append(Facts(facts))
+    if key := [[labels.columns[name], name] for name in _used(designs, findings) if name in labels.columns]:
+        blocks.append(Table("The name in the data of each column that has a label.", ["Label", "Name"], key))
+    return Section("To reproduce this", blocks)
 
 
 def _as_arguments(options: dict[str, object]) -> str:
@@ -70,15 +74,19 @@ def _options_of(found: Findings) -> str:
     return start + _as_arguments(options)
 
 
-def _checksum(designs: Sequence[Design], findings: Sequence[Findings]) -> list[tuple[str, str]]:
-    """Of the columns in use alone, so that a design report reads no outcome."""
+def _used(designs: Sequence[Design], findings: Sequence[Findings]) -> list[str]:
     study = designs[0].study
     names = [study._treatment, *study._covariates, *designs[0].named]
     for found in findings:
         names += [*columns_of(found.outcome), found.cluster, found.by]
         names += found.survival._columns.censoring if found.survival else ()
     known = set(map(str, study._frame.columns))
-    used = list(dict.fromkeys(str(name) for name in names if isinstance(name, str | int) and str(name) in known))
+    return list(dict.fromkeys(str(name) for name in names if isinstance(name, str | int) and str(name) in known))
+
+
+def _checksum(designs: Sequence[Design], findings: Sequence[Findings]) -> list[tuple[str, str]]:
+    """Of the columns in use alone, so that a design report reads no outcome."""
+    used = _used(designs, findings)
     digest = hashlib.sha256()
     for design in designs:
         for name in used:
