@@ -174,4 +174,6 @@ def _benchmarks(found: Sensitivity, labels: Labels) -> Table:
         f"{'The strongest' if len(table) > _BENCHMARKS else 'The'} covariates, as yardsticks. Each has the shares that "
         "it explains beyond the others, and the range of the effect under a further confounder that is as strong."
     )
+    if not (table["outcome"] * table["treatment"]).any():
+        caption += " Here none explains more of both than chance would, so they say nothing about a hidden confounder."
     return Table(caption, ["Covariate", "Of the outcome", "Of the treatment", "Range of the effect"], rows)

@@ -343,3 +343,10 @@ def test_the_methods_say_whether_trees_were_grown(tmp_path, monkeypatch, space, 
     match = (space @ FREE).regularized(1).solve(Study(patients(n), "t", "x"))
     text = section_of(written(match, tmp_path, "y", adjust="boosting"), "Methods")
     assert "boosted trees" in text and ("the controls were too few" in text) == (not grown)
+
+
+def test_benchmarks_that_explain_nothing_are_said_to_be_no_yardstick(tmp_path):
+    note = "they say nothing about a hidden confounder"
+    twins = pd.concat([FRAME.assign(t=0), FRAME.assign(t=1, y=FRAME.y + 1)], ignore_index=True)
+    assert note in words_of(written(MEANS.solve(Study(twins, "t", "x")), tmp_path, "y"))
+    assert note not in words_of(written(MEANS.solve(Study(FRAME, "t", "x")), tmp_path, "y"))
