@@ -261,4 +261,4 @@ def test_a_risk_difference_stays_possible():
 def test_the_bounds_hardly_depend_on_the_folds():
     match = (Space.constant() @ FREE).solve(Study(people(n=500), "t", "x"))
     widths = [np.ptp(match.sensitivity("event", seed=seed).bounds(odds=1.5)) for seed in range(20)]
-    assert 0 < np.std(widths) < 0.04 * np.mean(widths)
+    assert len(set(widths)) > 1 and np.std(widths) < 0.04 * np.mean(widths)
