@@ -102,7 +102,8 @@ def _with_even_coefficients(A: Any, b: Floats, groups: Indices, is_f: Mask) -> t
     """Each group of rows and each column outside f gets a factor, by least squares on the logarithms.
 
     This is Curtis and Reid's (1972) scaling, on one coefficient for each group and variable, so that those which are
-    meant to be tiny have no say. That is a column's largest, and for f the size that its coefficients have in common.
+    meant to be tiny have no say. For a column that is about its range, and for f the size that all its
+    coefficients have in common.
     """
     from scipy import sparse
     from scipy.sparse.linalg import lsqr
